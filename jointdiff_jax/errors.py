@@ -1,0 +1,9 @@
+"""The exception and the warning that users are meant to read."""
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the remedy; the command prints it without a traceback."""
+
+
+class DataFitWarning(UserWarning):
+    """The image and sensitivities do not explain the measured data."""

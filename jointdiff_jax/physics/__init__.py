@@ -1,0 +1,1 @@
+"""Fourier operators, the forward model, the coil prox and sampling patterns."""

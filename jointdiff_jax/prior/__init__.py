@@ -1,0 +1,1 @@
+"""The diffusion prior: networks, noise schedule, file format and bundled weights."""

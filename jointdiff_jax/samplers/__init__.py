@@ -1,0 +1,1 @@
+"""Pure steps and their `fori_loop` folds."""
