@@ -1,0 +1,1 @@
+"""The `jointdiff` command: one module per subcommand, and no mathematics."""

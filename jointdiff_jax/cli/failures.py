@@ -1,0 +1,20 @@
+"""Which exceptions are the user's to act on, and how they are worded."""
+
+from jointdiff_jax.errors import InputError
+
+
+def explain(error: Exception) -> str | None:
+    """A short message for bad input, a file-system error or lack of memory; None for anything else (a bug)."""
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, OSError):
+        cause = (error.strerror or str(error) or type(error).__name__).splitlines()[0]
+        place = f"{error.filename}: " if error.filename else ""
+        return f"{place}{cause}. Check the path, its permissions and the free disk space."
+    # XLA has no exception type of its own for a failed allocation.
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return (
+            "out of memory. Use fewer coils (--virtual-coils) or samples, a smaller training batch, "
+            "or a machine with more memory."
+        )
+    return None

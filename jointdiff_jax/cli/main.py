@@ -1,0 +1,81 @@
+"""The entry point: choose a subcommand, run it, and turn expected failures into short messages."""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+import platformdirs
+from tqdm import tqdm
+
+from jointdiff_jax import __version__
+from jointdiff_jax.cli.failures import explain
+
+# Each is a module of this package with `add_arguments(parser)` and `run(args) -> int`.
+COMMANDS = {
+    "recon": "reconstruct a scan, or a folder of scans",
+    "info": "describe a scan, a result or a prior",
+    "demo": "reconstruct a simulated scan; needs no data",
+    "train": "train or fine-tune a prior on your own images",
+    "sample": "draw unconditional images from a prior",
+    "evaluate": "undersample fully sampled scans, reconstruct and score them",
+    "tune": "search the paper's step sizes for your scans",
+}
+EXIT_FAILED = 1
+EXIT_INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run `jointdiff` with these arguments (default: the process's own) and return its exit status."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            args = _parse(list(sys.argv[1:] if argv is None else argv))
+            _enable_compilation_cache()
+            return int(args.run(args))
+    except KeyboardInterrupt:
+        print("jointdiff: interrupted. Finished files are kept.", file=sys.stderr)
+        return EXIT_INTERRUPTED
+    except Exception as error:
+        message = explain(error)
+        if message is None:
+            raise
+        print(f"jointdiff: error: {message}", file=sys.stderr)
+        return EXIT_FAILED
+
+
+def _parse(words: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="jointdiff",
+        description="Joint MRI image and coil sensitivity reconstruction with a diffusion prior.",
+    )
+    parser.add_argument("--version", action="version", version=f"jointdiff {__version__}")
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        subparser = subparsers.add_parser(name, help=summary, description=summary)
+        if words[:1] == [name]:  # the other commands' imports would cost seconds
+            module = importlib.import_module(f"jointdiff_jax.cli.{name}")
+            module.add_arguments(subparser)
+            subparser.set_defaults(run=module.run)
+    return parser.parse_args(words or ["--help"])
+
+
+def _enable_compilation_cache() -> None:
+    """Keep compiled programs between runs. This starts no JAX backend: `jax.distributed` must come first."""
+    import jax
+
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = platformdirs.user_cache_path("jointdiff") / "compiled"
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except OSError:
+            return  # a read-only home only makes runs slower
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation cache")
+
+
+def _show_warning(message: Warning | str, *_location: object, **_options: object) -> None:
+    tqdm.write(f"warning: {message}", file=sys.stderr)  # keeps a progress bar intact
