@@ -1,0 +1,101 @@
+"""The bundled prior's network: a small U-Net with no normalisation layers, so any image size works."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jax.typing import DTypeLike
+
+_IMAGE_SPREAD = 0.25
+_DETAIL_SPREAD = 0.03
+_EMBEDDING = 32
+
+
+def _to_depth(x: jax.Array) -> jax.Array:
+    """(batch, 2 h, 2 w, c) -> (batch, h, w, 4 c)."""
+    batch, rows, columns, _ = x.shape
+    x = x.reshape(batch, rows // 2, 2, columns // 2, 2, -1)
+    return x.swapaxes(2, 3).reshape(batch, rows // 2, columns // 2, -1)
+
+
+def _to_space(x: jax.Array) -> jax.Array:
+    """(batch, h, w, 4 c) -> (batch, 2 h, 2 w, c)."""
+    batch, rows, columns, _ = x.shape
+    x = x.reshape(batch, rows, columns, 2, 2, -1)
+    return x.swapaxes(2, 3).reshape(batch, 2 * rows, 2 * columns, -1)
+
+
+def _detail(x: jax.Array) -> jax.Array:
+    """Each pixel of (batch, row, column, c) less the mean of its four neighbours."""
+    p = jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0)), mode="edge")
+    return x - (p[:, :-2, 1:-1] + p[:, 2:, 1:-1] + p[:, 1:-1, :-2] + p[:, 1:-1, 2:]) / 4
+
+
+class _Block(nnx.Module):
+    """Two convolutions around a scale and shift that depend on the noise level."""
+
+    def __init__(self, width: int, dtype: DTypeLike, rngs: nnx.Rngs) -> None:
+        zeros = nnx.initializers.zeros
+        self.first = nnx.Conv(width, width, (3, 3), use_bias=False, dtype=dtype, rngs=rngs)
+        self.modulation = nnx.Linear(_EMBEDDING, 2 * width, kernel_init=zeros, dtype=dtype, rngs=rngs)
+        self.second = nnx.Conv(
+            width, width, (3, 3), use_bias=False, kernel_init=zeros, dtype=dtype, rngs=rngs
+        )
+
+    def __call__(self, x: jax.Array, embedding: jax.Array) -> jax.Array:
+        scale, shift = jnp.split(self.modulation(embedding)[:, None, None], 2, axis=-1)
+        return x + self.second(nnx.silu(self.first(x) * (1 + scale) + shift))
+
+
+class CompactNet(nnx.Module):
+    """Denoises the real and imaginary part of an image together, preconditioned as in Karras et al. 2022.
+
+    A real image is one whose imaginary part has no noise.
+    """
+
+    channels = 2
+
+    def __init__(
+        self,
+        *,
+        widths: Sequence[int] = (48, 64, 96),
+        dtype: DTypeLike = jnp.float32,
+        remat: bool = False,
+        rngs: nnx.Rngs,
+    ) -> None:
+        self.size_multiple = 2 ** len(widths)
+        self.remat = remat
+        pairs = list(zip(widths[:-1], widths[1:], strict=True))  # noqa: RUF007
+        self.embed = nnx.Linear(3, _EMBEDDING, rngs=rngs)
+        self.head = nnx.Conv(8 * self.channels, widths[0], (3, 3), dtype=dtype, rngs=rngs)
+        self.encoder = nnx.List([_Block(width, dtype, rngs) for width in widths])
+        self.down = nnx.List([nnx.Linear(4 * fine, coarse, dtype=dtype, rngs=rngs) for fine, coarse in pairs])
+        self.up = nnx.List([nnx.Linear(coarse, 4 * fine, dtype=dtype, rngs=rngs) for fine, coarse in pairs])
+        self.decoder = nnx.List([_Block(width, dtype, rngs) for width in widths])
+        self.tail = nnx.Conv(
+            widths[0], 4 * self.channels, (3, 3), kernel_init=nnx.initializers.zeros, dtype=dtype, rngs=rngs
+        )
+
+    def __call__(self, images: jax.Array, sigma: jax.Array) -> jax.Array:
+        """Denoise images (batch, row, column, 2) whose noise levels are sigma (batch, 2)."""
+        level = jnp.log(sigma[:, 0] / 0.05) / 2
+        is_complex = sigma[:, 1] / sigma[:, 0]
+        embedding = nnx.silu(self.embed(jnp.stack([jnp.tanh(level), level / 2, is_complex], axis=-1)))
+        sigma = sigma[:, None, None]
+        spread = jnp.hypot(sigma, _IMAGE_SPREAD)
+        # Weak noise is a tiny part of the image; on its own scale the network learns it far sooner.
+        detail = _detail(images) / jnp.hypot(sigma, _DETAIL_SPREAD)
+        x = self.head(_to_depth(jnp.concatenate([images / spread, detail], axis=-1)))
+
+        run = jax.checkpoint(_Block.__call__) if self.remat else _Block.__call__
+        skips = []
+        for block, down in zip(self.encoder, self.down, strict=False):
+            skips.append(run(block, x, embedding))
+            x = down(_to_depth(skips[-1]))
+        x = run(self.decoder[-1], run(self.encoder[-1], x, embedding), embedding)
+        for index in reversed(range(len(skips))):
+            x = run(self.decoder[index], skips[index] + _to_space(self.up[index](x)), embedding)
+
+        correction = _to_space(self.tail(x)).astype(images.dtype)
+        return images * (_IMAGE_SPREAD / spread) ** 2 + correction * sigma * _IMAGE_SPREAD / spread

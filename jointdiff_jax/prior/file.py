@@ -1,0 +1,87 @@
+"""The prior file: an .npz of plain weight arrays and one JSON header."""
+
+import functools
+import json
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from flax import nnx
+
+from jointdiff_jax.atomic import atomic_path
+from jointdiff_jax.errors import InputError
+from jointdiff_jax.prior.model import Prior, build_network
+
+FORMAT_VERSION = 1
+BUNDLED = Path(__file__).with_name("bundled.npz")
+_HEADER = "jointdiff_prior"
+_DAMAGE = (ValueError, KeyError, TypeError, IndexError, EOFError, OSError, zipfile.BadZipFile, zlib.error)
+
+
+def _weight_name(path: tuple[Any, ...]) -> str:
+    return "/".join(map(str, ("weights", *path)))
+
+
+def save_prior(prior: Prior, path: Path) -> None:
+    weights = {
+        _weight_name(at): np.asarray(value[...]) for at, value in nnx.to_flat_state(nnx.state(prior.network))
+    }
+    header = json.dumps({"format_version": FORMAT_VERSION, **json.loads(prior.description)})
+    arrays: dict[str, Any] = {_HEADER: np.array(header), **weights}
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def is_prior_file(path: Path | str) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return f"{_HEADER}.npy" in archive.namelist()
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
+def load_prior(path: Path | str | None = None) -> Prior:
+    """Read a prior file; None or "bundled" gives the one inside the package."""
+    if path is None or path == "bundled":
+        return _bundled()
+    if not Path(path).is_file():
+        raise InputError(f"There is no prior file {path}. Give the prior.npz that `jointdiff train` wrote.")
+    try:
+        if not is_prior_file(path):
+            raise ValueError("no prior header")
+        with np.load(path, allow_pickle=False) as arrays:
+            return _assemble(arrays, path)
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise InputError(
+            f"{path} is damaged or is not a prior ({error}). Copy the prior.npz of the training run again."
+        ) from error
+
+
+@functools.cache
+def _bundled() -> Prior:
+    return load_prior(BUNDLED)
+
+
+def _assemble(arrays: Any, path: Path | str) -> Prior:
+    header = json.loads(str(arrays[_HEADER]))
+    if header["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} is a prior of format {header['format_version']}, newer than this jointdiff reads "
+            f"({FORMAT_VERSION}). Upgrade jointdiff."
+        )
+    graph, shapes = nnx.split(nnx.eval_shape(lambda: build_network(header["architecture"])))
+    weights = []
+    for at, expected in nnx.to_flat_state(shapes):
+        value = arrays[_weight_name(at)].astype(np.float32)
+        if value.shape != expected.shape or not np.isfinite(value).all():
+            raise ValueError(f"{_weight_name(at)} has the wrong shape or is not finite")
+        weights.append((at, expected.replace(jax.device_put(value))))
+    network = nnx.merge(graph, nnx.from_flat_state(weights))
+    return Prior.of(
+        network, architecture=header["architecture"], window=header["window"], card=header["card"]
+    )

@@ -1,0 +1,83 @@
+"""One denoiser interface over every network."""
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jax.typing import ArrayLike
+
+from jointdiff_jax.errors import InputError
+from jointdiff_jax.prior.compact import CompactNet
+
+NETWORKS: dict[str, Any] = {"compact": CompactNet}
+
+_EIGHTH_TURN = (1 + 1j) / 2**0.5
+
+
+def build_network(architecture: Mapping[str, Any], *, seed: int = 0, **compute_options: Any) -> Any:
+    """A fresh network for {"name": ..., its options}; `dtype` and `remat` do not change its weights.
+
+    A network has `channels` (1: real, 2: real and imaginary) and `size_multiple`, and maps images
+    (batch, row, column, channels) and noise levels (batch, channels) to denoised images.
+    """
+    options = dict(architecture)
+    name = options.pop("name", None)
+    if name not in NETWORKS:
+        raise InputError(f"Unknown network {name!r}; choose one of {', '.join(NETWORKS)}.")
+    return NETWORKS[name](**options, **compute_options, rngs=nnx.Rngs(seed))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Prior:
+    """A trained denoiser. It is a pytree: pass it to jitted functions as an argument."""
+
+    network: Any
+    description: str = dataclasses.field(metadata={"static": True})
+    """JSON with `architecture`, `window` and `card`; text, since static fields must be hashable."""
+
+    @classmethod
+    def of(
+        cls, network: Any, *, architecture: Mapping[str, Any], window: int | None, card: Mapping[str, Any]
+    ) -> "Prior":
+        return cls(network, json.dumps({"architecture": architecture, "window": window, "card": card}))
+
+    @property
+    def architecture(self) -> dict[str, Any]:
+        return json.loads(self.description)["architecture"]
+
+    @property
+    def window(self) -> int | None:
+        """The side of the central square that the prior describes; None if it suits any size."""
+        return json.loads(self.description)["window"]
+
+    @property
+    def card(self) -> dict[str, Any]:
+        return json.loads(self.description)["card"]
+
+    @property
+    def parameter_count(self) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(self.network))
+
+    def __call__(self, image: jax.Array, sigma: ArrayLike) -> jax.Array:
+        """Denoise a real or complex image (row, column) with noise sigma in each part."""
+        if not jnp.iscomplexobj(image):
+            parts = jnp.stack([image, jnp.zeros_like(image)], axis=-1)[None, ..., : self.network.channels]
+            return self._run(parts, sigma * jnp.eye(1, self.network.channels))[0, ..., 0]
+        if self.network.channels == 2:
+            parts = self._run(jnp.stack([image.real, image.imag], axis=-1)[None], jnp.full((1, 2), sigma))
+            return jax.lax.complex(parts[0, ..., 0], parts[0, ..., 1])
+        # Turned by 45 degrees, both parts of a nearly real image look like magnitude images.
+        turned = image * _EIGHTH_TURN
+        parts = self._run(jnp.stack([turned.real, turned.imag])[..., None], jnp.full((2, 1), sigma))
+        return jax.lax.complex(parts[0, ..., 0], parts[1, ..., 0]) / _EIGHTH_TURN
+
+    def _run(self, images: jax.Array, sigma: jax.Array) -> jax.Array:
+        _, rows, columns, _ = images.shape
+        extra = [(0, -size % self.network.size_multiple) for size in (rows, columns)]
+        padded = jnp.pad(images, ((0, 0), *extra, (0, 0)), mode="wrap")
+        return self.network(padded, sigma.astype(images.dtype))[:, :rows, :columns]

@@ -1,0 +1,1 @@
+"""Train a prior on magnitude images by denoising score matching."""

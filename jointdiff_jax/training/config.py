@@ -1,0 +1,40 @@
+"""The training configuration and its defaults."""
+
+from ml_collections import ConfigDict
+
+
+def default_config() -> ConfigDict:
+    """The compact network's recipe. A file in configs/ changes some of these fields."""
+    config = ConfigDict()
+    config.seed = 0
+    config.steps = 30_000
+    config.batch_size = 16
+    config.network = ConfigDict({"name": "compact", "widths": (48, 64, 96)})
+    config.window = 0  # the central square that the prior describes; 0 for any size
+    config.card = ConfigDict({"name": "", "credits": "", "limits": ""})
+
+    config.data = data = ConfigDict()
+    data.slices_per_axis = 48
+    data.subject_pattern = ""  # files whose names share a match are one subject
+    data.validation_fraction = 0.1
+    data.validation_subjects = ""  # comma-separated; replaces the fraction
+    data.patch = 64
+    data.augment = True
+    data.centre_crop = False  # without augmentation: the centre instead of a random place
+    data.zoom = (1.1, 2.4)
+    data.complex_fraction = 0.8
+
+    config.noise = noise = ConfigDict()
+    noise.sigma = (0.005, 378.0)
+    noise.complex_sigma = (0.004, 0.25)
+    noise.weighting = "balanced"
+
+    config.optimizer = optimizer = ConfigDict()
+    optimizer.name = "muon"
+    optimizer.learning_rate = 1.5e-3
+    optimizer.warmup_steps = 100
+    optimizer.decay_fraction = 0.5
+    optimizer.weight_decay = 0.03
+    optimizer.clip_norm = 1.0
+    optimizer.ema = 0.998
+    return config

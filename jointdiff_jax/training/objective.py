@@ -1,0 +1,40 @@
+"""Denoising score matching for the variance-exploding SDE."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from ml_collections import ConfigDict
+
+from jointdiff_jax.prior.schedule import geometric
+
+
+class Batch(NamedTuple):
+    images: jax.Array  # (batch, row, column, channel)
+    is_complex: jax.Array  # (batch,)
+
+
+def add_noise(key: jax.Array, batch: Batch, noise: ConfigDict) -> tuple[jax.Array, jax.Array]:
+    """Noisy images and their noise levels (batch, channel); a real image's imaginary part gets none."""
+    level_key, noise_key = jax.random.split(key)
+    count, *_, channels = batch.images.shape
+    # Evenly spaced levels with one random offset: the same distribution, a steadier gradient.
+    position = (jnp.arange(count) * 0.618034 + jax.random.uniform(level_key)) % 1
+    level = jnp.where(
+        batch.is_complex, geometric(*noise.complex_sigma, position), geometric(*noise.sigma, position)
+    )
+    sigma = jnp.stack([level, level * batch.is_complex], axis=-1)[:, :channels]
+    return batch.images + sigma[:, None, None] * jax.random.normal(noise_key, batch.images.shape), sigma
+
+
+def denoising_loss(
+    network: Any, clean: jax.Array, noisy: jax.Array, sigma: jax.Array, weighting: str
+) -> jax.Array:
+    """The weighted squared error of the denoiser.
+
+    "score" is the paper's sigma^2 |s - (x_0 - x_t) / sigma^2|^2. "balanced" has the same minimiser, but
+    does not let the weakest noise, where little can be learnt, outweigh the rest.
+    """
+    error = jnp.mean((network(noisy, sigma) - clean) ** 2, axis=(1, 2, 3))
+    level = sigma[:, 0]
+    return jnp.mean(error * (level**-2 if weighting == "score" else 100 / level + 10))
