@@ -4,7 +4,7 @@ from jointdiff_jax.errors import InputError
 
 
 def explain(error: Exception) -> str | None:
-    """A short message for bad input, a file-system error or lack of memory; None for anything else (a bug)."""
+    """A short message for bad input, a file-system error or lack of memory; None for a bug."""
     if isinstance(error, InputError):
         return str(error)
     if isinstance(error, OSError):

@@ -1,0 +1,129 @@
+"""Recognise coil images and uncentred k-space, and turn them into centred k-space."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from jointdiff_jax.errors import InputError
+
+DOMAINS = ("kspace", "uncentred", "images")
+PLANE = (-2, -1)
+Conversion = Callable[[np.ndarray], np.ndarray]
+
+_CLEARLY = 2.0
+_ROUNDING = 2e-6  # of the RMS: what float32 images leave at k-space positions that were never measured
+_OVERRIDE = "If it is centred k-space after all, pass --domain kspace."
+
+
+def to_image(kspace: np.ndarray, axes: tuple[int, ...] = PLANE) -> np.ndarray:
+    return np.fft.fftshift(np.fft.ifftn(np.fft.ifftshift(kspace, axes), axes=axes, norm="ortho"), axes)
+
+
+def find_conversions(probe: np.ndarray, domain: str | None) -> list[Conversion]:
+    """The steps that make centred k-space of slices like `probe` (coil, row, column); warns of each guess."""
+    if domain == "kspace":
+        return []
+    probe = _scaled(probe)
+    conversions: list[Conversion] = []
+    spatial = [axis for axis in PLANE if _is_spatial(probe, axis)] if domain is None else []
+    if len(spatial) == 1:
+        raise InputError(
+            f"the data do not look like Cartesian k-space from {_name(spatial[0])} to {_name(spatial[0])}. "
+            f"Check --axes; radial and spiral data need --trajectory. {_OVERRIDE}"
+        )
+    if spatial or domain == "images":
+        if spatial:
+            warnings.warn(f"the data are coil images, so their FFT is used. {_OVERRIDE}", stacklevel=2)
+        conversions.append(_from_images)
+        probe = _from_images(probe)
+
+    shifted = PLANE if domain == "uncentred" else tuple(axis for axis in PLANE if _peaks_at_edge(probe, axis))
+    if shifted:
+        if domain is None and not spatial:
+            warnings.warn(f"the k-space is not centred, so it is shifted. {_OVERRIDE}", stacklevel=2)
+        conversions.append(lambda kspace: np.fft.fftshift(kspace, shifted))
+        probe = conversions[-1](probe)
+        # `fft2(image)` and `ifftshift(centred k-space)` differ by half a field of view.
+        if _corner_ratio(probe, shifted) > _CLEARLY:
+            conversions.append(lambda kspace: _move_origin(kspace, shifted))
+    elif not conversions:
+        _warn_of_oddities(probe)
+    return conversions
+
+
+def is_centred_kspace(probe: np.ndarray) -> bool:
+    """Whether nothing speaks against (coil, row, column) being centred k-space."""
+    probe = _scaled(probe)
+    return not any(_is_spatial(probe, axis) or _peaks_at_edge(probe, axis) for axis in PLANE)
+
+
+def _scaled(data: np.ndarray) -> np.ndarray:
+    return data / np.abs(data).max()  # squares of the file's own scale could leave float32's range
+
+
+def _name(axis: int) -> str:
+    return ("row", "column")[axis]
+
+
+def _profile(data: np.ndarray, axis: int) -> np.ndarray:
+    """Power in each line along `axis` of (coil, row, column)."""
+    return (np.abs(data) ** 2).sum((0, -3 - axis), dtype=float)
+
+
+def _is_spatial(data: np.ndarray, axis: int) -> bool:
+    """The power of k-space lies in a few lines and that of an image in many: compare with the transform."""
+    here, there = (_profile(version, axis) for version in (data, to_image(data, (axis,))))
+    lines_here, lines_there = (profile.sum() ** 2 / (profile**2).sum() for profile in (here, there))
+    return bool(lines_here > _CLEARLY * lines_there)
+
+
+def _peaks_at_edge(kspace: np.ndarray, axis: int) -> bool:
+    profile = _profile(kspace, axis)
+    counts = kspace.any(0).sum(-3 - axis)
+    per_sample = profile / np.maximum(counts, 1)
+    distance = np.abs(np.fft.fftfreq(len(profile)))  # from the edge, as a share of the size
+    if distance[profile.argmax()] > 1 / 16:
+        return False
+    # Medians, so that a spike at the edge of centred k-space decides nothing.
+    edge, centre = (per_sample[part & (counts > 0)] for part in (distance <= 1 / 8, distance >= 3 / 8))
+    return not centre.size or bool(np.median(edge) > _CLEARLY * np.median(centre))
+
+
+def _from_images(images: np.ndarray) -> np.ndarray:
+    kspace = to_image(images.astype(complex).conj()).conj()
+    power = (np.abs(kspace) ** 2).sum(0)
+    return (kspace * (power > _ROUNDING**2 * power.mean())).astype(np.complex64)
+
+
+def _corner_ratio(kspace: np.ndarray, axes: tuple[int, ...]) -> float:
+    """Power in the image's corners (normally air), over their power after a half shift along `axes`."""
+    power = (np.abs(to_image(kspace)) ** 2).sum(0)
+    corners = np.ix_(*(np.abs(np.fft.fftfreq(size)) <= 1 / 8 for size in power.shape))
+    return float(power[corners].sum() / max(np.fft.fftshift(power, axes)[corners].sum(), 1e-30))
+
+
+def _move_origin(kspace: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    for axis in axes:
+        size = kspace.shape[axis]
+        ramp = np.exp(2j * np.pi * (np.arange(size) - size // 2) * (size // 2) / size).astype(np.complex64)
+        kspace = kspace * (ramp[:, None] if axis == PLANE[0] else ramp)
+    return kspace
+
+
+def _warn_of_oddities(kspace: np.ndarray) -> None:
+    for axis in PLANE:
+        profile = _profile(kspace, axis)
+        size, peak = len(profile), int(profile.argmax())
+        if abs(peak - size // 2) > size / 8 and profile[peak] > 100 * np.median(profile[profile > 0]):
+            warnings.warn(
+                f"k-space peaks at {_name(axis)} {peak}, not near {size // 2}. If it is partial Fourier, "
+                "fill the missing side with zeros.",
+                stacklevel=3,
+            )
+    if _corner_ratio(kspace, PLANE) > 20:
+        warnings.warn(
+            "the object lies in the image's corners, as after fftshift(fft2(image)). "
+            "Use fftshift(fft2(ifftshift(image))).",
+            stacklevel=3,
+        )

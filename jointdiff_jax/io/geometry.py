@@ -1,0 +1,46 @@
+"""Where a scan's pixels lie in the patient."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+_TOLERANCE_MM = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """Millimetres in DICOM's patient axes (LPS). Orientation and position are None when unknown."""
+
+    voxel_size: tuple[float, float, float]  # between rows, between columns, slice thickness
+    directions: np.ndarray | None = None  # (3, 3): unit vectors of rising row, rising column, the normal
+    corners: np.ndarray | None = None  # (slice, 3): the centre of each uncropped slice's first pixel
+
+    def affine(self, numbers: Sequence[int], first_pixel: tuple[int, int]) -> np.ndarray | None:
+        """(4, 4) from (row, column, slice) to LPS for these slices, cropped to start at `first_pixel`.
+
+        None unless the slices form one evenly spaced stack, or repeats of it.
+        """
+        if self.directions is None or self.corners is None:
+            return None
+        corners = self.corners[list(numbers)][: self.slices_per_volume(numbers)]
+        steps = self.directions * np.array(self.voxel_size)[:, None]
+        if len(corners) > 1:
+            steps[2] = (corners[-1] - corners[0]) / (len(corners) - 1)
+            even = np.allclose(np.diff(corners, axis=0), steps[2], atol=_TOLERANCE_MM)
+            if not even or abs(steps[2] @ self.directions[2]) < _TOLERANCE_MM:
+                return None
+        affine = np.eye(4)
+        affine[:3, :3] = steps.T
+        affine[:3, 3] = corners[0] + np.array(first_pixel) @ steps[:2]
+        return affine
+
+    def slices_per_volume(self, numbers: Sequence[int]) -> int:
+        """After how many of these slices the same positions come again (repetitions, echoes)."""
+        if self.corners is not None:
+            corners = self.corners[list(numbers)]
+            for period in range(1, len(numbers)):
+                whole = len(numbers) % period == 0
+                if whole and np.allclose(corners[period:], corners[:-period], atol=_TOLERANCE_MM):
+                    return period
+        return len(numbers)

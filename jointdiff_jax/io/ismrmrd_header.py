@@ -1,0 +1,75 @@
+"""The few facts that are used of an ISMRMRD XML header, which fastMRI files carry too.
+
+The schema classes of `ismrmrd` refuse a header over any missing or unknown element, used or not.
+Nothing about the patient is read.
+"""
+
+import math
+from dataclasses import dataclass
+from xml.etree import ElementTree
+
+from jointdiff_jax.errors import InputError
+
+
+@dataclass(frozen=True)
+class Space:
+    """Along (readout, phase, partition); zero where the header is silent."""
+
+    matrix: tuple[int, ...]
+    fov_mm: tuple[float, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Encoding:
+    encoded: Space
+    recon: Space
+    centres: tuple[int | None, int | None] = (None, None)  # the counters of the central line and partition
+    maxima: tuple[int | None, int | None] = (None, None)
+    trajectory: str = "cartesian"
+    separate_calibration: bool = False
+    noise_bandwidth: float = 1.0
+
+
+def parse_encodings(xml: bytes) -> list[Encoding]:
+    try:
+        root = ElementTree.fromstring(xml.strip(b"\0 \t\r\n"))
+        bandwidth = _number(root, "acquisitionSystemInformation/relativeReceiverNoiseBandwidth") or 1.0
+        return [_encoding(element, bandwidth) for element in root.findall("{*}encoding")]
+    except (ElementTree.ParseError, ValueError, LookupError) as error:
+        raise InputError(f"its XML header is damaged ({error}). Export the file again.") from error
+
+
+def _encoding(element: ElementTree.Element, noise_bandwidth: float) -> Encoding:
+    def limits(name: str) -> tuple[int | None, int | None]:
+        line, partition = (
+            _number(element, f"encodingLimits/kspace_encoding_step_{n}/{name}") for n in (1, 2)
+        )
+        return None if line is None else int(line), None if partition is None else int(partition)
+
+    def space(name: str) -> Space:
+        return Space(
+            matrix=tuple(int(_number(element, f"{name}/matrixSize/{axis}") or 0) for axis in "xyz"),
+            fov_mm=tuple(_number(element, f"{name}/fieldOfView_mm/{axis}") or 0.0 for axis in "xyz"),
+        )
+
+    return Encoding(
+        encoded=space("encodedSpace"),
+        recon=space("reconSpace"),
+        centres=limits("center"),
+        maxima=limits("maximum"),
+        trajectory=_text(element, "trajectory").lower() or "cartesian",
+        separate_calibration=_text(element, "parallelImaging/calibrationMode") in ("separate", "external"),
+        noise_bandwidth=noise_bandwidth,
+    )
+
+
+def _text(element: ElementTree.Element, path: str) -> str:
+    return element.findtext("/".join(f"{{*}}{tag}" for tag in path.split("/")), "").strip()
+
+
+def _number(element: ElementTree.Element, path: str) -> float | None:
+    if not (text := _text(element, path)):
+        return None
+    if not 0 <= float(text) < math.inf:
+        raise ValueError(f"{path} is {text[:20]}")
+    return float(text)

@@ -1,0 +1,95 @@
+"""The one type that every reader gives, and what a user may tell a reader."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from jointdiff_jax.io.geometry import Geometry
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """What a file may leave unsaid; see `open_scan`."""
+
+    key: str | None = None
+    axes: str | None = None
+    domain: str | None = None
+    trajectory: Path | None = None
+    trajectory_units: str | None = None
+    matrix: tuple[int, int] | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Scan:
+    """Centred k-space that stays on disk until slices are asked for. Unmeasured samples are zeros.
+
+    Use it in a `with` block, which closes the file.
+    """
+
+    shape: tuple[
+        int, int, int, int
+    ]  # (slice, coil, row, column); with a trajectory (slice, coil, shot, sample)
+    read_slice: Callable[[int], np.ndarray]  # a slice's number in the file -> complex64, shape[1:]
+    format: str = ""
+    slice_numbers: tuple[int, ...] = ()  # the chosen slices: all, unless `open_scan` was given `slices`
+    notes: tuple[str, ...] = ()  # what was understood, for the user
+    noise: np.ndarray | None = None  # complex64 (coil, n), at the noise level of the k-space
+    support: np.ndarray | None = None  # bool (row, column), False on zero-padded borders
+    sampled: np.ndarray | None = None  # bool shape[2:], True where any chosen slice has a sample
+    crop: tuple[int, int] | None = None  # the (rows, columns) that the header wants kept of the image
+    geometry: Geometry | None = None
+    counters: Mapping[str, np.ndarray] = field(default_factory=dict)  # "repetition" -> (slice,), and so on
+    trajectory: np.ndarray | None = None  # float32 ([slice,] shot, sample, 2), in cycles per pixel
+    matrix: tuple[int, int] | None = None  # the image's (rows, columns) when there is a trajectory
+    resources: ExitStack = field(default_factory=ExitStack)
+
+    @property
+    def coils(self) -> int:
+        return self.shape[1]
+
+    @property
+    def image_shape(self) -> tuple[int, int]:
+        """(rows, columns) of the image before any crop."""
+        return self.matrix or self.shape[2:]
+
+    def read(self, numbers: Iterable[int] | None = None) -> np.ndarray:
+        """complex64 (slice, coil, row, column) for these slices of the file; by default the chosen ones."""
+        return np.stack([self.read_slice(n) for n in (self.slice_numbers if numbers is None else numbers)])
+
+    def chunks(self, size: int) -> Iterator[tuple[tuple[int, ...], np.ndarray | None]]:
+        """The chosen slices' numbers in groups of at most `size`, each with the trajectory that it shares."""
+        own_trajectories = self.trajectory is not None and self.trajectory.ndim == 4
+        size = 1 if own_trajectories else size
+        for start in range(0, len(self.slice_numbers), size):
+            numbers = self.slice_numbers[start : start + size]
+            yield numbers, np.asarray(self.trajectory)[numbers[0]] if own_trajectories else self.trajectory
+
+    def cropped(self, images: np.ndarray) -> np.ndarray:
+        """The part of (..., row, column) that the header asks for."""
+        if self.crop is None:
+            return images
+        rows, columns = (middle(size, kept) for size, kept in zip(self.image_shape, self.crop, strict=True))
+        return images[..., rows, columns]
+
+    def close(self) -> None:
+        self.resources.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_exception: object) -> None:
+        self.close()
+
+
+def middle(size: int, kept: int) -> slice:
+    """The central `kept` of `size` positions, rounded as fastMRI does."""
+    start = (size - kept) // 2
+    return slice(start, start + kept)
+
+
+def spell_shape(shape: Iterable[int]) -> str:
+    return " x ".join(str(size) for size in shape) or "a single number"

@@ -1,0 +1,141 @@
+"""Read trajectories, and bring them to cycles per pixel with their range checked."""
+
+import math
+import warnings
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from jointdiff_jax.errors import InputError
+from jointdiff_jax.io.formats import Format, blaming, detect
+from jointdiff_jax.io.limits import check_matrix
+from jointdiff_jax.io.scan import ReadOptions, spell_shape
+from jointdiff_jax.io.stored import StoredArray
+from jointdiff_jax.io.variables import TRAJECTORY_NAMES, choose_by_name, open_variables
+
+PER_PIXEL, PER_FOV, RADIANS = UNITS = ("cycles-per-pixel", "cycles-per-fov", "radians")
+_ROUNDING = 1.0001
+_LEAST_REACH = 0.125  # cycles per pixel: a quarter of the way to the edge of k-space
+_OVERSHOOT = 1.1  # real gradients go a little past the nominal edge
+_LEAST_DERIVED_MATRIX = 16
+_MOST_GUESSED_MATRIX = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class RawTrajectory:
+    """As a file has it."""
+
+    points: np.ndarray  # ([slice,] shot, sample, 2): along rows, along columns
+    units: str | None  # None where the format does not say
+
+
+def load_trajectory(path: Path) -> RawTrajectory:
+    with blaming(path), ExitStack() as resources:
+        file_format = detect(path)
+        array = choose_by_name(open_variables(path, file_format, resources), TRAJECTORY_NAMES)
+        return _from_bart(array) if file_format is Format.BART else from_array(array)
+
+
+def from_array(array: StoredArray) -> RawTrajectory:
+    points = array.read_all()
+    if points.dtype.kind == "c" or points.ndim not in (2, 3, 4) or points.shape[-1] != 2 or not points.size:
+        raise InputError(f"a trajectory is a real array of shot x sample x 2, not {array}. Save it that way.")
+    return RawTrajectory(points[None] if points.ndim == 2 else points, PER_PIXEL)
+
+
+def _from_bart(array: StoredArray) -> RawTrajectory:
+    if array.shape[0] != 3:
+        raise InputError(f"a BART trajectory is 3 x samples x spokes, not {array}. Check --trajectory.")
+    points = array.read_all().real.reshape(*array.shape[:3], -1).T
+    used = np.flatnonzero(points.any((0, 1, 2)))
+    if len(used) != 2:
+        raise InputError(f"the trajectory has {len(used)} dimensions. Only 2D trajectories are supported.")
+    return RawTrajectory(points[..., used], PER_FOV)
+
+
+def normalise(
+    raw: RawTrajectory, options: ReadOptions, shape: tuple[int, ...], file_matrix: tuple[int, int] | None
+) -> tuple[np.ndarray, tuple[int, int], str]:
+    """float32 points in cycles per pixel, the image's (rows, columns), and a note of what was understood.
+
+    `shape` is the k-space's (slice, coil, shot, sample).
+    """
+    points, slices = raw.points.astype(float), shape[0]
+    if points.shape[-3:-1] != shape[2:]:
+        raise InputError(
+            f"the k-space has {spell_shape(shape[2:])} shots and samples, but the trajectory "
+            f"{spell_shape(points.shape[-3:-1])}. Give the trajectory of this scan."
+        )
+    if not np.isfinite(points).all():
+        raise InputError("the trajectory holds NaN or infinity. Repair it or export it again.")
+    if points.ndim == 4 and len(points) not in (1, slices):
+        raise InputError(
+            f"there are {len(points)} trajectories for {slices} slices. Give one, or one for each."
+        )
+    if points.ndim == 4 and (points == points[0]).all():
+        points = points[0]
+    reach = np.abs(points).reshape(-1, 2).max(0)
+    matrix = options.matrix or file_matrix
+    if matrix is not None:
+        check_matrix(matrix)
+    units = options.trajectory_units or raw.units or _infer_units(reach, file_matrix or matrix)
+
+    if units == PER_FOV:
+        rows, columns = (2 * math.ceil(extent / _ROUNDING) for extent in reach)
+        if matrix is None:
+            side = max(rows, columns)  # spokes at golden angles reach a little less far along one axis
+            matrix = (side, side) if min(rows, columns) > 0.8 * side else (rows, columns)
+            if side < _LEAST_DERIVED_MATRIX:
+                raise _out_of_range(reach, units, "too little for an image")
+        elif options.matrix is None and 1 < (2 * reach / matrix).max() / _ROUNDING <= _OVERSHOOT:
+            matrix = max(rows, matrix[0]), max(columns, matrix[1])
+    edge = _edge(units, matrix)
+    if (reach > _ROUNDING * edge).any():
+        raise _out_of_range(
+            reach, units, f"beyond the edge of k-space at {edge[np.argmax(reach / edge)]:.4g}"
+        )
+    points *= 0.5 / edge
+    if np.abs(points).max() < _LEAST_REACH:
+        raise _out_of_range(reach, units, f"far short of the edge of k-space at {edge.max():.4g}")
+    matrix = matrix or _matrix_from_spacing(points)
+    note = f"trajectory in {units}, for a matrix of {spell_shape(matrix)}"
+    return np.clip(points, -0.5, 0.5).astype(np.float32), matrix, note
+
+
+def _edge(units: str, matrix: tuple[int, int] | None) -> np.ndarray:
+    """(2,): the edge of k-space in these units."""
+    return np.array(matrix) / 2 if units == PER_FOV else np.full(2, np.pi if units == RADIANS else 0.5)
+
+
+def _infer_units(reach: np.ndarray, matrix: tuple[int, int] | None) -> str:
+    """The one unit in which the trajectory ends at the edge of k-space."""
+    possible = UNITS if matrix else (PER_PIXEL, RADIANS)
+    fitting = [units for units in possible if 0.8 <= (reach / _edge(units, matrix)).max() <= _OVERSHOOT]
+    if len(fitting) != 1:
+        raise InputError(
+            f"the trajectory's unit is not given, and its reach of {reach.max():.4g} does not tell. "
+            f"Pass --trajectory-units with one of {', '.join(UNITS)}."
+        )
+    return fitting[0]
+
+
+def _matrix_from_spacing(points: np.ndarray) -> tuple[int, int]:
+    """Readouts are sampled at the Nyquist rate or finer, so this field of view holds the object."""
+    steps = np.linalg.norm(np.diff(points, axis=-2), axis=-1)
+    step = float(np.median(steps)) if steps.size else 0.0
+    if not 1 / _MOST_GUESSED_MATRIX <= step <= 1 / _LEAST_DERIVED_MATRIX:
+        raise InputError("the trajectory does not tell the size of the image. Pass --matrix.")
+    side = 2 * round(0.5 / step)
+    warnings.warn(
+        f"no matrix size is given; the readout's spacing suggests {side}. --matrix sets it.", stacklevel=2
+    )
+    return side, side
+
+
+def _out_of_range(reach: np.ndarray, units: str, problem: str) -> InputError:
+    return InputError(
+        f"the trajectory reaches {reach.max():.4g} {units}, {problem}. "
+        f"Check --matrix, or pass --trajectory-units with one of {', '.join(UNITS)}."
+    )
