@@ -1,0 +1,72 @@
+"""The non-linear forward model A(x, c) = F(x c / |c|) and the gradients of its data fit.
+
+x is an image (row, column), c are coils (coil, row, column), and |c| is their root sum of squares.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jointdiff_jax.physics.fourier import Fourier
+
+_TINY = 1e-20
+_BRIGHT_LEVEL = 0.7  # where the 99th percentile of the zero-filled image is put
+_HIGHEST_PEAK = 4.0
+
+
+def energy(values: jax.Array) -> jax.Array:
+    """The squared modulus, without the square root of `abs`."""
+    return values.real**2 + values.imag**2
+
+
+def rss(coil_images: jax.Array) -> jax.Array:
+    """The root sum of squares of (..., coil, row, column)."""
+    return jnp.sqrt(energy(coil_images).sum(-3))
+
+
+def unit_rss(coils: jax.Array) -> jax.Array:
+    return coils * jax.lax.rsqrt(energy(coils).sum(-3, keepdims=True) + _TINY)
+
+
+class Measurement(NamedTuple):
+    """All that a sampler knows of one slice, at the scale of the prior's images."""
+
+    fourier: Fourier
+    zero_filled: jax.Array  # F* W y / scale: (coil, row, column)
+    scale: jax.Array  # multiply by this to return to the units of y
+
+    def residual(self, coil_images: jax.Array) -> jax.Array:
+        """F* W (y - F z): what coil images z (coil, row, column) leave unexplained."""
+        return self.zero_filled - self.fourier.normal(coil_images)
+
+
+def measure(fourier: Fourier, kspace: jax.Array) -> Measurement:
+    """Prepare one slice's samples (coil, ...) of any scale for a sampler."""
+    largest = jnp.abs(kspace).max()
+    largest = jnp.where(largest > 0, largest, 1)
+    parts = jax.lax.complex(kspace.real / largest, kspace.imag / largest)  # complex division would square it
+    zero_filled = fourier.adjoint(fourier.weights * parts)
+    image = rss(zero_filled)
+    # A percentile, since one bright vessel would push all other tissue below the prior's range.
+    level = jnp.maximum(jnp.percentile(image[::2, ::2], 99) / _BRIGHT_LEVEL, image.max() / _HIGHEST_PEAK)
+    level = jnp.where(level > 0, level, 1)
+    return Measurement(fourier, zero_filled / level, largest * level)
+
+
+def forward(fourier: Fourier, image: jax.Array, coils: jax.Array) -> jax.Array:
+    return fourier.forward(image * unit_rss(coils))
+
+
+def image_gradient(measurement: Measurement, image: jax.Array, coils: jax.Array) -> jax.Array:
+    """The gradient of D = sum W |A(x, c) - y|^2 / 2 in the real image x."""
+    unit = unit_rss(coils)
+    return -(unit.conj() * measurement.residual(image * unit)).real.sum(0)
+
+
+def coil_gradient(measurement: Measurement, image: jax.Array, coils: jax.Array) -> jax.Array:
+    """The gradient of D in the coils, as d/d(real part) + i d/d(imaginary part)."""
+    unit = unit_rss(coils)
+    kappa = -measurement.residual(image * unit)
+    radial = (unit.conj() * kappa).real.sum(0)
+    return (kappa - unit * radial) * (image * jax.lax.rsqrt(energy(coils).sum(0) + _TINY))

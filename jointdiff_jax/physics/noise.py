@@ -1,0 +1,24 @@
+"""The noise level, from the measured samples alone."""
+
+import numpy as np
+
+_OUTER_SHARE = 0.1
+
+
+def outer_noise(samples: np.ndarray, radius: np.ndarray) -> float:
+    """The deviation of one complex sample, from the outermost of `samples` (coil, n) at `radius` (n,).
+
+    Signal that is left out there counts as noise, so this is an upper bound, tight unless the SNR is very high.
+    """
+    if radius.size == 0:
+        return 0.0
+    outer = np.abs(samples[:, radius >= np.quantile(radius, 1 - _OUTER_SHARE)]).astype(np.float64)
+    # The median of |noise|^2 is ln 2 times its mean, and ignores spikes.
+    return float(np.sqrt(np.mean(np.median(outer, axis=1) ** 2) / np.log(2)))
+
+
+def estimate_noise(kspace: np.ndarray, mask: np.ndarray) -> float:
+    """`outer_noise` for Cartesian k-space (coil, row, column) and its mask (row, column)."""
+    mask = np.broadcast_to(mask, kspace.shape[-2:]).astype(bool)
+    along_rows, along_columns = (np.fft.fftshift(np.fft.fftfreq(size)) for size in mask.shape)
+    return outer_noise(kspace[:, mask], np.hypot(along_rows[:, None], along_columns)[mask])

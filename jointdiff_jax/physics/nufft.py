@@ -1,0 +1,86 @@
+"""The non-uniform Fourier operator: nufftax at the edges, a Toeplitz convolution inside the loop."""
+
+import dataclasses
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+
+_TOLERANCE = 1e-5
+_DENSITY_ITERATIONS = 8
+
+
+def _to_samples(trajectory: jax.Array, images: jax.Array) -> jax.Array:
+    """The plain sum over pixels: (..., row, column) -> (..., shot, sample)."""
+    import nufftax  # it starts the JAX backend when imported
+
+    along_rows, along_columns = 2 * jnp.pi * trajectory.reshape(-1, 2).T
+    stack = images.reshape(-1, *images.shape[-2:]).astype(jnp.complex64)
+    samples = nufftax.nufft2d2(along_columns, along_rows, stack, eps=_TOLERANCE, isign=-1)
+    return samples.reshape(*images.shape[:-2], *trajectory.shape[:-1])
+
+
+def _to_images(trajectory: jax.Array, samples: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """The plain sum over samples: (..., shot, sample) -> (..., row, column)."""
+    import nufftax
+
+    along_rows, along_columns = 2 * jnp.pi * trajectory.reshape(-1, 2).T
+    stack = samples.reshape(-1, along_rows.size).astype(jnp.complex64)
+    images = nufftax.nufft2d1(along_columns, along_rows, stack, shape[::-1], eps=_TOLERANCE, isign=1)
+    return images.reshape(*samples.shape[:-2], *shape)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _weights_and_kernel(trajectory: jax.Array, shape: tuple[int, int]) -> tuple[jax.Array, jax.Array]:
+    """Density weights (shot, sample) and the spectrum (2 row, 2 column) of their point spread function.
+
+    Pipe and Menon's iteration, with the squared Dirichlet kernel of the field of view as the measure of
+    overlap: a sample that overlaps no other, such as any on the grid, gets weight one.
+    """
+    doubled, pixels = (2 * shape[0], 2 * shape[1]), math.prod(shape)
+    triangle = jnp.outer(*(1 - jnp.abs(jnp.arange(-n, n)) / n for n in shape))
+
+    def refine(_: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        weights = carry[0]
+        spread = _to_images(trajectory, weights, doubled) / pixels
+        overlap = _to_samples(trajectory, spread * triangle).real
+        return weights / jnp.maximum(overlap, weights), weights, spread
+
+    ones = jnp.ones(trajectory.shape[:-1])
+    start = (ones, ones, jnp.zeros(doubled, jnp.complex64))
+    _, weights, spread = jax.lax.fori_loop(0, _DENSITY_ITERATIONS + 1, refine, start)
+    return weights, jnp.fft.fft2(jnp.fft.ifftshift(spread)).real
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class NonUniformFourier:
+    """The Fourier transform at any points, scaled like the orthonormal FFT. Make one with `along`."""
+
+    trajectory: jax.Array  # (shot, sample, 2): along rows, along columns; cycles per pixel
+    weights: jax.Array  # (shot, sample)
+    kernel: jax.Array  # (2 row, 2 column)
+
+    @classmethod
+    def along(cls, trajectory: jax.Array, shape: tuple[int, int]) -> "NonUniformFourier":
+        trajectory = jnp.asarray(trajectory, jnp.float32)
+        return cls(trajectory, *_weights_and_kernel(trajectory, tuple(shape)))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.kernel.shape[-2] // 2, self.kernel.shape[-1] // 2
+
+    def forward(self, images: jax.Array) -> jax.Array:
+        return _to_samples(self.trajectory, images) / math.sqrt(math.prod(self.shape))
+
+    def adjoint(self, samples: jax.Array) -> jax.Array:
+        return _to_images(self.trajectory, samples, self.shape) / math.sqrt(math.prod(self.shape))
+
+    def normal(self, images: jax.Array) -> jax.Array:
+        rows, columns = self.shape
+        spectrum = jnp.fft.fft2(images, s=self.kernel.shape)
+        return jnp.fft.ifft2(self.kernel * spectrum)[..., :rows, :columns]
+
+    def coverage(self, power: int = 1) -> jax.Array:
+        return jnp.sum(self.weights**power) / math.prod(self.shape)

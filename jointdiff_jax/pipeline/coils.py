@@ -1,0 +1,46 @@
+"""Whitening and coil compression, as one pair of matrices between physical and virtual coils."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jointdiff_jax.errors import InputError
+
+DEFAULT_VIRTUAL_COILS = 12
+
+
+class CoilMixing(NamedTuple):
+    to_virtual: Any  # (virtual, physical)
+    to_physical: Any  # (physical, virtual)
+
+
+def whitening(noise: Any, coils: int) -> CoilMixing:
+    """Decorrelate coils from noise samples (coil, n), keeping their mean noise power."""
+    if noise is None:
+        return CoilMixing(np.eye(coils), np.eye(coils))
+    noise = np.asarray(noise)
+    if noise.ndim != 2 or len(noise) != coils or noise.shape[1] < coils or noise.dtype.kind not in "fc":
+        raise InputError(
+            f"The noise has shape {noise.shape}; give (coil, n) with {coils} coils and n >= {coils}."
+        )
+    if not np.isfinite(noise).all():
+        raise InputError("The noise samples hold NaN or infinity; remove those or give no noise.")
+    if not noise.any():
+        return whitening(None, coils)
+    noise = noise.astype(np.complex128)
+    powers, directions = np.linalg.eigh(noise @ noise.conj().T)
+    # The floor keeps a dead coil from being amplified without bound.
+    deviations = np.sqrt(np.maximum(powers / powers.mean(), 1e-3))
+    return CoilMixing(
+        directions / deviations @ directions.conj().T, directions * deviations @ directions.conj().T
+    )
+
+
+def compression(samples: np.ndarray, white: CoilMixing, virtual_coils: int) -> CoilMixing:
+    """Follow `white` with the strongest principal components of one slice's samples (coil, n)."""
+    mixing = white
+    if virtual_coils < len(samples):
+        whitened = white.to_virtual @ samples.astype(np.complex128)
+        strongest = np.linalg.eigh(whitened @ whitened.conj().T)[1][:, ::-1][:, :virtual_coils]
+        mixing = CoilMixing(strongest.conj().T @ white.to_virtual, white.to_physical @ strongest)
+    return CoilMixing(*(matrix.astype(np.complex64) for matrix in mixing))

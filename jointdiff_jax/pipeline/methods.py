@@ -1,0 +1,81 @@
+"""The methods by name, and their settings from what a user typed."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from jointdiff_jax.errors import InputError
+from jointdiff_jax.samplers.fold import Sampler
+from jointdiff_jax.samplers.paper import PAPER, PRESETS, PaperSettings
+from jointdiff_jax.samplers.zero_filled import ZERO_FILLED, ZeroFilledSettings
+
+
+class Method(NamedTuple):
+    sampler: Sampler
+    defaults: Any
+    uses_prior: bool
+
+
+METHODS = {
+    "paper": Method(PAPER, PaperSettings(), uses_prior=True),
+    "zero-filled": Method(ZERO_FILLED, ZeroFilledSettings(), uses_prior=False),
+}
+
+_MAY_BE_ZERO = {"corrector_steps", "snr", "window", "temperature"}
+_LARGEST_COUNT = 1_000_000
+
+
+def _checked(name: str, value: Any, default: Any) -> Any:
+    """The value with the default's type, so that 1 and 1.0 compile to the same program."""
+    if isinstance(default, bool):
+        if str(value).lower() not in ("true", "false", "1", "0"):
+            raise InputError(f"The setting {name} must be true or false, not {value!r}.")
+        return str(value).lower() in ("true", "1")
+    try:
+        number = math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    whole = isinstance(default, int)
+    in_range = (number > 0 or (number == 0 and name in _MAY_BE_ZERO)) and number <= _LARGEST_COUNT
+    if not in_range or (whole and not number.is_integer()):
+        kind = "a whole number" if whole else "a number"
+        least = "from 0" if name in _MAY_BE_ZERO else "above 0"
+        raise InputError(f"The setting {name} must be {kind} {least} up to {_LARGEST_COUNT}, not {value!r}.")
+    return int(number) if whole else number
+
+
+def resolve_settings(
+    method: str,
+    *,
+    steps: int | None = None,
+    preset: str | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> Any:
+    """The method's defaults or a preset, overridden by `settings`, overridden by `steps`."""
+    if method not in METHODS:
+        raise InputError(f"Unknown method {method!r}; choose one of {', '.join(METHODS)}.")
+    base = METHODS[method].defaults
+    if preset is not None:
+        if method != "paper":
+            raise InputError(
+                f"Presets belong to the method paper, not {method}; choose it or drop the preset."
+            )
+        if preset not in PRESETS:
+            raise InputError(f"Unknown preset {preset!r}; choose one of {', '.join(PRESETS)}.")
+        base = PRESETS[preset]
+    known = dataclasses.asdict(base)
+    changes = dict(settings or {})
+    if steps is not None and "steps" in known:
+        changes["steps"] = steps
+    for name in changes:
+        if name not in known:
+            raise InputError(
+                f"The method {method} has no setting {name!r}; it has: {', '.join(known) or 'none'}."
+            )
+    resolved = dataclasses.replace(
+        base, **{name: _checked(name, changes[name], known[name]) for name in changes}
+    )
+    if "sigma_start" in known and resolved.sigma_start < resolved.sigma_end:
+        raise InputError("The noise level must fall: make sigma_start at least as large as sigma_end.")
+    return resolved

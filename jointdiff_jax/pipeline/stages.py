@@ -1,0 +1,79 @@
+"""The compiled stages for one slice: begin, take some steps, finish.
+
+The host calls `take_steps` a few times to move a progress bar. A callback from inside the loop would do the
+same, but JAX never stores a program with callbacks in its compilation cache.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jointdiff_jax.physics.filters import blur
+from jointdiff_jax.physics.fourier import CartesianFourier, Fourier
+from jointdiff_jax.physics.model import Measurement, energy, measure, unit_rss
+from jointdiff_jax.pipeline.coils import CoilMixing
+from jointdiff_jax.samplers.fold import Sampler, advance
+from jointdiff_jax.samplers.zero_filled import ZERO_FILLED
+
+
+class SliceData(NamedTuple):
+    fourier: Fourier
+    kspace: Any  # (coil, ...)
+    mixing: CoilMixing
+    noise_level: Any  # ()
+
+
+class SliceResult(NamedTuple):
+    image: Any  # (row, column)
+    sensitivities: Any  # (coil, row, column)
+    misfit: Any  # (): the residual per sample, in the units of the data
+    unexplained: Any  # (): the residual's norm over the data's
+
+
+def _mix(matrix: jax.Array, coil_images: jax.Array) -> jax.Array:
+    return jnp.tensordot(matrix, coil_images, 1, precision="highest")
+
+
+def begin(sampler: Sampler, data: SliceData, shared: Any) -> tuple[Measurement, Measurement, Any]:
+    """The measurement in physical and in virtual coils, and the sampler's first state."""
+    key, settings = shared
+    physical = measure(data.fourier, data.kspace)
+    virtual = physical._replace(zero_filled=_mix(data.mixing.to_virtual, physical.zero_filled))
+    return physical, virtual, sampler.start(key, virtual, settings)
+
+
+def take_steps(sampler: Sampler, per_slice: Any, shared: Any) -> Any:
+    virtual, state = per_slice
+    key, first, stop, prior, settings = shared
+    return advance(sampler, key, state, first, stop, virtual, prior, settings)
+
+
+def finish(sampler: Sampler, per_slice: Any, shared: Any) -> SliceResult:
+    """Put the measured samples back, and form the image that a fully sampled scan's RSS would be."""
+    physical, virtual, state, mixing, noise_level = per_slice
+    support, settings = shared
+    estimate = sampler.estimate(state, virtual, settings)
+    coil_images = _mix(mixing.to_physical, estimate.coil_images)
+    fourier = physical.fourier
+    if sampler is ZERO_FILLED:
+        coil_images, residual = physical.zero_filled, jnp.zeros_like(coil_images)
+    else:
+        residual = physical.residual(coil_images)
+    coil_images += residual
+    extent = jnp.ones(())
+    if support is not None:
+        coil_images, extent = CartesianFourier(support).normal(coil_images), support.mean()
+
+    # The RSS of full data also holds the noise of the samples that were not measured.
+    coils, noise_share = len(coil_images), jnp.maximum(fourier.coverage(2), 1e-9)
+    residual_energy = energy(residual).sum(0)
+    variance = jnp.median(blur(residual_energy, 2.0)[::3, ::3]) / noise_share
+    variance = jnp.minimum(variance, coils * (noise_level / physical.scale) ** 2)
+    floor = variance * jnp.maximum(extent - fourier.coverage(), 0)
+    return SliceResult(
+        image=jnp.sqrt(energy(coil_images).sum(0) + floor) * physical.scale,
+        sensitivities=unit_rss(_mix(mixing.to_physical, estimate.sensitivities)),
+        misfit=jnp.sqrt(residual_energy.mean() / coils / noise_share) * physical.scale,
+        unexplained=jnp.sqrt(residual_energy.sum() / jnp.maximum(energy(physical.zero_filled).sum(), 1e-20)),
+    )

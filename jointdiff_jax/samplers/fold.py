@@ -1,0 +1,64 @@
+"""What every sampler consists of, and the loop that folds its steps."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jointdiff_jax.physics.model import Measurement
+from jointdiff_jax.prior.schedule import Denoiser
+
+
+class Estimate(NamedTuple):
+    """A sampler's answer for one slice."""
+
+    image: jax.Array  # (row, column)
+    sensitivities: jax.Array  # (coil, row, column), of unit root sum of squares
+    coil_images: jax.Array  # (coil, row, column): their product, and whatever else the model holds
+
+
+class Sampler(NamedTuple):
+    """Three pure functions. `settings` is a pytree with at least `steps`."""
+
+    start: Callable[[jax.Array, Measurement, Any], Any]
+    """(key, measurement, settings) -> state"""
+    step: Callable[[jax.Array, Any, jax.Array, Measurement, Any, Any], Any]
+    """(key, state, index, measurement, denoiser, settings) -> state"""
+    estimate: Callable[[Any, Measurement, Any], Estimate]
+    """(state, measurement, settings) -> estimate, at the measurement's scale"""
+
+
+def position(index: ArrayLike, steps: ArrayLike) -> jax.Array:
+    """How far along its schedules a step is: 0 for the first and 1 for the last."""
+    return 1 - (steps - 1 - jnp.asarray(index)) / jnp.maximum(steps - 1, 1)
+
+
+def advance(
+    sampler: Sampler,
+    key: jax.Array,
+    state: Any,
+    first: ArrayLike,
+    stop: ArrayLike,
+    measurement: Measurement,
+    denoiser: Denoiser | None,
+    settings: Any,
+) -> Any:
+    """Take steps first, ..., stop - 1. A run cut into pieces equals the whole, random numbers included."""
+
+    def body(index: jax.Array, state: Any) -> Any:
+        return sampler.step(jax.random.fold_in(key, index), state, index, measurement, denoiser, settings)
+
+    return jax.lax.fori_loop(first, stop, body, state)
+
+
+def run(
+    sampler: Sampler, key: jax.Array, measurement: Measurement, denoiser: Denoiser | None, settings: Any
+) -> Estimate:
+    """Start, fold all steps, and return the estimate in the units of the data."""
+    start_key, step_key = jax.random.split(key)
+    state = sampler.start(start_key, measurement, settings)
+    state = advance(sampler, step_key, state, 0, settings.steps, measurement, denoiser, settings)
+    image, sensitivities, coil_images = sampler.estimate(state, measurement, settings)
+    return Estimate(image * measurement.scale, sensitivities, coil_images * measurement.scale)

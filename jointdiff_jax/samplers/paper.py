@@ -1,0 +1,160 @@
+"""Algorithm 1 of Erlacher and Zach: predictor-corrector sampling with gradient steps on image and coils.
+
+docs/method.md lists where this departs from the printed algorithm, and why.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jointdiff_jax.physics.model import Measurement, coil_gradient, energy, image_gradient, rss, unit_rss
+from jointdiff_jax.physics.sine import smooth_coils
+from jointdiff_jax.prior.schedule import Denoiser, geometric, score
+from jointdiff_jax.samplers.fold import Estimate, Sampler, position, run
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PaperSettings:
+    """The defaults suit the bundled prior. Only a new `window` compiles again."""
+
+    steps: int = 200  # N
+    corrector_steps: int = 1  # M
+    snr: float = 0.075  # r
+    sigma_start: float = 0.3
+    sigma_end: float = 0.01
+    warm_start: bool = True  # from the zero-filled image, as in CCDF, instead of from noise alone
+    lambda_start: float = 1.0
+    lambda_end: float = 1.0
+    mu_start: float = 0.01
+    mu_end: float = 2.0
+    window: int = dataclasses.field(default=0, metadata={"static": True})  # 0: the whole image
+
+
+def _table_row(lambda_start: float, lambda_end: float, mu_end: float) -> PaperSettings:
+    return PaperSettings(
+        steps=1000,
+        corrector_steps=1,
+        snr=0.0075,
+        sigma_start=378.0,
+        sigma_end=0.01,
+        warm_start=False,
+        lambda_start=lambda_start,
+        lambda_end=lambda_end,
+        mu_start=1e-6,
+        mu_end=mu_end,
+    )
+
+
+PRESETS = {
+    "cartesian-pd": _table_row(0.56, 0.07, 25.0),
+    "cartesian-pdfs": _table_row(0.40, 0.05, 25.0),
+    "swapped-pd": _table_row(0.80, 0.30, 25.0),
+    "swapped-pdfs": _table_row(0.80, 0.30, 10.0),
+    "gaussian-pd": _table_row(0.56, 0.21, 25.0),
+    "gaussian-pdfs": _table_row(0.56, 0.07, 25.0),
+    "radial-pd": _table_row(0.70, 0.21, 20.0),
+    "radial-pdfs": _table_row(0.70, 0.21, 20.0),
+}
+"""Table 1 of the paper."""
+
+
+class PaperState(NamedTuple):
+    image: jax.Array  # (row, column), real
+    coils: jax.Array  # (coil, row, column)
+
+
+def predictor_step(
+    key: jax.Array, image: jax.Array, denoiser: Denoiser, sigma: jax.Array, next_sigma: ArrayLike
+) -> jax.Array:
+    """One step of the reverse SDE. The step to `next_sigma` = 0 gives the denoised image, with no new noise."""
+    variance = sigma**2 - next_sigma**2
+    noise = jnp.where(next_sigma > 0, jnp.sqrt(jnp.maximum(variance, 0)), 0)
+    return image + variance * score(denoiser, image, sigma) + noise * jax.random.normal(key, image.shape)
+
+
+def corrector_step(
+    key: jax.Array, image: jax.Array, denoiser: Denoiser, sigma: jax.Array, snr: ArrayLike
+) -> jax.Array:
+    """One Langevin step of size 2 r^2 |z|^2 / |score|^2."""
+    noise, gradient = jax.random.normal(key, image.shape), score(denoiser, image, sigma)
+    size = 2 * snr**2 * jnp.sum(noise**2) / jnp.maximum(jnp.sum(gradient**2), 1e-20)
+    return image + size * gradient + jnp.sqrt(2 * size) * noise
+
+
+def data_step(image: jax.Array, coils: jax.Array, measurement: Measurement, size: ArrayLike) -> jax.Array:
+    """A gradient step of size lambda on the data fit in the image."""
+    return image - size * image_gradient(measurement, image, coils)
+
+
+def coil_step(image: jax.Array, coils: jax.Array, measurement: Measurement, mu: ArrayLike) -> jax.Array:
+    """A gradient step on the data fit in the coils, then the smoothing prox of weight mu."""
+    # The curvature is x^2 / |c|^2; a longer step than its inverse diverges.
+    size = jnp.minimum(mu, energy(coils).sum(0) / jnp.maximum(jnp.max(image**2), 1e-20))
+    return smooth_coils(coils - size * coil_gradient(measurement, image, coils), mu)
+
+
+def _window(shape: tuple[int, ...], side: int) -> tuple[slice, ...]:
+    return tuple(slice((n - side) // 2, (n + side) // 2) if 0 < side < n else slice(None) for n in shape)
+
+
+def _diffused(key: jax.Array, image: jax.Array, sigma: ArrayLike) -> jax.Array:
+    return image + sigma * jax.random.normal(key, image.shape)
+
+
+def paper_start(key: jax.Array, measurement: Measurement, settings: PaperSettings) -> PaperState:
+    mean = jnp.where(settings.warm_start, rss(measurement.zero_filled), 0)
+    return PaperState(_diffused(key, mean, settings.sigma_start), unit_rss(measurement.zero_filled))
+
+
+def paper_step(
+    key: jax.Array,
+    state: PaperState,
+    index: jax.Array,
+    measurement: Measurement,
+    denoiser: Denoiser,
+    settings: PaperSettings,
+) -> PaperState:
+    """Predictor, data step, correctors, data step, coil step; each acts on the newest iterate."""
+    predictor_key, corrector_key, *padding_keys = jax.random.split(key, 4)
+    now, is_last = position(index, settings.steps), index == settings.steps - 1
+    sigma = geometric(settings.sigma_start, settings.sigma_end, index / jnp.maximum(settings.steps - 1, 1))
+    next_sigma = geometric(settings.sigma_start, settings.sigma_end, position(index + 1, settings.steps))
+    next_sigma = jnp.where(is_last, 0, next_sigma)
+    data_size = geometric(settings.lambda_start, settings.lambda_end, now)
+    window = _window(state.image.shape, settings.window)
+
+    def pad_and_fit(key: jax.Array, centre: jax.Array) -> jax.Array:
+        if centre.shape != state.image.shape:
+            centre = _diffused(key, rss(measurement.zero_filled), next_sigma).at[window].set(centre)
+        return data_step(centre, state.coils, measurement, data_size)
+
+    def correct(count: jax.Array, centre: jax.Array) -> jax.Array:
+        return corrector_step(
+            jax.random.fold_in(corrector_key, count), centre, denoiser, next_sigma, settings.snr
+        )
+
+    centre = predictor_step(predictor_key, state.image[window], denoiser, sigma, next_sigma)
+    centre = pad_and_fit(padding_keys[0], centre)[window]
+    centre = jax.lax.fori_loop(0, jnp.where(is_last, 0, settings.corrector_steps), correct, centre)
+    image = pad_and_fit(padding_keys[1], centre)
+    mu = geometric(settings.mu_start, settings.mu_end, now)
+    return PaperState(image, coil_step(image, state.coils, measurement, mu))
+
+
+def _estimate(state: PaperState, measurement: Measurement, settings: PaperSettings) -> Estimate:
+    sensitivities = unit_rss(state.coils)
+    return Estimate(state.image, sensitivities, state.image * sensitivities)
+
+
+PAPER = Sampler(paper_start, paper_step, _estimate)
+
+
+def sample_paper(
+    key: jax.Array, measurement: Measurement, denoiser: Denoiser, *, settings: PaperSettings | None = None
+) -> Estimate:
+    """The whole sampler for one slice as a pure function, ready for `jax.jit` and `jax.vmap`."""
+    return run(PAPER, key, measurement, denoiser, settings or PaperSettings())
