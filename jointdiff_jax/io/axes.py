@@ -1,5 +1,6 @@
 """Name the axes of a bare array: as the user says, or from its shape and content."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -15,7 +16,7 @@ NAMES = ("slice", "coil", "row", "column", "readout", "shot", "sample", "complex
 _SPELLINGS = {"col": "column", "ri": "complex"}
 _COILS_PER_SIDE = 2 / 3  # an axis this much shorter than both sides of the plane is not part of it
 _ENCODED_PEAK = 30  # centre over typical power, above which an axis is itself Fourier encoded
-_CLEARLY_MORE_ALIKE = 1.7
+_UNRELATED, _RELATED = 0.3, 0.55  # real heads: coils are mostly 0.6 to 0.9 alike, other images 0.1 to 0.25
 _BLOCK = 8
 
 
@@ -37,9 +38,11 @@ class NamedArray:
         index: list[int | slice] = [slice(None) if name else 0 for name in self.names]
         for name, position in positions.items():
             axes = [axis for axis, own in enumerate(self.names) if own == name]
-            spread = [position] if len(axes) <= 1 else np.unravel_index(position, self.sizes(name))  # type: ignore[arg-type]
-            for axis, entry in zip(axes, spread, strict=False):
-                index[axis] = entry if isinstance(entry, slice) else int(entry)
+            for axis in reversed(axes):
+                if isinstance(position, slice):
+                    index[axis] = position
+                else:
+                    position, index[axis] = divmod(position, self.array.shape[axis])
         part = self.array.read(tuple(index))
         left = [name for name, entry in zip(self.names, index, strict=True) if isinstance(entry, slice)]
         if "complex" in left:
@@ -88,7 +91,7 @@ def infer_cartesian(array: StoredArray, *, stack: str = "coil") -> NamedArray:
     sizes, ending = _long_axes(array)
     if len(sizes) < 2:
         raise InputError(f"an array of {array} has no plane. Data off the grid need --trajectory.")
-    sides = [min(pair) for pair in zip(sizes, sizes[1:], strict=False)]  # noqa: RUF007
+    sides = [min(pair) for pair in itertools.pairwise(sizes)]
     start = int(np.argmax(sides))
     others = sizes[:start] + sizes[start + 2 :]
     if len(others) > 2 or sides.count(sides[start]) > 1 or sides[start] < MIN_MATRIX:
@@ -106,13 +109,14 @@ def infer_cartesian(array: StoredArray, *, stack: str = "coil") -> NamedArray:
     _refuse_a_third_encoded_axis(guess)
     if len(others) == 2:
         swapped = named("coil", "slice")
-        as_guessed, as_swapped = _coil_likeness(guess), _coil_likeness(swapped)
-        swap_is_clear = as_swapped > _CLEARLY_MORE_ALIKE * as_guessed and not np.isclose(as_swapped, 1)
-        if start == 0 and swap_is_clear:
-            guess = swapped
-        # After the plane, both orders are common. Otherwise slices come first, unless the content objects.
-        elif swap_is_clear or (start == 0 and as_guessed < _CLEARLY_MORE_ALIKE * as_swapped):
+        likeness = _coil_likeness(guess), _coil_likeness(swapped)
+        # A likeness of 1 is a copy, which coils never are.
+        is_clear = min(likeness) < _UNRELATED and _RELATED < max(likeness) < 0.9999
+        swap_is_clear = is_clear and likeness[1] > likeness[0]
+        # Slices come first unless the content objects. After the plane, both orders are common.
+        if swap_is_clear if start else not is_clear:
             raise _ambiguous(array)
+        guess = swapped if swap_is_clear else guess
     if guess.size("coil") > _COILS_PER_SIDE * sides[start]:
         raise _ambiguous(array)
     return guess

@@ -12,7 +12,8 @@ PLANE = (-2, -1)
 Conversion = Callable[[np.ndarray], np.ndarray]
 
 _CLEARLY = 2.0
-_ROUNDING = 2e-6  # of the RMS: what float32 images leave at k-space positions that were never measured
+_ROUNDING = 2e-5  # of the RMS: what float32 images leave at k-space positions that were never measured
+_BLUR = 4  # samples from the centre that outline the object; the others would add aliasing
 _OVERRIDE = "If it is centred k-space after all, pass --domain kspace."
 
 
@@ -45,8 +46,8 @@ def find_conversions(probe: np.ndarray, domain: str | None) -> list[Conversion]:
         conversions.append(lambda kspace: np.fft.fftshift(kspace, shifted))
         probe = conversions[-1](probe)
         # `fft2(image)` and `ifftshift(centred k-space)` differ by half a field of view.
-        if _corner_ratio(probe, shifted) > _CLEARLY:
-            conversions.append(lambda kspace: _move_origin(kspace, shifted))
+        if _corner_ratio(probe, shifted) > 1:
+            conversions.append(lambda kspace: _without_rounding(_move_origin(kspace, shifted)))
     elif not conversions:
         _warn_of_oddities(probe)
     return conversions
@@ -80,7 +81,7 @@ def _is_spatial(data: np.ndarray, axis: int) -> bool:
 
 def _peaks_at_edge(kspace: np.ndarray, axis: int) -> bool:
     profile = _profile(kspace, axis)
-    counts = kspace.any(0).sum(-3 - axis)
+    counts = _without_rounding(kspace).any(0).sum(-3 - axis)
     per_sample = profile / np.maximum(counts, 1)
     distance = np.abs(np.fft.fftfreq(len(profile)))  # from the edge, as a share of the size
     if distance[profile.argmax()] > 1 / 16:
@@ -91,14 +92,19 @@ def _peaks_at_edge(kspace: np.ndarray, axis: int) -> bool:
 
 
 def _from_images(images: np.ndarray) -> np.ndarray:
-    kspace = to_image(images.astype(complex).conj()).conj()
-    power = (np.abs(kspace) ** 2).sum(0)
+    return _without_rounding(to_image(images.astype(complex).conj()).conj())
+
+
+def _without_rounding(kspace: np.ndarray) -> np.ndarray:
+    """Zeros again where an FFT of undersampled images left only rounding errors."""
+    power = (np.abs(kspace).astype(float) ** 2).sum(0)
     return (kspace * (power > _ROUNDING**2 * power.mean())).astype(np.complex64)
 
 
 def _corner_ratio(kspace: np.ndarray, axes: tuple[int, ...]) -> float:
     """Power in the image's corners (normally air), over their power after a half shift along `axes`."""
-    power = (np.abs(to_image(kspace)) ** 2).sum(0)
+    rows, columns = (np.exp(-(((np.arange(size) - size // 2) / _BLUR) ** 2)) for size in kspace.shape[1:])
+    power = (np.abs(to_image(kspace * np.outer(rows, columns).astype(np.float32))) ** 2).sum(0)
     corners = np.ix_(*(np.abs(np.fft.fftfreq(size)) <= 1 / 8 for size in power.shape))
     return float(power[corners].sum() / max(np.fft.fftshift(power, axes)[corners].sum(), 1e-30))
 

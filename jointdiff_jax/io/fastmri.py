@@ -1,5 +1,6 @@
 """fastMRI's layout: `kspace` (slice, [coil,] row, column), and optionally `mask` and `ismrmrd_header`."""
 
+import itertools
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -25,8 +26,8 @@ def read_scan(file: h5py.File, variables: Variables, options: ReadOptions, resou
     has_header = "ismrmrd_header" in variables
     cartesian = options.trajectory is None and not variables.keys() & TRAJECTORY_NAMES
     if cartesian and options.axes is None and kspace.dtype.kind == "c" and len(kspace.shape) in _AXES:
-        plane_is_last = min(kspace.shape[-2:]) >= min(kspace.shape[-3:-1])
-        if has_header or (len(kspace.shape) == 4 and plane_is_last and min(kspace.shape[-2:]) > 1):
+        sides = [min(pair) for pair in itertools.pairwise(kspace.shape)]
+        if has_header or (len(kspace.shape) == 4 and sides[-1] > max(sides) / 2):
             options = replace(options, axes=_AXES[len(kspace.shape)])
     scan = arrays.read_scan(variables, Format.HDF5, options, resources, stack="slice")
     if not cartesian:

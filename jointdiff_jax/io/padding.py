@@ -51,6 +51,8 @@ def _padded_span(counts: np.ndarray) -> Span | None:
     outer, inner = (
         np.mean([side[k * sixth : (k + 1) * sixth] for side in (measured, measured[::-1])]) for k in (0, 1)
     )
-    regular = np.count_nonzero(np.diff(lines) >= widest_gap) >= len(lines) / 3
-    unlikely = (1 - outer) ** (2 * margin) < _BY_CHANCE and outer > 0.6 * inner
+    gaps, quarter = np.diff(lines) - 1, len(lines) // 4
+    regular = min(gaps[:quarter].min(), gaps[-quarter:].min()) >= max(widest_gap - 1, min(widest_gap, 1))
+    symmetric = abs(first - (len(counts) - end)) <= widest_gap + 1
+    unlikely = symmetric and (1 - outer) ** (2 * margin) < _BY_CHANCE and outer > 0.75 * inner
     return (first, end) if regular or unlikely else None

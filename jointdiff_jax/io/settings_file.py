@@ -1,0 +1,47 @@
+"""The JSON file of a method's settings, which `tune` writes and `recon --config` reads."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jointdiff_jax.atomic import atomic_path
+from jointdiff_jax.errors import InputError
+
+FORMAT_VERSION = 1
+_EXAMPLE = '{"format_version": 1, "method": "paper", "settings": {NAME: VALUE}}'
+_MAX_BYTES = 2**20
+
+
+def write_settings(path: Path, method: str, settings: Mapping[str, Any]) -> None:
+    content = {"format_version": FORMAT_VERSION, "method": method, "settings": dict(settings)}
+    with atomic_path(path) as temporary:
+        temporary.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def read_settings(path: Path) -> tuple[str, dict[str, Any]]:
+    """The method's name and its settings. The method itself checks their names and values."""
+    with path.open("rb") as file:
+        data = file.read(_MAX_BYTES)
+    try:
+        content = json.loads(data, object_pairs_hook=_without_repeats)  # from bytes, it honours a BOM
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: it is not valid JSON ({error}). Write {_EXAMPLE}.") from error
+    expected = {"format_version": int, "method": str, "settings": dict}
+    version = content.get("format_version") if isinstance(content, dict) else None
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: its format version {version} is newer than this program's. Upgrade jointdiff."
+        )
+    if not isinstance(content, dict) or {name: type(value) for name, value in content.items()} != expected:
+        raise InputError(f"{path}: it is not a settings file. Write exactly {_EXAMPLE}.")
+    return content["method"], content["settings"]
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    content: dict[str, Any] = {}
+    for name, value in pairs:
+        if name in content:
+            raise ValueError(f"{name!r} comes twice")
+        content[name] = value
+    return content
