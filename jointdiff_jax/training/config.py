@@ -15,7 +15,8 @@ def default_config() -> ConfigDict:
 
     config.data = data = ConfigDict()
     data.slices_per_axis = 48
-    data.subject_pattern = ""  # files whose names share a match are one subject
+    data.central_slices = 10  # of each fastMRI volume; 0 for all
+    data.subject_pattern = ""  # files whose paths share a match are one subject
     data.validation_fraction = 0.1
     data.validation_subjects = ""  # comma-separated; replaces the fraction
     data.patch = 64
@@ -37,4 +38,16 @@ def default_config() -> ConfigDict:
     optimizer.weight_decay = 0.03
     optimizer.clip_norm = 1.0
     optimizer.ema = 0.998
+
+    # How the work is done and watched. These may change when a run resumes.
+    config.compute = compute = ConfigDict()
+    compute.accumulation = 1  # the batch goes through the network in this many parts
+    compute.remat = False
+    compute.dtype = "float32"
+    compute.data_threads = 1
+
+    config.report = report = ConfigDict()
+    report.every_steps = 250
+    report.checkpoint_seconds = 120.0
+    report.validation_examples = 64
     return config

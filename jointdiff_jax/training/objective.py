@@ -27,14 +27,18 @@ def add_noise(key: jax.Array, batch: Batch, noise: ConfigDict) -> tuple[jax.Arra
     return batch.images + sigma[:, None, None] * jax.random.normal(noise_key, batch.images.shape), sigma
 
 
-def denoising_loss(
-    network: Any, clean: jax.Array, noisy: jax.Array, sigma: jax.Array, weighting: str
-) -> jax.Array:
-    """The weighted squared error of the denoiser.
+def weighted_error(denoised: jax.Array, clean: jax.Array, sigma: jax.Array, weighting: str) -> jax.Array:
+    """The mean squared error of images (batch, row, column, channel), weighted by their noise level.
 
     "score" is the paper's sigma^2 |s - (x_0 - x_t) / sigma^2|^2. "balanced" has the same minimiser, but
     does not let the weakest noise, where little can be learnt, outweigh the rest.
     """
-    error = jnp.mean((network(noisy, sigma) - clean) ** 2, axis=(1, 2, 3))
+    error = jnp.mean((denoised - clean) ** 2, axis=(1, 2, 3))
     level = sigma[:, 0]
     return jnp.mean(error * (level**-2 if weighting == "score" else 100 / level + 10))
+
+
+def denoising_loss(
+    network: Any, clean: jax.Array, noisy: jax.Array, sigma: jax.Array, weighting: str
+) -> jax.Array:
+    return weighted_error(network(noisy, sigma), clean, sigma, weighting)

@@ -9,7 +9,10 @@ import optax
 from flax import nnx
 from ml_collections import ConfigDict
 
+from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.training.objective import Batch, add_noise, denoising_loss
+
+Gradient = tuple[jax.Array, Any]  # the loss, and its gradient with respect to the weights
 
 
 class TrainState(NamedTuple):
@@ -59,26 +62,39 @@ def initial_state(network: Any, config: ConfigDict) -> TrainState:
 
 
 def with_weights(network: Any, weights: Any) -> Any:
-    graph, trained, fixed = nnx.split(nnx.clone(network), nnx.Param, ...)
-    nnx.replace_by_pure_dict(trained, weights)
-    return nnx.merge(graph, trained, fixed)
+    """A copy of the network with these values in place of its own."""
+    graph, variables = nnx.split(nnx.clone(network))
+    nnx.replace_by_pure_dict(variables, weights)
+    return nnx.merge(graph, variables)
 
 
-def make_step(
-    network: Any, config: ConfigDict
-) -> Callable[[TrainState, Batch], tuple[TrainState, jax.Array]]:
-    optimizer = make_optimizer(config)
+def make_gradient(network: Any, config: ConfigDict) -> Callable[[TrainState, Batch, Any], Gradient]:
+    """The loss and gradient of one of a batch's accumulation parts, scaled so that the parts add up."""
+    parts = config.compute.accumulation
 
-    def step(state: TrainState, batch: Batch) -> tuple[TrainState, jax.Array]:
+    def gradient(state: TrainState, batch: Batch, part: Any) -> Gradient:
         key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.step)
-        noisy, sigma = add_noise(key, batch, config.noise)
+        # Noise is drawn for the whole batch, so it does not depend on the parts or the devices.
+        whole = (batch.images, *add_noise(key, batch, config.noise))
+        # Interleaved parts, so that each has examples on every device.
+        clean, noisy, sigma = (x.reshape(-1, parts, *x.shape[1:])[:, part] for x in whole)
 
         def loss_of(weights: Any) -> jax.Array:
-            return denoising_loss(
-                with_weights(network, weights), batch.images, noisy, sigma, config.noise.weighting
-            )
+            trained = with_weights(network, weights)
+            return denoising_loss(trained, clean, noisy, sigma, config.noise.weighting) / parts
 
-        loss, gradient = jax.value_and_grad(loss_of)(state.weights)
+        return jax.value_and_grad(loss_of)(state.weights)
+
+    return gradient
+
+
+def make_step(network: Any, config: ConfigDict) -> Callable[..., tuple[TrainState, jax.Array]]:
+    """(state, batch) -> (state, loss). With accumulation, also pass the sum over all parts but the first."""
+    optimizer = make_optimizer(config)
+    gradient_of = make_gradient(network, config)
+
+    def step(state: TrainState, batch: Batch, others: Gradient | None = None) -> tuple[TrainState, jax.Array]:
+        loss, gradient = _add(gradient_of(state, batch, 0), others)
         updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.weights)
         weights = optax.apply_updates(state.weights, updates)
         momentum = jnp.minimum(config.optimizer.ema, (1 + state.step) / (10 + state.step))
@@ -86,3 +102,27 @@ def make_step(
         return TrainState(state.step + 1, state.key, weights, average, optimizer_state), loss
 
     return step
+
+
+def compile_step(
+    network: Any, config: ConfigDict, replicated: jax.sharding.Sharding
+) -> Callable[[TrainState, Batch], tuple[TrainState, jax.Array]]:
+    """The whole step, jitted. It reuses the memory of the state that it is given."""
+    gradient_of = make_gradient(network, config)
+    finish = tuned_jit(make_step(network, config), donate_argnums=0, out_shardings=replicated)
+    accumulate = tuned_jit(
+        lambda total, *inputs: _add(gradient_of(*inputs), total), donate_argnums=0, out_shardings=replicated
+    )
+
+    def step(state: TrainState, batch: Batch) -> tuple[TrainState, jax.Array]:
+        total = None
+        # A Python loop: on the CPU, convolution gradients inside `scan` are many times slower.
+        for part in range(1, config.compute.accumulation):
+            total = accumulate(total, state, batch, part)
+        return finish(state, batch, total)
+
+    return step
+
+
+def _add(gradient: Gradient, total: Gradient | None) -> Gradient:
+    return gradient if total is None else jax.tree.map(jnp.add, gradient, total)

@@ -1,0 +1,80 @@
+"""Refuse a recipe that cannot work, before any data are read."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from jointdiff_jax.errors import InputError
+from jointdiff_jax.training.overrides import flatten
+
+
+def _is_range(pair: tuple[float, ...]) -> bool:
+    return len(pair) == 2 and 0 < pair[0] <= pair[1] < math.inf
+
+
+def _is_pattern(text: str) -> bool:
+    try:
+        re.compile(text)
+    except re.error:
+        return False
+    return True
+
+
+# What is asked, its test, and the fields that it is asked of.
+_RULES: list[tuple[str, Callable[[Any], bool], str]] = [
+    (
+        "at least 1",
+        lambda value: 1 <= value < 2**31,
+        "steps batch_size network.blocks data.slices_per_axis data.patch compute.accumulation "
+        "compute.data_threads report.every_steps report.validation_examples",
+    ),
+    (
+        "0 or more",
+        lambda value: 0 <= value < 2**31,
+        "seed window data.central_slices optimizer.warmup_steps optimizer.weight_decay "
+        "report.checkpoint_seconds",
+    ),
+    ("above 0", lambda value: value > 0, "optimizer.learning_rate optimizer.clip_norm"),
+    ("from 0 to 1", lambda value: 0 <= value <= 1, "data.complex_fraction optimizer.decay_fraction"),
+    ("from 0 to below 1", lambda value: 0 <= value < 1, "data.validation_fraction optimizer.ema"),
+    ("two positive numbers, low then high", _is_range, "data.zoom noise.sigma noise.complex_sigma"),
+    ("a regular expression", _is_pattern, "data.subject_pattern"),
+    (
+        "positive multiples of 4",
+        lambda widths: bool(widths) and all(width > 0 and width % 4 == 0 for width in widths),
+        "network.widths",
+    ),
+    ("balanced or score", lambda value: value in ("balanced", "score"), "noise.weighting"),
+    ("muon or adam", lambda value: value in ("muon", "adam"), "optimizer.name"),
+    ("float32 or bfloat16", lambda value: value in ("float32", "bfloat16"), "compute.dtype"),
+]
+
+
+def check_fields(config: ConfigDict) -> None:
+    fields = flatten(config.to_dict())
+    for wanted, holds, names in _RULES:
+        for name in names.split():
+            if name in fields and not holds(fields[name]):
+                raise InputError(f"{name} is {fields[name]!r}. Make it {wanted}.")
+
+
+def check_fit(config: ConfigDict, network: Any, *, devices: int) -> None:
+    """The fields must also suit the network and the hardware."""
+    if config.data.patch % network.size_multiple:
+        raise InputError(
+            f"data.patch is {config.data.patch}. This network needs a multiple of {network.size_multiple}."
+        )
+    if config.data.complex_fraction and network.channels == 1:
+        raise InputError(
+            f"The {config.network.name} network takes real images only. Add --set data.complex_fraction=0."
+        )
+    parts = devices * config.compute.accumulation
+    if config.batch_size % parts:
+        raise InputError(
+            f"A batch of {config.batch_size} cannot be divided among {devices} device(s) and "
+            f"{config.compute.accumulation} accumulation part(s). "
+            f"Add --set batch_size={math.ceil(config.batch_size / parts) * parts}."
+        )

@@ -1,0 +1,118 @@
+"""Resolve a recipe: defaults or a config file, then a starting prior, then `--set` overrides."""
+
+import ast
+import difflib
+import inspect
+import runpy
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from jointdiff_jax.errors import InputError
+from jointdiff_jax.prior.model import NETWORKS, Prior
+from jointdiff_jax.training.config import default_config
+
+_FINE_TUNING_STEPS = 2000
+_INHERITED = (
+    "batch_size",
+    "noise.",
+    "optimizer.",
+    "data.patch",
+    "data.augment",
+    "data.centre_crop",
+    "data.zoom",
+    "data.complex_fraction",
+)
+_KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+
+
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """{"a": {"b": 1}} -> {"a.b": 1}."""
+    flat = {}
+    for name, value in tree.items():
+        flat |= flatten(value, f"{prefix}{name}.") if isinstance(value, Mapping) else {prefix + name: value}
+    return flat
+
+
+def resolve_config(
+    file: Path | None = None, *, overrides: Sequence[str] = (), init: Prior | None = None
+) -> ConfigDict:
+    """Overrides are "a.b=value". Without a file, fine-tuning follows the recipe that `init` records."""
+    config = default_config()
+    if file is not None:
+        _update(config, _read_file(file))
+    elif init is not None:
+        recipe = flatten(init.card.get("recipe", {}))
+        _update(config, {name: value for name, value in recipe.items() if name.startswith(_INHERITED)})
+        config.steps = _FINE_TUNING_STEPS
+    if init is not None:
+        _update(config, flatten({"network": init.architecture, "window": init.window or 0}))
+    inherited_network = config.network.to_dict()
+    _update(config, dict(map(_split, overrides)))
+    if init is not None and config.network.to_dict() != inherited_network:
+        raise InputError("--init fixes the network. Drop the `--set network...` options, or --init.")
+    return config
+
+
+def _read_file(file: Path) -> dict[str, Any]:
+    if not file.is_file():
+        raise InputError(f"There is no config file {file}. Examples are in the repository's configs/.")
+    try:
+        return flatten(ConfigDict(runpy.run_path(str(file))["get_config"]()).to_dict())
+    except Exception as error:  # the user's own code may raise anything
+        raise InputError(
+            f"{file} is not a working config ({type(error).__name__}: {error}). "
+            "It must be Python with a get_config() that returns a ConfigDict."
+        ) from error
+
+
+def _split(override: str) -> tuple[str, str]:
+    name, equals, value = override.partition("=")
+    if not equals:
+        raise InputError(f"--set {override} has no value. Write it like --set optimizer.learning_rate=1e-4.")
+    return name.strip(), value
+
+
+def _update(config: ConfigDict, values: Mapping[str, Any]) -> None:
+    if values.get("network.name", config.network.name) != config.network.name:
+        config.network = _network_defaults(values["network.name"])
+    known = flatten(config.to_dict())
+    for name, value in values.items():
+        if name not in known:
+            close = difflib.get_close_matches(name, known, 1) or [at for at in known if at.endswith(name)]
+            hint = f"Did you mean {close[0]}?" if close else "--dry-run lists the fields."
+            raise InputError(f"The config has no field {name!r}. {hint}")
+        config.update_from_flattened_dict({name: _convert(name, value, known[name])})
+
+
+def _network_defaults(name: str) -> ConfigDict:
+    if name not in NETWORKS:
+        raise InputError(f"network.name is {name!r}; choose one of {', '.join(NETWORKS)}.")
+    options = inspect.signature(NETWORKS[name]).parameters
+    shaping = [option for option in options if option not in ("dtype", "remat", "rngs")]
+    return ConfigDict({"name": name, **{option: options[option].default for option in shaping}})
+
+
+def _convert(name: str, value: Any, like: Any) -> Any:
+    """`value`, or the text of one, in the type of `like`."""
+    if isinstance(value, str) and not isinstance(like, str):
+        value = _literal(value)
+    if isinstance(like, tuple):
+        entries = value if isinstance(value, tuple | list) else [value]
+        return tuple(_convert(name, entry, like[0]) for entry in entries)
+    if type(like) is float and type(value) is int:
+        return float(value)
+    if type(like) is int and type(value) is float and value.is_integer():
+        return int(value)
+    if type(value) is not type(like):
+        raise InputError(f"{name} cannot be {value!r}. Give {_KINDS[type(like)]}.")
+    return value
+
+
+def _literal(text: str) -> Any:
+    try:
+        return ast.literal_eval(text.strip().capitalize())  # true -> True
+    except (ValueError, SyntaxError, TypeError):
+        return text

@@ -1,0 +1,115 @@
+"""Start, resume or preview a training run."""
+
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+from flax import nnx
+from ml_collections import ConfigDict
+
+from jointdiff_jax.errors import InputError
+from jointdiff_jax.prior.model import Prior, build_network
+from jointdiff_jax.training.catalogue import decode, find_files
+from jointdiff_jax.training.checkpoints import Checkpoints
+from jointdiff_jax.training.checks import check_fields, check_fit
+from jointdiff_jax.training.overrides import flatten
+from jointdiff_jax.training.parallel import on_first_process
+from jointdiff_jax.training.record import check_same_recipe, plain_recipe
+from jointdiff_jax.training.run_folder import RunFolder
+from jointdiff_jax.training.split import split_by_subject
+from jointdiff_jax.training.step import with_weights
+from jointdiff_jax.training.store import ImageStore, build_store, is_current
+from jointdiff_jax.training.summary import describe_data
+from jointdiff_jax.training.trainer import Trainer
+
+
+class Outcome(NamedTuple):
+    prior: Path
+    step: int
+    signal: int | None  # the one that stopped the run before its last step
+
+
+def train(
+    images: Path, output: Path, config: ConfigDict, *, init: Prior | None = None, quiet: bool = False
+) -> Outcome:
+    """Train on the images at or below `images`, resuming from the checkpoints in `output` if it has any."""
+    quiet = quiet or jax.process_index() > 0
+    say: Callable[[str], None] = (lambda _: None) if quiet else (lambda line: print(line, flush=True))
+    shapes = _checked_shapes(config)
+    if images.resolve() == output.resolve():
+        raise InputError(f"{output} holds the images. Give the run a folder of its own with -o.")
+    files = find_files(images)
+    folder = RunFolder(output)
+
+    def prepare_images() -> None:
+        if not is_current(folder.images, files, config.data):
+            build_store(folder.images, files, config.data, quiet=quiet)
+
+    with ExitStack() as stack:
+        on_first_process(lambda: stack.enter_context(folder.claimed()))
+        checkpoints = stack.enter_context(closing(Checkpoints(folder.checkpoints)))
+        record = None if checkpoints.latest_step is None else checkpoints.read_record()
+        if record:
+            check_same_recipe(record, config, init, output)
+        on_first_process(prepare_images)
+        store = ImageStore(folder.images)
+        if record and record["images"] != store.catalogue.digest:
+            raise InputError(
+                f"{output} holds a run on other images. Restore them to resume it, "
+                f"or choose another -o and add --init {folder.prior}."
+            )
+        split = split_by_subject(store.catalogue.subjects, config.data)
+        on_first_process(lambda: folder.write_recipe(plain_recipe(config)))
+        say(describe_data(store.catalogue, split))
+        say(_describe_network(shapes, config))
+        if record:
+            say(f"resuming from step {checkpoints.latest_step}")
+        trainer = Trainer(
+            _starting_network(config, init),
+            config,
+            store=store,
+            split=split,
+            folder=folder,
+            checkpoints=checkpoints,
+            init=init,
+            quiet=quiet,
+        )
+        stopped_by = trainer.run()
+        return Outcome(folder.prior, trainer.progress.step, stopped_by)
+
+
+def preview(images: Path, config: ConfigDict, *, quiet: bool = False) -> str:
+    """The resolved config, the network's size and what the images hold. Writes nothing."""
+    shapes = _checked_shapes(config)
+    catalogue = decode(find_files(images), config.data, write=len, quiet=quiet)
+    fields = [f"{name} = {value!r}" for name, value in flatten(config.to_dict()).items()]
+    data = describe_data(catalogue, split_by_subject(catalogue.subjects, config.data))
+    return "\n".join([*fields, "", data, _describe_network(shapes, config)])
+
+
+def _checked_shapes(config: ConfigDict) -> Any:
+    """The network without its values."""
+    check_fields(config)
+    shapes = nnx.eval_shape(lambda: build_network(config.network.to_dict()))
+    check_fit(config, shapes, devices=jax.device_count())
+    return shapes
+
+
+def _starting_network(config: ConfigDict, init: Prior | None) -> Any:
+    def build() -> Any:
+        options = {"dtype": config.compute.dtype, "remat": config.compute.remat}
+        return build_network(config.network.to_dict(), seed=config.seed, **options)
+
+    if init is None:
+        return build()
+    return with_weights(nnx.eval_shape(build), nnx.to_pure_dict(nnx.state(init.network)))
+
+
+def _describe_network(shapes: Any, config: ConfigDict) -> str:
+    parameters = sum(leaf.size for leaf in jax.tree.leaves(shapes))
+    return (
+        f"network: {config.network.name}, {parameters:,} parameters, "
+        f"on {jax.device_count()} {jax.default_backend()} device(s) in {jax.process_count()} process(es)"
+    )
