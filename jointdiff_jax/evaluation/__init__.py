@@ -1,0 +1,1 @@
+"""Retrospective undersampling, scores, coil quality and the report."""
