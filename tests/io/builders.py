@@ -34,7 +34,7 @@ def make_kspace(slices=1, coils=4, rows=32, columns=24, seed=0):
 
 
 def make_volume(coils=3, depth=16, rows=20, columns=12):
-    """3D k-space (coil, readout, row, column), and the 2D k-space (slice, coil, row, column) of its slices."""
+    """3D k-space (coil, readout, row, column), and its slices' k-space (slice, coil, row, column)."""
     window = np.hanning(depth + 2)[1:-1, None, None, None]
     slices = make_kspace(depth, coils, rows, columns) * window
     return fft(slices, (0,)).swapaxes(0, 1).astype(np.complex64), slices

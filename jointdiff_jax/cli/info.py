@@ -1,0 +1,105 @@
+"""`jointdiff info`: what a scan, a result or a prior holds."""
+
+import argparse
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jointdiff_jax.cli.scan_options import add_scan_options, scan_options
+from jointdiff_jax.io import Scan, open_scan
+from jointdiff_jax.io.padding import bounds
+from jointdiff_jax.io.result import describe_result
+from jointdiff_jax.io.scan import spell_shape
+from jointdiff_jax.io.selection import spell_slices
+from jointdiff_jax.physics.masks import acceleration
+from jointdiff_jax.physics.noise import estimate_noise
+from jointdiff_jax.prior.file import is_prior_file, load_prior
+
+BUNDLED = "bundled"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file", metavar="FILE", help=f"a raw file, a result, a prior, or '{BUNDLED}' for our prior"
+    )
+    add_scan_options(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    path = Path(args.file)
+    if args.file == BUNDLED or (path.is_file() and is_prior_file(path)):
+        prior = load_prior(args.file)
+        facts = {"format": "prior", "parameters": f"{prior.parameter_count:,}"}
+        _print(facts | {"architecture": prior.architecture, **prior.card})
+    elif result := describe_result(path):
+        shapes = {name: spell_shape(shape) for name, shape in result.pop("shapes").items()}
+        _print({"format": "result", **shapes, **result})
+    else:
+        with open_scan(path, **scan_options(args)) as scan:
+            _print(_describe(scan))
+    return 0
+
+
+def _describe(scan: Scan) -> dict[str, Any]:
+    chosen = scan.slice_numbers
+    facts: dict[str, Any] = {
+        "format": scan.format,
+        "understood": "; ".join(scan.notes),
+        "slices": scan.shape[0]
+        if len(chosen) == scan.shape[0]
+        else f"{spell_slices(chosen)} of {scan.shape[0]}",
+        "coils": scan.coils,
+        "matrix": spell_shape(scan.image_shape)
+        + (f", cropped to {spell_shape(scan.crop)}" if scan.crop else ""),
+    }
+    if scan.geometry is not None:
+        facts["voxel"] = " x ".join(f"{size:.3g}" for size in scan.geometry.voxel_size) + " mm"
+    if scan.trajectory is not None:
+        facts["pattern"] = f"non-Cartesian, {scan.shape[2]} shots of {scan.shape[3]} samples"
+    else:
+        from_the_middle = sorted(chosen, key=lambda number: abs(number - chosen[len(chosen) // 2]))
+        number = next(number for number in from_the_middle if scan.read_slice(number).any())
+        kspace = scan.read_slice(number)
+        mask = kspace.any(0)
+        which = f" (slice {number})" if len(chosen) > 1 else ""
+        facts["pattern"] = _pattern(mask if scan.support is None else mask[bounds(scan.support)])
+        facts["acceleration"] = f"{acceleration(mask, scan.support):.2f}{which}"
+        facts["noise"] = f"{estimate_noise(kspace, mask):.3g}, estimated from the k-space{which}"
+    if scan.noise is not None:
+        level = np.sqrt(np.mean(np.abs(scan.noise.astype(complex)) ** 2))
+        facts["noise scan"] = f"{level:.3g} RMS, from {scan.noise.shape[1]} samples a coil"
+    return facts
+
+
+def _pattern(mask: np.ndarray) -> str:
+    """Words for a bool (row, column) mask."""
+    rows, columns = mask.any(1), mask.any(0)
+    if mask.mean() > 0.999:  # quantised data have a few exact zeros
+        return "fully sampled"
+    in_lines = mask.sum() > 0.99 * rows.sum() * columns.sum()
+    parts = [_lines(kept, name) for kept, name in ((rows, "rows"), (columns, "columns")) if not kept.all()]
+    return "; ".join(parts) if in_lines and parts else f"2D, {mask.mean():.1%} of the samples"
+
+
+def _lines(kept: np.ndarray, name: str) -> str:
+    lines = np.flatnonzero(kept)
+    runs = np.split(lines, np.flatnonzero(np.diff(lines) > 1) + 1)
+    if len(runs) == 1:
+        return f"{len(lines)} of {len(kept)} {name} in one block (partial Fourier)"
+    centre = next((len(run) for run in runs if len(kept) // 2 in run), 0)
+    return f"{len(lines)} of {len(kept)} {name}, {centre} adjacent at the centre"
+
+
+def _print(facts: Mapping[str, Any], indent: str = "") -> None:
+    width = max(map(len, facts), default=0) + 1
+    for name, value in facts.items():
+        if isinstance(value, Mapping) and value:
+            print(f"{indent}{name}:")
+            _print(value, f"{indent}  ")
+        elif isinstance(value, list) and value and all(isinstance(entry, str) for entry in value):
+            print(f"{indent}{name}:", *value, sep=f"\n{indent}  ")
+        elif value not in (None, "", {}):
+            print(f"{indent}{name + ':':{width}} {value if isinstance(value, str) else json.dumps(value)}")

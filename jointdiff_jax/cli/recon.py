@@ -1,0 +1,176 @@
+"""`jointdiff recon`: reconstruct a scan, or a folder of scans."""
+
+import argparse
+import json
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+from jointdiff_jax.cli import targets
+from jointdiff_jax.cli.failures import explain
+from jointdiff_jax.cli.scan_options import add_scan_options, scan_options
+from jointdiff_jax.cli.streaming import Job, reconstruct_file
+from jointdiff_jax.errors import InputError
+from jointdiff_jax.io.exports import HDF5_SUFFIXES, SUFFIXES, suffix_of
+from jointdiff_jax.io.mask_file import load_mask
+from jointdiff_jax.io.result import describe_result
+from jointdiff_jax.io.settings_file import read_settings
+from jointdiff_jax.launch import process_share
+from jointdiff_jax.physics.masks import PATTERN_HELP, is_pattern
+from jointdiff_jax.pipeline.methods import METHODS, resolve_settings
+from jointdiff_jax.prior.file import load_prior
+
+DEFAULT_METHOD = "fast"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", type=Path, metavar="INPUT", help="a raw file, or a folder of them")
+    parser.add_argument(
+        "-o", "--output", required=True, help=f"a file ({', '.join(SUFFIXES)}), or a folder for NAME.h5 files"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace existing results")
+    parser.add_argument("--no-crop", action="store_true", help="keep oversampling that the header would crop")
+    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+
+    group = parser.add_argument_group("reconstruction")
+    group.add_argument(
+        "--method", choices=list(METHODS), help=f"default: {DEFAULT_METHOD}, or that of --config"
+    )
+    group.add_argument(
+        "--prior", type=Path, metavar="FILE", help="a trained prior (default: the bundled one)"
+    )
+    group.add_argument("--steps", type=int, metavar="N", help="iterations (default: the method's own)")
+    group.add_argument(
+        "--seed", type=int, default=0, metavar="S", help="of the sampler and of --mask (default: 0)"
+    )
+    group.add_argument(
+        "--samples", type=int, default=1, metavar="K", help="average K runs, and store their std"
+    )
+    group.add_argument("--virtual-coils", type=int, metavar="N", help="compress to N coils while solving")
+    group.add_argument("--preset", metavar="NAME", help="settings from Table 1 of the paper")
+    group.add_argument("--config", type=Path, metavar="FILE", help="settings from `jointdiff tune`")
+    group.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="one setting of the method; repeatable",
+    )
+    group.add_argument(
+        "--mask", metavar="FILE|PATTERN", help=f"undersample first, by a file or by {PATTERN_HELP}"
+    )
+    add_scan_options(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    job = _job(args)
+    mask_file = Path(args.mask) if args.mask and not is_pattern(args.mask) else None
+    if mask_file is not None:
+        load_mask(mask_file)  # once, so that a bad one does not fail every file of a folder
+    helpers = targets.identities(filter(None, (args.prior, args.config, args.trajectory, mask_file)))
+    if args.input.is_dir():
+        return _run_folder(args.input, Path(args.output), job, helpers, overwrite=args.overwrite)
+
+    target = Path(args.output)
+    into_folder = target.is_dir() or args.output.endswith("/")
+    if into_folder:
+        target /= f"{args.input.stem}.h5"
+    targets.check_spares_inputs(target, helpers | targets.identities([args.input]))
+    if not args.overwrite:
+        targets.check_is_new(target)
+    targets.check_writable(target.parent, create=into_folder)
+    if args.samples > 1 and suffix_of(target) not in HDF5_SUFFIXES:
+        warnings.warn("only an .h5 result stores std; this one has it in the picture alone.", stacklevel=1)
+    reconstruct_file(args.input, target, job)
+    return 0
+
+
+def _job(args: argparse.Namespace) -> Job:
+    """Everything that can be checked without a scan is checked here."""
+    method, settings = read_settings(args.config) if args.config else (args.method or DEFAULT_METHOD, {})
+    if args.method not in (None, method):
+        raise InputError(
+            f"{args.config} is for --method {method}, not {args.method}. Leave out one of the two."
+        )
+    settings |= dict(map(_setting, args.set))
+    if args.steps is not None:
+        settings.pop("steps", None)
+    for name, least in (("seed", 0), ("samples", 1), ("virtual_coils", 1)):
+        if (value := getattr(args, name)) is not None and value < least:
+            raise InputError(f"--{name.replace('_', '-')} must be at least {least}, not {value}.")
+    resolve_settings(method, steps=args.steps, preset=args.preset, settings=settings)
+
+    solving = {name: getattr(args, name) for name in ("steps", "seed", "samples", "virtual_coils", "preset")}
+    solving |= {"method": method, "settings": settings}
+    reading = scan_options(args)
+    request = {**reading, **solving, "prior": args.prior, "mask": args.mask, "no_crop": args.no_crop}
+    # File names can hold a patient's name, so only the fact that a file was given is recorded.
+    if args.mask and not is_pattern(args.mask):
+        request["mask"] = "file"
+    request = json.loads(json.dumps(request, default=lambda _path: "file"))
+    solving["prior"] = None if args.prior is None else load_prior(str(args.prior))
+    return Job(
+        reading=reading,
+        solving=solving,
+        request=request,
+        mask=args.mask,
+        crop=not args.no_crop,
+        quiet=args.quiet,
+    )
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not (name and equals and value):
+        raise InputError(f"--set takes NAME=VALUE, not {text!r}.")
+    for parse in (int, float):
+        try:
+            return name, parse(value)
+        except ValueError:
+            continue
+    return name, {"true": True, "false": False, "none": None, "null": None}.get(value.lower(), value)
+
+
+def _run_folder(
+    source: Path, output: Path, job: Job, helpers: set[targets.FileIdentity], *, overwrite: bool
+) -> int:
+    if output.exists() and output.samefile(source):
+        raise InputError(
+            f"{output} holds the inputs, which are never replaced. Choose another folder for -o."
+        )
+    plan = targets.plan_folder(source, output, helpers)
+    inputs = helpers | targets.identities(plan)
+    targets.check_writable(output, create=True)
+    index, count = process_share()
+    share = list(plan.items())[index::count]
+    failed, kept = [], 0
+    for scan, target in share:
+        try:
+            targets.check_spares_inputs(target, inputs)
+            if target.exists() and not overwrite:
+                _check_can_be_kept(target, job)
+                kept += 1
+            else:
+                reconstruct_file(scan, target, job)
+        except Exception as error:  # even a bug that one file triggers must not cost the others
+            message = explain(error) or f"unexpected {error!r}. Run this file alone for a traceback."
+            print(
+                f"jointdiff: error: {message if str(scan) in message else f'{scan}: {message}'}",
+                file=sys.stderr,
+            )
+            failed.append(scan.name)
+    job.say(f"{len(share) - len(failed) - kept} reconstructed, {kept} already done, {len(failed)} failed")
+    if failed:
+        print(f"jointdiff: failed: {', '.join(failed)}", file=sys.stderr)
+    return 1 if failed else 0
+
+
+def _check_can_be_kept(target: Path, job: Job) -> None:
+    existing = describe_result(target)
+    if existing is None:
+        raise InputError(f"{target} exists and is not a result. Move it, or pass --overwrite to replace it.")
+    if existing["request"] != job.request:
+        warnings.warn(
+            f"{target} was made with other options and is kept. --overwrite redoes it.", stacklevel=1
+        )

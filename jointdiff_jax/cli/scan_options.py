@@ -1,0 +1,43 @@
+"""The flags that say how to read a raw file."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any
+
+from jointdiff_jax.io.axes import NAMES
+from jointdiff_jax.io.domain import DOMAINS
+from jointdiff_jax.io.trajectories import UNITS
+
+_OPTIONS = ("slices", "key", "axes", "domain", "trajectory", "trajectory_units", "matrix")
+
+
+def add_scan_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the input")
+    group.add_argument(
+        "--slices", metavar="LIST", help="slices from 0, as in 3 or 0,4:8 (the end is left out)"
+    )
+    group.add_argument("--key", metavar="NAME", help="the variable, dataset or ISMRMRD group to read")
+    group.add_argument("--axes", metavar="NAMES", help=f"the array's axes in order, from {', '.join(NAMES)}")
+    group.add_argument(
+        "--domain",
+        choices=DOMAINS,
+        help="centred k-space, uncentred k-space or coil images (default: recognised)",
+    )
+    group.add_argument("--trajectory", type=Path, metavar="FILE", help="the trajectory of non-Cartesian data")
+    group.add_argument("--trajectory-units", choices=UNITS, help="its unit (default: the format's own)")
+    group.add_argument(
+        "--matrix", type=_matrix, metavar="N[xM]", help="the image size for non-Cartesian data"
+    )
+
+
+def scan_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keyword arguments of `open_scan` that were given."""
+    return {name: value for name in _OPTIONS if (value := getattr(args, name)) is not None}
+
+
+def _matrix(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"\s*([0-9]+)\s*(?:[xX,]\s*([0-9]+)\s*)?", text)
+    if match is None:
+        raise argparse.ArgumentTypeError(f"write a size such as 256 or 256x192, not {text!r}")
+    return int(match[1]), int(match[2] or match[1])
