@@ -28,7 +28,7 @@ def test_spokes_turn_by_the_golden_angle():
 
 
 def test_the_spiral_is_as_dense_as_documented():
-    interleaves, side = 4, 96
+    interleaves, side = 20, 480
     arms = points(spiral(interleaves, (side, side)))
     assert np.unwrap(np.angle(arms[0]))[-1] / (2 * np.pi) == pytest.approx(6, abs=0.01)
     gap = np.abs(arms[1:] - arms[0, -1]).min()
