@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.samplers.fold import Sampler
 from jointdiff_jax.samplers.paper import PAPER, PRESETS, PaperSettings
+from jointdiff_jax.samplers.tv import TV, TvSettings
 from jointdiff_jax.samplers.zero_filled import ZERO_FILLED, ZeroFilledSettings
 
 
@@ -19,6 +20,7 @@ class Method(NamedTuple):
 
 METHODS = {
     "paper": Method(PAPER, PaperSettings(), uses_prior=True),
+    "tv": Method(TV, TvSettings(), uses_prior=False),
     "zero-filled": Method(ZERO_FILLED, ZeroFilledSettings(), uses_prior=False),
 }
 
