@@ -63,7 +63,7 @@ def _describe(scan: Scan) -> dict[str, Any]:
         from_the_middle = sorted(chosen, key=lambda number: abs(number - chosen[len(chosen) // 2]))
         number = next(number for number in from_the_middle if scan.read_slice(number).any())
         kspace = scan.read_slice(number)
-        mask = kspace.any(0)
+        mask = np.asarray(kspace.any(0))
         which = f" (slice {number})" if len(chosen) > 1 else ""
         facts["pattern"] = _pattern(mask if scan.support is None else mask[bounds(scan.support)])
         facts["acceleration"] = f"{acceleration(mask, scan.support):.2f}{which}"
@@ -76,7 +76,7 @@ def _describe(scan: Scan) -> dict[str, Any]:
 
 def _pattern(mask: np.ndarray) -> str:
     """Words for a bool (row, column) mask."""
-    rows, columns = mask.any(1), mask.any(0)
+    rows, columns = (np.asarray(mask.any(axis)) for axis in (1, 0))
     if mask.mean() > 0.999:  # quantised data have a few exact zeros
         return "fully sampled"
     in_lines = mask.sum() > 0.99 * rows.sum() * columns.sum()

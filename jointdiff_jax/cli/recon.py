@@ -1,6 +1,7 @@
 """`jointdiff recon`: reconstruct a scan, or a folder of scans."""
 
 import argparse
+import hashlib
 import json
 import sys
 import warnings
@@ -14,8 +15,10 @@ from jointdiff_jax.cli.streaming import Job, reconstruct_file
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.exports import HDF5_SUFFIXES, SUFFIXES, suffix_of
 from jointdiff_jax.io.mask_file import load_mask
+from jointdiff_jax.io.opening import files_of
 from jointdiff_jax.io.result import describe_result
 from jointdiff_jax.io.settings_file import read_settings
+from jointdiff_jax.io.trajectories import load_trajectory
 from jointdiff_jax.launch import process_share
 from jointdiff_jax.physics.masks import PATTERN_HELP, is_pattern
 from jointdiff_jax.pipeline.methods import METHODS, resolve_settings
@@ -65,10 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     job = _job(args)
-    mask_file = Path(args.mask) if args.mask and not is_pattern(args.mask) else None
-    if mask_file is not None:
-        load_mask(mask_file)  # once, so that a bad one does not fail every file of a folder
-    helpers = targets.identities(filter(None, (args.prior, args.config, args.trajectory, mask_file)))
+    helpers = targets.identities(filter(None, (args.prior, args.config, args.trajectory, _mask_file(args))))
     if args.input.is_dir():
         return _run_folder(args.input, Path(args.output), job, helpers, overwrite=args.overwrite)
 
@@ -104,12 +104,15 @@ def _job(args: argparse.Namespace) -> Job:
     solving = {name: getattr(args, name) for name in ("steps", "seed", "samples", "virtual_coils", "preset")}
     solving |= {"method": method, "settings": settings}
     reading = scan_options(args)
-    request = {**reading, **solving, "prior": args.prior, "mask": args.mask, "no_crop": args.no_crop}
-    # File names can hold a patient's name, so only the fact that a file was given is recorded.
-    if args.mask and not is_pattern(args.mask):
-        request["mask"] = "file"
-    request = json.loads(json.dumps(request, default=lambda _path: "file"))
-    solving["prior"] = None if args.prior is None else load_prior(str(args.prior))
+    prior = None if args.prior is None else load_prior(str(args.prior))
+    mask = _mask_file(args) or args.mask
+    if isinstance(mask, Path):  # read once now, so that a bad one does not fail every file of a folder
+        load_mask(mask)
+    if args.trajectory is not None:
+        load_trajectory(args.trajectory)
+    request = {**reading, **solving, "prior": args.prior, "mask": mask, "no_crop": args.no_crop}
+    request = json.loads(json.dumps(request, default=_fingerprint))
+    solving["prior"] = prior
     return Job(
         reading=reading,
         solving=solving,
@@ -118,6 +121,18 @@ def _job(args: argparse.Namespace) -> Job:
         crop=not args.no_crop,
         quiet=args.quiet,
     )
+
+
+def _mask_file(args: argparse.Namespace) -> Path | None:
+    return Path(args.mask) if args.mask is not None and not is_pattern(args.mask) else None
+
+
+def _fingerprint(path: Path) -> str:
+    """A file's name can hold a patient's, so results record a digest of its content instead."""
+    if path == Path("bundled"):
+        return "bundled"
+    with files_of(path)[-1].open("rb") as file:
+        return f"sha256:{hashlib.file_digest(file, 'sha256').hexdigest()[:16]}"
 
 
 def _setting(text: str) -> tuple[str, Any]:

@@ -129,8 +129,9 @@ def _summary(source: Path, scan: Scan, mask: np.ndarray | None) -> str:
         *scan.notes,
     ]
     if scan.trajectory is None:
-        kept = True if mask is None else mask[scan.slice_numbers[0]]
-        pattern = scan.read_slice(scan.slice_numbers[count // 2]).any(0) & kept
+        number = scan.slice_numbers[count // 2]
+        kept = True if mask is None else mask[number]
+        pattern = np.asarray(scan.read_slice(number).any(0) & kept)
         if pattern.any():
             facts.append(f"acceleration {acceleration(pattern, scan.support):.2f}")
     return f"{source} ({scan.format}): {'; '.join(facts)}"

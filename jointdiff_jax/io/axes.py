@@ -8,7 +8,7 @@ import numpy as np
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.domain import to_image
-from jointdiff_jax.io.limits import MAX_SLICE_BYTES, MIN_MATRIX
+from jointdiff_jax.io.limits import MAX_SLICE_BYTES, MAX_SLICES, MIN_MATRIX
 from jointdiff_jax.io.scan import middle, spell_shape
 from jointdiff_jax.io.stored import StoredArray
 
@@ -104,7 +104,7 @@ def infer_cartesian(array: StoredArray, *, stack: str = "coil") -> NamedArray:
     if not others:
         return named()
     guess = named(stack if start else "coil") if len(others) == 1 else named("slice", "coil")
-    if 8 * math.prod(sizes) // guess.size("slice") > MAX_SLICE_BYTES:
+    if guess.size("slice") > MAX_SLICES or 8 * math.prod(sizes) // guess.size("slice") > MAX_SLICE_BYTES:
         return guess  # too large to look at; the limits refuse it
     _refuse_a_third_encoded_axis(guess)
     if len(others) == 2:
@@ -159,7 +159,9 @@ def _long_axes(array: StoredArray) -> tuple[list[int], list[str]]:
 def _refuse_a_third_encoded_axis(named: NamedArray) -> None:
     """Signal gathers in the middle of a Fourier-encoded axis, but not in the middle coil or slice."""
     rows, columns = (middle(named.size(name), min(4, named.size(name))) for name in ("row", "column"))
-    power = _unit_peak(np.abs(named.take(("slice", "coil", "row", "column"), row=rows, column=columns))) ** 2
+    order = ("coil", "row", "column")
+    centres = [named.take(order, slice=n, row=rows, column=columns) for n in range(named.size("slice"))]
+    power = _unit_peak(np.abs(centres)) ** 2
     for profile in (power.sum((1, 2, 3)), power.sum((0, 2, 3))):
         central = len(profile) >= 8 and abs(profile.argmax() - len(profile) // 2) <= 1
         if central and profile.max() > _ENCODED_PEAK * np.median(profile[profile > 0]):

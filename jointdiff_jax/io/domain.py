@@ -1,5 +1,6 @@
 """Recognise coil images and uncentred k-space, and turn them into centred k-space."""
 
+import math
 import warnings
 from collections.abc import Callable
 
@@ -27,7 +28,7 @@ def find_conversions(probe: np.ndarray, domain: str | None) -> list[Conversion]:
         return []
     probe = _scaled(probe)
     conversions: list[Conversion] = []
-    spatial = [axis for axis in PLANE if _is_spatial(probe, axis)] if domain is None else []
+    spatial = _spatial_axes(probe) if domain is None else []
     if len(spatial) == 1:
         raise InputError(
             f"the data do not look like Cartesian k-space from {_name(spatial[0])} to {_name(spatial[0])}. "
@@ -56,7 +57,7 @@ def find_conversions(probe: np.ndarray, domain: str | None) -> list[Conversion]:
 def is_centred_kspace(probe: np.ndarray) -> bool:
     """Whether nothing speaks against (coil, row, column) being centred k-space."""
     probe = _scaled(probe)
-    return not any(_is_spatial(probe, axis) or _peaks_at_edge(probe, axis) for axis in PLANE)
+    return not _spatial_axes(probe) and not any(_peaks_at_edge(probe, axis) for axis in PLANE)
 
 
 def _scaled(data: np.ndarray) -> np.ndarray:
@@ -72,11 +73,19 @@ def _profile(data: np.ndarray, axis: int) -> np.ndarray:
     return (np.abs(data) ** 2).sum((0, -3 - axis), dtype=float)
 
 
-def _is_spatial(data: np.ndarray, axis: int) -> bool:
-    """The power of k-space lies in a few lines and that of an image in many: compare with the transform."""
+def _spatial_axes(data: np.ndarray) -> list[int]:
+    """The power of k-space lies in a few lines, and that of an image in many."""
+    spreads = {axis: _spread(data, axis) for axis in PLANE}
+    if min(spreads.values()) > 0.75 and math.prod(spreads.values()) > _CLEARLY:
+        return list(PLANE)  # also for a thin bright rim, which is clear along one axis only
+    return [axis for axis in PLANE if spreads[axis] > _CLEARLY]
+
+
+def _spread(data: np.ndarray, axis: int) -> float:
+    """How many lines share the power, over how many do after an FFT along `axis`."""
     here, there = (_profile(version, axis) for version in (data, to_image(data, (axis,))))
     lines_here, lines_there = (profile.sum() ** 2 / (profile**2).sum() for profile in (here, there))
-    return bool(lines_here > _CLEARLY * lines_there)
+    return float(lines_here / lines_there)
 
 
 def _peaks_at_edge(kspace: np.ndarray, axis: int) -> bool:

@@ -88,7 +88,7 @@ def _write_nifti(images: h5py.Dataset, scan: Scan, path: Path, record: str) -> N
             header.set_qform(_LPS_TO_RAS @ affine, code="scanner")
             header.set_sform(_LPS_TO_RAS @ affine, code="scanner")
     header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", record.encode()))
-    with nibabel.openers.Opener(path, "wb") as file:
+    with nibabel.openers.Opener(str(path), "wb") as file:
         header.write_to(file)
         for image in images:
             file.write(image.astype(header.get_data_dtype()).tobytes("F"))

@@ -1,5 +1,6 @@
 """ISMRMRD files: a group with an XML header and one record for each readout."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
@@ -103,7 +104,8 @@ def _describe(heads: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray, np
 
 def _read_flags(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each readout's kind, and whether it is reversed."""
-    import ismrmrd
+    with warnings.catch_warnings():  # its import switches on every warning of the process
+        import ismrmrd
 
     def has(*numbers: int) -> np.ndarray:
         return flags & np.uint64(sum(1 << (number - 1) for number in numbers)) != 0

@@ -27,14 +27,18 @@ def read_settings(path: Path) -> tuple[str, dict[str, Any]]:
         content = json.loads(data, object_pairs_hook=_without_repeats)  # from bytes, it honours a BOM
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: it is not valid JSON ({error}). Write {_EXAMPLE}.") from error
-    expected = {"format_version": int, "method": str, "settings": dict}
-    version = content.get("format_version") if isinstance(content, dict) else None
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise InputError(
-            f"{path}: its format version {version} is newer than this program's. Upgrade jointdiff."
-        )
-    if not isinstance(content, dict) or {name: type(value) for name, value in content.items()} != expected:
-        raise InputError(f"{path}: it is not a settings file. Write exactly {_EXAMPLE}.")
+    if not isinstance(content, dict):
+        raise InputError(f"{path}: it is not a settings file. Write {_EXAMPLE}.")
+    version = content.get("format_version")
+    if not isinstance(version, int | float) or not version >= 1:
+        raise InputError(f"{path}: 'format_version' must be the number {FORMAT_VERSION}. Write {_EXAMPLE}.")
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path}: its format {version} is newer than this program's. Upgrade jointdiff.")
+    if unknown := content.keys() - {"format_version", "method", "settings"}:
+        raise InputError(f"{path}: the key {min(unknown)!r} is unknown. Write {_EXAMPLE}.")
+    for name, kind, words in (("method", str, "a name in quotes"), ("settings", dict, "an object")):
+        if not isinstance(content.get(name), kind):
+            raise InputError(f"{path}: {name!r} must be {words}. Write {_EXAMPLE}.")
     return content["method"], content["settings"]
 
 

@@ -3,6 +3,8 @@ import pytest
 
 from jointdiff_jax.cli.main import main
 from jointdiff_jax.physics.masks import make_mask
+from jointdiff_jax.prior.file import save_prior
+from jointdiff_jax.prior.model import Prior, build_network
 from tests.cli.running import recon
 from tests.io import builders as b
 
@@ -54,10 +56,18 @@ def test_a_result(tmp_path, info):
     assert (facts["reconstruction"], facts["method"]) == ("3 x 32 x 24", "zero-filled")
 
 
-def test_the_bundled_prior(info):
-    facts = info("bundled")
-    assert facts["format"] == "prior"
-    assert int(facts["parameters"].replace(",", "")) > 1000
+def test_a_prior_shows_its_card(tmp_path, info):
+    architecture = {"name": "compact", "widths": [4, 4]}
+    prior = Prior.of(
+        build_network(architecture), architecture=architecture, window=None, card={"use": "tests"}
+    )
+    save_prior(prior, tmp_path / "prior.npz")
+    facts = info(tmp_path / "prior.npz")
+    assert (facts["parameters"], facts["name"], facts["use"]) == (
+        f"{prior.parameter_count:,}",
+        "compact",
+        "tests",
+    )
 
 
 def test_version(capsys):

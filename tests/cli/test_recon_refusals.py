@@ -167,3 +167,8 @@ def test_a_failure_midway_keeps_the_old_result(scan, tmp_path, refused, monkeypa
     with_bytes(tmp_path / "out.h5", b"precious")
     alter_reconstruct(monkeypatch, fail)
     refused(cause, scan, "--overwrite", status=status)
+
+
+def test_a_newer_prior(scan, tmp_path, refused):
+    prior = b.write_npz(tmp_path / "prior.npz", jointdiff_prior=np.array('{"format_version": 999}'))
+    refused("newer", scan, "--prior", prior)

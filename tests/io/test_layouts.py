@@ -180,6 +180,13 @@ def test_a_named_domain_needs_no_warning(tmp_path, domain, data):
     b.assert_close(read(b.write_npy(tmp_path / "scan", data), domain=domain)[0], KSPACE)
 
 
+def test_images_of_a_thin_rim_are_recognised(tmp_path):
+    radius = np.hypot(*np.ogrid[-1.1:1.1:64j, -1.4:1.4:64j])
+    images = ((radius < 1) - 0.85 * (radius < 0.93)) * np.exp([[[1j]], [[2j]]])
+    with pytest.warns(UserWarning, match="coil images"):
+        b.assert_close(read(b.write_npy(tmp_path / "scan", images))[0], b.fft(images), 1e-4)
+
+
 def test_hybrid_space_is_refused_unless_overruled(tmp_path):
     path = b.write_npy(tmp_path / "scan", b.ifft(KSPACE, (1,)))
     with pytest.raises(InputError, match="--domain kspace"):

@@ -125,7 +125,8 @@ def test_other_content_is_no_settings_file(folder, content):
     ("text", "cause"),
     [
         ('{"format_version": 2}', "newer"),
-        ('{"format_version": 1, "method": "paper", "setings": {}}', "not a settings file"),
+        ('{"format_version": 1, "method": "paper", "setings": {}}', "'setings' is unknown"),
+        ('{"format_version": 1.0, "method": null}', "'method' must be"),
         ('{"format_version": 1, "method": "paper", "settings": {"a": 1, "a": 2}}', "twice"),
     ],
 )
