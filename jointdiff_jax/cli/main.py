@@ -38,6 +38,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("jointdiff: interrupted. Finished files are kept.", file=sys.stderr)
         return EXIT_INTERRUPTED
+    except BrokenPipeError:  # as in `jointdiff info FILE | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails again
+        return EXIT_FAILED
     except Exception as error:
         message = explain(error)
         if message is None:
