@@ -1,0 +1,143 @@
+"""`jointdiff evaluate`: undersample fully sampled scans, reconstruct and score them."""
+
+import argparse
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+from jointdiff_jax.cli.study_options import add_study_options, at_least, chosen_prior, find_subjects, listed
+from jointdiff_jax.errors import InputError
+from jointdiff_jax.evaluation.exchange import External
+from jointdiff_jax.evaluation.findings import Findings
+from jointdiff_jax.evaluation.patterns import PAPER_PATTERNS
+from jointdiff_jax.evaluation.plates import REFERENCE
+from jointdiff_jax.evaluation.run import INPUTS, METRICS, REPORT, SPLINE, evaluate
+from jointdiff_jax.evaluation.solver import Solver
+from jointdiff_jax.evaluation.spline_file import read_correction
+from jointdiff_jax.evaluation.study import Study
+from jointdiff_jax.evaluation.tables import summary
+from jointdiff_jax.io.settings_file import read_settings
+from jointdiff_jax.pipeline.methods import METHODS
+
+DEFAULT_METHODS = ("zero-filled", "tv", "paper", "fast")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="DIR", help="the same folder again resumes"
+    )
+    parser.add_argument(
+        "--methods",
+        type=listed,
+        default=DEFAULT_METHODS,
+        metavar="A,B",
+        help=f"default: {','.join(DEFAULT_METHODS)}",
+    )
+    add_study_options(parser, patterns=PAPER_PATTERNS)
+    parser.add_argument(
+        "--config",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="one method's settings from `jointdiff tune`; repeatable",
+    )
+    parser.add_argument(
+        "--pictured",
+        type=at_least(0),
+        default=Study.pictured,
+        metavar="N",
+        help="show the images of the first N scans in the report (default: %(default)s)",
+    )
+    add_exchange_options(parser)
+
+    group = parser.add_argument_group("the paper's intensity correction")
+    choice = group.add_mutually_exclusive_group()
+    choice.add_argument("--fit-spline", action="store_true", help=f"fit it on these scans: DIR/{SPLINE}")
+    choice.add_argument("--spline", type=Path, metavar="FILE", help="apply one fitted on other scans")
+    group.add_argument(
+        "--contrast", metavar="NAME", help="the scans' contrast (default: fastMRI's attribute)"
+    )
+
+
+def add_exchange_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("other tools")
+    group.add_argument(
+        "--write-inputs",
+        action="store_true",
+        help=f"write the undersampled scans as {INPUTS}/PATTERN/SCAN.h5",
+    )
+    group.add_argument(
+        "--external",
+        action="append",
+        default=[],
+        metavar="NAME=FOLDER",
+        help="also score FOLDER/PATTERN/SCAN.h5, in fastMRI's layout; repeatable",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    study = Study(
+        solvers=_solvers(args),
+        subjects=find_subjects(args, contrast=args.contrast),
+        patterns=args.patterns,
+        seed=args.seed,
+        externals=find_externals(args.external, args.patterns),
+        correction=None if args.spline is None else read_correction(args.spline),
+        fit_spline=args.fit_spline,
+        write_inputs=args.write_inputs,
+        pictured=args.pictured,
+    )
+    findings = evaluate(study, args.output, quiet=args.quiet)
+    warn_of_notes(findings)
+    if not args.quiet:
+        print(summary(findings))
+        print(f"{findings.computed} computed, {findings.resumed} already done")
+        extras = [SPLINE] * args.fit_spline + [INPUTS] * args.write_inputs
+        print(f"wrote {', '.join(str(args.output / name) for name in (METRICS, REPORT, *extras))}")
+    return 0
+
+
+def warn_of_notes(findings: Findings) -> None:
+    for note in findings.notes:
+        warnings.warn(note, stacklevel=1)
+
+
+def _solvers(args: argparse.Namespace) -> list[Solver]:
+    settings: dict[str, dict[str, Any]] = {}
+    for path in args.config:
+        method, values = read_settings(path)
+        if method not in args.methods:
+            raise InputError(f"{path} is for the method {method}. Add that to --methods, or leave it out.")
+        if method in settings:
+            raise InputError(f"{path} is a second config for {method}. Give one for each method.")
+        settings[method] = values
+    if args.preset and "paper" not in args.methods:
+        raise InputError("--preset is for the method paper. Add that to --methods, or leave it out.")
+    prior = chosen_prior(args)
+    return [
+        Solver(
+            method=method,
+            prior=prior,
+            steps=args.steps,
+            seed=args.seed,
+            settings=settings.get(method, {}),
+            presets=dict.fromkeys(args.patterns, args.preset) if args.preset and method == "paper" else {},
+        )
+        for method in args.methods
+    ]
+
+
+def find_externals(requests: list[str], patterns: tuple[str, ...]) -> list[External]:
+    externals: dict[str, External] = {}
+    for request in requests:
+        name, _, folder = request.partition("=")
+        if not folder or not re.fullmatch(r"\w[\w .-]*", name):
+            raise InputError(
+                f"--external takes NAME=FOLDER with a name of letters and digits, not {request!r}."
+            )
+        if name in (*METHODS, *externals, REFERENCE):
+            raise InputError(f"--external: the name {name} is taken. Choose another.")
+        externals[name] = External.find(name, Path(folder).expanduser(), patterns)
+    return list(externals.values())

@@ -1,0 +1,91 @@
+"""`jointdiff tune`: search a grid of settings on fully sampled scans, and save the best."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from jointdiff_jax.cli import targets
+from jointdiff_jax.cli.study_options import add_study_options, chosen_prior, find_subjects
+from jointdiff_jax.errors import InputError
+from jointdiff_jax.evaluation import tuning
+from jointdiff_jax.evaluation.conventions import PAPER_CONVENTION
+from jointdiff_jax.evaluation.solver import Solver
+from jointdiff_jax.evaluation.study import BASELINE, Study
+from jointdiff_jax.io.settings_file import write_settings
+from jointdiff_jax.pipeline.methods import METHODS
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="FILE", help="the JSON file for `recon --config`"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace an existing file")
+    parser.add_argument(
+        "--method",
+        choices=[name for name in METHODS if name != BASELINE],
+        default="paper",
+        help="default: paper",
+    )
+    parser.add_argument(
+        "--grid",
+        action="append",
+        default=[],
+        metavar="NAME=A,B",
+        help="the values to try for one setting; repeatable (default: the ends of lambda and mu)",
+    )
+    add_study_options(parser, patterns=["cartesian4"])
+
+
+def run(args: argparse.Namespace) -> int:
+    presets = dict.fromkeys(args.patterns, args.preset) if args.preset else {}
+    base = Solver(
+        method=args.method, prior=chosen_prior(args), steps=args.steps, seed=args.seed, presets=presets
+    )
+    study = Study(subjects=find_subjects(args), patterns=args.patterns, solvers=[base], seed=args.seed)
+    _check_output(args, study)
+
+    def settings_at(changes: dict[str, Any]) -> dict[str, Any]:
+        return tuning.with_changes(base, changes).resolved(args.patterns[0])
+
+    grid = _grid(args.grid) or tuning.default_grid(settings_at({}))
+    # Resolving checks every value, and turns text into numbers, before anything runs.
+    points = [{name: settings_at(point)[name] for name in grid} for point in tuning.grid_points(grid)]
+    total = study.check() * len(args.patterns) * len(points)
+    trials = []
+    with tqdm(total=total, unit="slice", desc="tune", disable=args.quiet) as bar:
+        for trial in tuning.search(study, points, bar.update):
+            trials.append(trial)
+            if not args.quiet:
+                tqdm.write(_spell(trial))
+    best = tuning.best_of(trials)
+    # The window belongs to the prior, unless it was searched.
+    saved = {name: value for name, value in settings_at(best.changes).items() if name != "window"}
+    write_settings(args.output, args.method, saved | best.changes)
+    if not args.quiet:
+        print(f"best mean PSNR ({PAPER_CONVENTION}): {_spell(best)}\nwrote {args.output}")
+    return 0
+
+
+def _check_output(args: argparse.Namespace, study: Study) -> None:
+    inputs = targets.identities(filter(None, [args.prior, *(subject.path for subject in study.subjects)]))
+    if args.output.is_dir() or targets.identities([args.output]) & inputs:
+        raise InputError(f"{args.output} is a folder or an input. Give -o a name such as tuned.json.")
+    if args.output.exists() and not args.overwrite:
+        raise InputError(f"{args.output} exists. Pass --overwrite to replace it, or choose another -o.")
+    targets.check_writable(args.output.parent)
+
+
+def _grid(requests: list[str]) -> dict[str, list[Any]]:
+    grid: dict[str, list[Any]] = {}
+    for request in requests:
+        name, _, values = (part.strip() for part in request.partition("="))
+        if not name or not values or name in grid:
+            raise InputError(f"--grid takes each setting once, as in mu_end=1,5,25, not {request!r}.")
+        grid[name] = list(dict.fromkeys(value.strip() for value in values.split(",")))
+    return grid
+
+
+def _spell(trial: tuning.Trial) -> str:
+    return f"{trial.psnr:6.2f} dB  " + "  ".join(f"{name}={value}" for name, value in trial.changes.items())

@@ -1,0 +1,86 @@
+"""The report's pictures, as PNG data URIs. All text stays in the page, where it is escaped."""
+
+import base64
+import io
+
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image, ImageDraw
+from scipy.ndimage import uniform_filter
+
+from jointdiff_jax.evaluation.spline import Spline
+
+ERROR_GAIN = 5
+_WHITE_PERCENTILE = 99.9
+_ZOOM = 2
+
+
+def _uri(png: io.BytesIO) -> str:
+    return f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
+
+
+def _grey(values: np.ndarray) -> Image.Image:
+    return Image.fromarray((255 * np.clip(np.nan_to_num(values), 0, 1)).round().astype(np.uint8))
+
+
+def _encoded(picture: Image.Image) -> str:
+    png = io.BytesIO()
+    picture.save(png, "PNG")
+    return _uri(png)
+
+
+def plain(values: np.ndarray) -> str:
+    """(row, column) from black at 0 to white at 1."""
+    return _encoded(_grey(values.astype(np.float32)))
+
+
+def side_by_side(maps: np.ndarray) -> str:
+    """`plain` for (coil, row, column)."""
+    return plain(np.hstack(list(maps)))
+
+
+class Viewer:
+    """Shows every image of one slice on the reference's grey scale, with the same zoom window."""
+
+    def __init__(self, reference: np.ndarray) -> None:
+        self._reference = reference
+        self._white = float(np.percentile(reference, _WHITE_PERCENTILE) or reference.max())
+        side = max(min(reference.shape) // (2 * _ZOOM), 1)
+        # The window with the most detail near the middle; further out, the body's outline would always win.
+        detail = uniform_filter(np.hypot(*np.gradient(reference / self._white)), side)
+        middle = tuple(slice(3 * size // 8, size - 3 * size // 8) for size in reference.shape)
+        best = np.unravel_index(detail[middle].argmax(), detail[middle].shape)
+        starts = (int(part.start + at) - side // 2 for part, at in zip(middle, best, strict=True))
+        self._window = tuple(slice(start, start + side) for start in starts)
+
+    def with_inlays(self, image: np.ndarray) -> str:
+        """The image; below it the window's error on the left and its zoom on the right."""
+        height, width = image.shape
+        rows, columns = self._window
+        side = width // 2
+        picture = Image.new("L", (width, height + 1 + side), "white")
+        picture.paste(_grey(image / self._white))
+        ImageDraw.Draw(picture).rectangle(
+            (columns.start - 1, rows.start - 1, columns.stop, rows.stop), None, 255
+        )
+        for left, values in ((0, ERROR_GAIN * np.abs(image - self._reference)), (side + 1, image)):
+            inlay = _grey(values[self._window] / self._white).resize((side, side), Image.Resampling.NEAREST)
+            picture.paste(inlay, (left, height + 1))
+        return _encoded(picture)
+
+    def error(self, values: np.ndarray) -> str:
+        return plain(ERROR_GAIN * values / self._white)
+
+
+def spline_plot(spline: Spline) -> str:
+    """The curve and its knots, and beside it its departure from the identity."""
+    figure = Figure(figsize=(7, 3), layout="constrained")
+    intensity = np.linspace(0, spline.reconstructed[-1], 200)
+    for axes, label, slope in zip(figure.subplots(1, 2), ("reference", "correction"), (0, 1), strict=True):
+        axes.plot(intensity, (1 - slope) * intensity, ":", color="grey")
+        axes.plot(intensity, spline.curve(intensity) - slope * intensity)
+        axes.plot(spline.reconstructed, spline.reference - slope * spline.reconstructed, ".", color="black")
+        axes.set(xlabel="reconstruction / its 99th percentile", ylabel=label)
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=100, metadata={"Software": None})
+    return _uri(png)

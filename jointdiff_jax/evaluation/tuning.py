@@ -1,0 +1,69 @@
+"""The paper's grid search. Settings are data to the compiled sampler, so the grid compiles nothing anew."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from statistics import fmean
+from typing import Any, NamedTuple
+
+from jointdiff_jax.errors import InputError
+from jointdiff_jax.evaluation.metrics import psnr
+from jointdiff_jax.evaluation.solver import Solver
+from jointdiff_jax.evaluation.study import Study
+from jointdiff_jax.evaluation.subjects import reference_image
+
+_FACTORS = {
+    "lambda_start": (0.5, 1, 1.5),
+    "lambda_end": (0.3, 1, 3),
+    "mu_start": (1, 10),
+    "mu_end": (0.25, 1, 4),
+}
+_LARGEST_LAMBDA = 1.0
+
+
+class Trial(NamedTuple):
+    changes: dict[str, Any]
+    psnr: float  # the mean over all slices and patterns, in the paper's convention
+
+
+def default_grid(settings: Mapping[str, Any]) -> dict[str, list[float]]:
+    """The ends of the lambda and mu schedules, around their present values and including those."""
+    if not _FACTORS.keys() <= settings.keys():
+        raise InputError(f"Only the method paper has a default grid. Give --grid for: {', '.join(settings)}.")
+    grid = {}
+    for name, factors in _FACTORS.items():
+        most = max(_LARGEST_LAMBDA, settings[name]) if name.startswith("lambda") else math.inf
+        grid[name] = sorted({min(float(f"{settings[name] * factor:.6g}"), most) for factor in factors})
+    return grid
+
+
+def grid_points(grid: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+
+
+def with_changes(solver: Solver, changes: Mapping[str, Any]) -> Solver:
+    steps = None if "steps" in changes else solver.steps
+    return dataclasses.replace(solver, steps=steps, settings={**solver.settings, **changes})
+
+
+def search(study: Study, points: Sequence[dict[str, Any]], progress: Callable[[], object]) -> Iterator[Trial]:
+    """Try each point on the study's one solver. `progress` is called after each reconstruction."""
+    (base,) = study.solvers
+    for changes in points:
+        solver, scores = with_changes(base, changes), []
+        for subject in study.subjects:
+            with subject.open() as scan:
+                for sampling, number in itertools.product(study.samplings(subject, scan), scan.slice_numbers):
+                    kspace = scan.read_slice(number)
+                    image = solver.solve(sampling.apply(kspace), sampling, scan).image
+                    scores.append(psnr(scan.cropped(image), reference_image(scan, kspace)))
+                    progress()
+        yield Trial(changes, fmean(scores))
+
+
+def best_of(trials: Sequence[Trial]) -> Trial:
+    stable = [trial for trial in trials if trial.psnr > -math.inf]  # NaN compares false too
+    if not stable:
+        raise InputError("The method diverged at every point of the grid. Try smaller step sizes.")
+    return max(stable, key=lambda trial: trial.psnr)

@@ -1,0 +1,56 @@
+"""The script on stand-in files: no fastMRI file may be passed on."""
+
+import runpy
+from pathlib import Path
+
+import pytest
+
+from jointdiff_jax.evaluation import coil_quality
+from jointdiff_jax.samplers.paper import PRESETS
+from tests.evaluation.builders import gaussian_prior, read_rows, write_scan
+
+ROOT = Path(__file__).parents[2]
+CONFIG = runpy.run_path(str(ROOT / "configs" / "table2.py"))["get_config"]()
+
+
+@pytest.fixture
+def script(monkeypatch):
+    monkeypatch.setattr("jointdiff_jax.cli.study_options.chosen_prior", lambda _args: gaussian_prior())
+    monkeypatch.setattr(coil_quality, "has_espirit", lambda: False)
+    main = runpy.run_path(str(ROOT / "scripts" / "reproduce_table2.py"))["main"]
+    return lambda *words: main([str(word) for word in words])
+
+
+def test_the_config_has_the_papers_distinct_files_and_every_preset():
+    splits = [files for split in (CONFIG.test_files, CONFIG.validation_files) for files in split.values()]
+    assert list(map(len, splits)) == [15, 15, 3, 3] and len(set().union(*splits)) == 36
+    assert {f"{row}-{c.lower()}" for row in CONFIG.preset_rows.values() for c in CONFIG.test_files} == {
+        *PRESETS
+    }
+
+
+def test_missing_files_are_named(script, tmp_path, capsys):
+    write_scan(tmp_path / "file1002187.h5")
+    assert script(tmp_path, "-o", tmp_path / "out") == 1
+    message = capsys.readouterr().err
+    assert "35 of" in message and "file1001365.h5" in message and "file1002187.h5" not in message
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.filterwarnings("ignore:.*(does not explain|SigPy)")
+def test_it_prints_published_figures_beside_measured_ones(script, tmp_path, capsys):
+    for seed, name in enumerate(("file1000593.h5", "file1001365.h5", "file1002187.h5")):
+        write_scan(tmp_path / name, slices=3, seed=seed, crop=(20, 20))
+    out = tmp_path / "out"
+    assert script(tmp_path, "-o", out, "--allow-missing", "--methods", "zero-filled,paper", "--steps", 3) == 0
+    printed = capsys.readouterr().out
+    rows = [row for row in read_rows(out / "PDFS" / "metrics.csv") if row["pattern"] == "swapped4"]
+    assert [(row["method"], row["slices"]) for row in rows] == [
+        (method, "1") for method in ("zero-filled", "paper", "paper+spline")
+    ]
+    line = [line for line in printed.splitlines() if "swapped4" in line][-1]
+    expected = ["28.65", "30.88", "29.68", "32.88", *(f"{float(row['psnr']):.2f}" for row in rows)]
+    assert line.replace("|", " ").split()[1:] == expected and "1 of 15 files" in printed
+    swapped_pdfs = "lambda_start = 0.8, lambda_end = 0.3, mu_start = 1e-06, mu_end = 10.0"
+    assert swapped_pdfs in (out / "PDFS" / "report.html").read_text()
+    assert swapped_pdfs not in (out / "PD" / "report.html").read_text()
