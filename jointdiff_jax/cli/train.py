@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--dry-run", action="store_true", help="print the recipe, the network's size and the data, and stop"
     )
-    parser.add_argument("-q", "--quiet", action="store_true", help="print only errors")
+    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
     group = parser.add_argument_group("several processes (srun needs neither)")
     group.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
     group.add_argument("--process", type=_share, metavar="INDEX/COUNT", help="which one this is, as in 0/2")

@@ -12,8 +12,9 @@ from jax.typing import ArrayLike
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.prior.compact import CompactNet
+from jointdiff_jax.prior.ncsnpp import NCSNpp
 
-NETWORKS: dict[str, Any] = {"compact": CompactNet}
+NETWORKS: dict[str, Any] = {"compact": CompactNet, "ncsnpp": NCSNpp}
 
 _EIGHTH_TURN = (1 + 1j) / 2**0.5
 

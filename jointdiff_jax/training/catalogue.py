@@ -14,8 +14,8 @@ from tqdm import tqdm
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.training.readers import read_images
+from jointdiff_jax.training.run_folder import RunFolder
 
-RECIPE_FILE = "recipe.json"  # marks a run's folder, whose pictures are no training images
 _DECODING_FIELDS = ("slices_per_axis", "central_slices", "subject_pattern")
 _MOST_NAMED = 5
 
@@ -37,7 +37,7 @@ def find_files(source: Path) -> dict[str, Path]:
     seen = set()
     for folder, subfolders, names in os.walk(source, followlinks=True, onerror=_warn_unlisted):
         real = Path(folder).resolve()
-        if real in seen or RECIPE_FILE in names:
+        if real in seen or RunFolder(real).is_run():  # a run's pictures are no training images
             subfolders.clear()
             continue
         seen.add(real)

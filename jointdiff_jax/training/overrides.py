@@ -15,6 +15,7 @@ from jointdiff_jax.prior.model import NETWORKS, Prior
 from jointdiff_jax.training.config import default_config
 
 _FINE_TUNING_STEPS = 2000
+_FINE_TUNING_WARMUP = 100
 _INHERITED = (
     "batch_size",
     "noise.",
@@ -47,6 +48,7 @@ def resolve_config(
         recipe = flatten(init.card.get("recipe", {}))
         _update(config, {name: value for name, value in recipe.items() if name.startswith(_INHERITED)})
         config.steps = _FINE_TUNING_STEPS
+        config.optimizer.warmup_steps = min(config.optimizer.warmup_steps, _FINE_TUNING_WARMUP)
     if init is not None:
         _update(config, flatten({"network": init.architecture, "window": init.window or 0}))
     inherited_network = config.network.to_dict()
@@ -90,8 +92,8 @@ def _update(config: ConfigDict, values: Mapping[str, Any]) -> None:
 def _network_defaults(name: str) -> ConfigDict:
     if name not in NETWORKS:
         raise InputError(f"network.name is {name!r}; choose one of {', '.join(NETWORKS)}.")
-    options = inspect.signature(NETWORKS[name]).parameters
-    shaping = [option for option in options if option not in ("dtype", "remat", "rngs")]
+    options = inspect.signature(NETWORKS[name].__init__).parameters
+    shaping = [option for option in options if option not in ("self", "dtype", "remat", "rngs")]
     return ConfigDict({"name": name, **{option: options[option].default for option in shaping}})
 
 

@@ -22,19 +22,22 @@ def join_processes(*, coordinator: str | None = None, share: tuple[int, int] | N
     """Connect to the other processes of this launch, if there are any. Call it before any other JAX work."""
     index, count = share or process_share()
     coordinator = coordinator or os.environ.get("JOINTDIFF_COORDINATOR")
+    is_manual = share is not None or "JOINTDIFF_PROCESS_COUNT" in os.environ
     if count == 1:
-        if coordinator and not share and "JOINTDIFF_PROCESS_COUNT" not in os.environ:
+        if coordinator and not is_manual:
             raise InputError("A coordinator needs processes. Add --process INDEX/COUNT, or drop it.")
         return
-    if coordinator is None and "SLURM_STEP_NODELIST" not in os.environ:
+    if coordinator is None and is_manual:
         raise InputError(f"{count} processes need a meeting point. Add --coordinator HOST:PORT of process 0.")
     if coordinator is not None and not coordinator.rpartition(":")[2].isdecimal():
         raise InputError(f"The coordinator {coordinator!r} has no port. Write it as HOST:PORT.")
     is_local = coordinator is not None and coordinator.startswith(_LOOPBACK)
+    jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
     jax.distributed.initialize(
         coordinator,
         count,
         index,
+        cluster_detection_method="deactivate" if is_manual else "slurm",  # SLURM: one GPU for each task
         coordinator_bind_address=coordinator if is_local else None,  # the default is every interface
     )
 

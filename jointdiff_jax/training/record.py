@@ -32,7 +32,7 @@ def weights_digest(prior: Prior | None) -> str | None:
 def check_same_recipe(record: dict[str, Any], config: ConfigDict, init: Prior | None, folder: Path) -> None:
     if record["init"] != weights_digest(init):
         raise InputError(
-            f"{folder} holds a run that was started {'from another' if record['init'] else 'without'} --init. "
+            f"{folder} holds a run started {'from another' if record['init'] else 'without'} --init. "
             "Repeat its command to resume it, or choose another -o."
         )
     before, now = flatten(record["recipe"]), flatten(plain_recipe(config))

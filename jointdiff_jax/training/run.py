@@ -1,5 +1,6 @@
 """Start, resume or preview a training run."""
 
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -11,7 +12,7 @@ from ml_collections import ConfigDict
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.prior.model import Prior, build_network
-from jointdiff_jax.training.catalogue import decode, find_files
+from jointdiff_jax.training.catalogue import Catalogue, decode, find_files
 from jointdiff_jax.training.checkpoints import Checkpoints
 from jointdiff_jax.training.checks import check_fields, check_fit
 from jointdiff_jax.training.overrides import flatten
@@ -38,9 +39,9 @@ def train(
     quiet = quiet or jax.process_index() > 0
     say: Callable[[str], None] = (lambda _: None) if quiet else (lambda line: print(line, flush=True))
     shapes = _checked_shapes(config)
-    if images.resolve() == output.resolve():
-        raise InputError(f"{output} holds the images. Give the run a folder of its own with -o.")
     files = find_files(images)
+    if output.resolve().is_relative_to(images.resolve()) and output.is_dir() and find_files(output):
+        raise InputError(f"{output} holds some of the images. Give the run a folder of its own with -o.")
     folder = RunFolder(output)
 
     def prepare_images() -> None:
@@ -48,7 +49,7 @@ def train(
             build_store(folder.images, files, config.data, quiet=quiet)
 
     with ExitStack() as stack:
-        on_first_process(lambda: stack.enter_context(folder.claimed()))
+        on_first_process(lambda: stack.enter_context(folder.claimed(plain_recipe(config))))
         checkpoints = stack.enter_context(closing(Checkpoints(folder.checkpoints)))
         record = None if checkpoints.latest_step is None else checkpoints.read_record()
         if record:
@@ -62,6 +63,8 @@ def train(
             )
         split = split_by_subject(store.catalogue.subjects, config.data)
         on_first_process(lambda: folder.write_recipe(plain_recipe(config)))
+        if jax.process_index() == 0:
+            _list_skipped(store.catalogue)
         say(describe_data(store.catalogue, split))
         say(_describe_network(shapes, config))
         if record:
@@ -84,9 +87,15 @@ def preview(images: Path, config: ConfigDict, *, quiet: bool = False) -> str:
     """The resolved config, the network's size and what the images hold. Writes nothing."""
     shapes = _checked_shapes(config)
     catalogue = decode(find_files(images), config.data, write=len, quiet=quiet)
+    _list_skipped(catalogue)
     fields = [f"{name} = {value!r}" for name, value in flatten(config.to_dict()).items()]
     data = describe_data(catalogue, split_by_subject(catalogue.subjects, config.data))
     return "\n".join([*fields, "", data, _describe_network(shapes, config)])
+
+
+def _list_skipped(catalogue: Catalogue) -> None:
+    for entry in catalogue.skipped:
+        warnings.warn(f"skipped {entry}", stacklevel=1)
 
 
 def _checked_shapes(config: ConfigDict) -> Any:

@@ -11,13 +11,12 @@ from typing import Any
 
 from jointdiff_jax.atomic import atomic_path, remove_leftovers
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.training.catalogue import RECIPE_FILE
 
 
 class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.recipe = path / RECIPE_FILE
+        self.recipe = path / "recipe.json"
         self.images = path / "images"
         self.checkpoints = path / "checkpoints"
         self.prior = path / "prior.npz"
@@ -25,12 +24,18 @@ class RunFolder:
         self.loss_picture = path / "loss.png"
         self.denoising_picture = path / "denoising.png"
 
+    def is_run(self) -> bool:
+        try:
+            return {"network", "noise", "optimizer"} <= set(json.loads(self.recipe.read_text()))
+        except (OSError, ValueError, TypeError):
+            return False
+
     @contextmanager
-    def claimed(self) -> Iterator[None]:
+    def claimed(self, recipe: dict[str, Any]) -> Iterator[None]:
         """Create or take over the folder, unless that could destroy something."""
         results = (self.prior, self.metrics, self.loss_picture, self.denoising_picture)
-        if not self.recipe.exists():
-            for path in (*results, self.images, self.checkpoints):
+        if not self.is_run():
+            for path in (*results, self.recipe, self.images, self.checkpoints):
                 if path.exists():
                     raise InputError(f"{path} exists and is not from a training run. Choose another -o.")
         elif self.prior.exists() and not any(self.checkpoints.glob("[0-9]*")):
@@ -38,10 +43,13 @@ class RunFolder:
                 f"{self.path} has a prior but no checkpoints to resume from. "
                 f"Choose another -o, with --init {self.prior} to go on from its weights."
             )
+        if self.path.is_file():
+            raise InputError(f"{self.path} is a file, and a run needs a folder. Choose another -o.")
         self.path.mkdir(parents=True, exist_ok=True)
         with (self.path / ".lock").open("w") as lock:
             self._take(lock.fileno())
-            self.recipe.touch()
+            if not self.is_run():
+                self.write_recipe(recipe)
             for path in (*results, self.recipe):
                 remove_leftovers(path)
             yield

@@ -20,9 +20,9 @@ def describe_data(catalogue: Catalogue, split: Split) -> str:
     )
     return "\n".join(
         [
-            *(f"skipped {entry}" for entry in catalogue.skipped),
             f"training: {len(split.training)} images of {len(split.training_subjects)} subject(s)",
             f"validation: {validation}",
             f"sizes: {', '.join(common)}{others}; {megabytes:,.1f} MB decoded",
+            *([f"skipped: {len(catalogue.skipped)} file(s)"] if catalogue.skipped else []),
         ]
     )

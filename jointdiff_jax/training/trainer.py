@@ -108,8 +108,8 @@ class Trainer:
         last = self._checkpoints.latest_step
         kept = "Nothing was saved" if last is None else f"The checkpoint and prior of step {last} are kept"
         raise InputError(
-            f"Training diverged: the loss or weights are not finite at step {step}. {kept}. Start another "
-            f"run with a lower optimizer.learning_rate{'' if last is None else ' and --init with that prior'}."
+            f"Training diverged: the loss or weights are not finite at step {step}. {kept}. Start a new "
+            f"run with a lower optimizer.learning_rate{'' if last is None else ' and that prior as --init'}."
         )
 
     def _averaged_network(self) -> Any:

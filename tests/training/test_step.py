@@ -1,0 +1,75 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jointdiff_jax.training.objective import Batch, add_noise, denoising_loss
+from jointdiff_jax.training.overrides import resolve_config
+from jointdiff_jax.training.step import initial_state, make_optimizer, make_step
+from tests.training.builders import TINY, TINY_COMPACT, TINY_NCSNPP, flat, random_network
+
+
+def batch_of(channels, count=4):
+    images = np.random.default_rng(0).random((count, 8, 8, channels), np.float32)
+    return Batch(images, (np.arange(count) % 2 == 1) & (channels == 2))
+
+
+def test_noise_levels_are_log_uniform_and_spare_a_real_images_imaginary_part():
+    batch, noise = batch_of(2, 2000), resolve_config().noise
+    noisy, sigma = map(np.asarray, jax.jit(lambda: add_noise(jax.random.key(0), batch, noise))())
+    for levels, (low, high) in ((sigma[::2, 0], noise.sigma), (sigma[1::2, 1], noise.complex_sigma)):
+        np.testing.assert_allclose(
+            np.log(np.sort(levels) / low) / np.log(high / low), np.linspace(0, 1, 1000), atol=0.01
+        )
+    np.testing.assert_array_equal(noisy[::2, ..., 1], batch.images[::2, ..., 1])
+    assert np.std((noisy - batch.images)[..., 0] / sigma[:, :1, None]) == pytest.approx(1, abs=0.01)
+
+
+def test_score_weighting_is_denoising_score_matching():
+    clean, sigma = batch_of(1).images, np.float32([[0.01], [0.3], [2], [300]])
+    level = sigma[:, None, None]
+    noisy = clean + level * np.random.default_rng(1).standard_normal(clean.shape, np.float32)
+    score = np.cos(noisy) / level
+    expected = np.mean(level**2 * (score - (clean - noisy) / level**2) ** 2)
+    loss = denoising_loss(lambda x, _: x + level**2 * score, clean, noisy, sigma, "score")
+    assert float(loss) == pytest.approx(expected, rel=1e-4)
+
+
+def test_the_learning_rate_rises_stays_and_falls():
+    overrides = ["steps=8", "optimizer.warmup_steps=2"]
+    optimizer = make_optimizer(resolve_config(overrides=[*TINY, *overrides]))
+    state, rates, update_of = optimizer.init(jnp.zeros(())), [], jax.jit(optimizer.update)
+    for _ in range(8):
+        update, state = update_of(jnp.float32(0.5), state, jnp.zeros(()))  # Adam moves by the rate itself
+        rates.append(-float(update) / 0.01)
+    np.testing.assert_allclose(rates, [0.5, 1, 1, 1, 1, 0.75, 0.5, 0.25], rtol=1e-3)
+
+
+def test_a_step_moves_the_average_by_the_momentum():
+    config = resolve_config(overrides=[*TINY, "steps=9000", "optimizer.ema=0.9"])
+    network = random_network({"name": "compact", "widths": [4]})
+    before = initial_state(network, config)._replace(step=np.int32(1000))
+    after, _ = jax.jit(make_step(network, config))(before, batch_of(2))
+    assert np.abs(flat(after.weights) - flat(before.weights)).max() == pytest.approx(0.01, rel=0.02)
+    np.testing.assert_allclose(
+        flat(after.average), 0.9 * flat(before.average) + 0.1 * flat(after.weights), atol=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("architecture", "optimizer", "options"),
+    [
+        ({**TINY_COMPACT, "widths": [40]}, "muon", {}),
+        (TINY_NCSNPP, "adam", {"dtype": "bfloat16", "remat": True}),
+    ],
+)
+def test_the_step_lowers_for_cuda(architecture, optimizer, options):
+    config = resolve_config(overrides=[*TINY, f"optimizer.name={optimizer}"])
+    network = random_network(architecture, **options)
+    state = jax.eval_shape(lambda: initial_state(network, config))
+    step = jax.jit(make_step(network, config))
+    exported = jax.export.export(step, platforms=["cuda"])(state, batch_of(network.channels))
+    assert exported.platforms == ("cuda",)
+    assert "convolution" in exported.mlir_module()
+    # Weights and the optimiser keep their precision whatever the network computes in.
+    assert [a.dtype for a in exported.out_avals[:-1]] == [leaf.dtype for leaf in jax.tree.leaves(state)]
