@@ -1,6 +1,7 @@
 """`jointdiff tune`: search a grid of settings on fully sampled scans, and save the best."""
 
 import argparse
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -60,9 +61,10 @@ def run(args: argparse.Namespace) -> int:
             if not args.quiet:
                 tqdm.write(_spell(trial))
     best = tuning.best_of(trials)
-    # The window belongs to the prior, unless it was searched.
-    saved = {name: value for name, value in settings_at(best.changes).items() if name != "window"}
-    write_settings(args.output, args.method, saved | best.changes)
+    # Untouched defaults stay out of the file, so that the method may still adapt them to a scan.
+    defaults = dataclasses.asdict(METHODS[args.method].defaults)
+    changed = {name: value for name, value in settings_at(best.changes).items() if value != defaults[name]}
+    write_settings(args.output, args.method, changed | best.changes)
     if not args.quiet:
         print(f"best mean PSNR ({PAPER_CONVENTION}): {_spell(best)}\nwrote {args.output}")
     return 0

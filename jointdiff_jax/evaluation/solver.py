@@ -30,14 +30,15 @@ class Solver:
     seed: int = 0
     settings: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     presets: Mapping[str, str] = dataclasses.field(default_factory=dict)  # by pattern
-    _compiled: set[tuple[Any, ...]] = dataclasses.field(default_factory=set, init=False, repr=False)
 
     def resolved(self, pattern: str) -> dict[str, Any]:
         """All the method's settings for this pattern; raises `InputError` for a wrong one."""
         preset = self.presets.get(pattern)
-        return dataclasses.asdict(
+        values = dataclasses.asdict(
             resolve_settings(self.method, steps=self.steps, preset=preset, settings=self.settings)
         )
+        # Unless it was chosen, `reconstruct` takes the window from the prior.
+        return {name: value for name, value in values.items() if name != "window" or name in self.settings}
 
     def recipe(self, pattern: str) -> dict[str, Any]:
         """Everything that shapes a result besides the data, as plain values."""
@@ -72,11 +73,11 @@ class Solver:
             )
 
     def timed(self, measured: np.ndarray, sampling: Sampling, scan: Scan) -> tuple[Reconstruction, float]:
-        """`solve` and its seconds. The step count is not compiled in, so one step compiles a new shape."""
-        shape = (measured.shape, scan.image_shape, scan.support is None)
-        if shape not in self._compiled:
-            dataclasses.replace(self, steps=1).solve(measured, sampling, scan)
-            self._compiled.add(shape)
+        """`solve` and its seconds, after a single step that compiles whatever this slice needs.
+
+        Shapes alone do not tell: the method fast also picks its program by the mask and by fold-over.
+        """
+        dataclasses.replace(self, steps=1).solve(measured, sampling, scan)
         start = time.perf_counter()
         result = self.solve(measured, sampling, scan)
         return result, time.perf_counter() - start

@@ -51,7 +51,7 @@ def test_recon_repeats_the_best_score_from_the_config(scan, tmp_path, capsys):
     config, result = tmp_path / "best.json", tmp_path / "result.h5"
     assert run("tune", scan, "-o", config, "--method", "tv", "--grid", "mu=500,0.7", "--grid", "steps=9") == 0
     best = capsys.readouterr().out.splitlines()[-2]
-    assert read_settings(config)[1]["mu"] == 0.7
+    assert read_settings(config) == ("tv", {"mu": 0.7, "steps": 9})
     assert run("recon", scan, "-o", result, "--config", config, "--mask", "cartesian4") == 0
     assert (stored(result, "mask")[0] == make_mask("cartesian4", SHAPE)).all()
     assert f"{psnr(stored(result), rss(phantom())):.2f} dB" in best
