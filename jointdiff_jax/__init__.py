@@ -15,6 +15,7 @@ _MODULES = {
     "pipeline.reconstruct": ("Reconstruction", "reconstruct"),
     "prior.file": ("load_prior",),
     "prior.model": ("Prior",),
+    "samplers.fast": ("FastSettings", "sample_fast"),
     "samplers.fold": ("Estimate",),
     "samplers.paper": (
         "PRESETS",

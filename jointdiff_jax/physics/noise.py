@@ -8,7 +8,7 @@ _OUTER_SHARE = 0.1
 def outer_noise(samples: np.ndarray, radius: np.ndarray) -> float:
     """The deviation of one complex sample, from the outermost of `samples` (coil, n) at `radius` (n,).
 
-    Signal that is left out there counts as noise, so this is an upper bound, tight unless the SNR is very high.
+    Signal that is left out there counts as noise, so this is an upper bound, loose at very high SNR.
     """
     if radius.size == 0:
         return 0.0

@@ -14,7 +14,7 @@ def _sine_spectrum(x: jax.Array) -> jax.Array:
     """The DST-II along the last axis, from the highest frequency to the lowest.
 
     That is the cosine transform of x with its odd samples negated, and Makhoul's reordering (even samples,
-    then odd ones backwards) turns a cosine transform into an FFT. The two terms keep it linear over complex x.
+    then odd ones backwards) turns a cosine transform into an FFT. Two terms keep it linear in complex x.
     """
     spectrum = jnp.fft.fft(jnp.concatenate([x[..., ::2], -x[..., 1::2][..., ::-1]], axis=-1))
     mirrored = jnp.roll(spectrum[..., ::-1], 1, axis=-1)
@@ -45,7 +45,7 @@ def _laplacian_eigenvalues(size: int) -> np.ndarray:
 
 
 def smooth_coils(coils: jax.Array, mu: ArrayLike) -> jax.Array:
-    """The prox of mu |grad c|^2 / 2 for coils (..., row, column) that vanish on the edge of the field of view."""
+    """The prox of mu |grad c|^2 / 2 for coils (..., row, column) that vanish on the edge."""
     rows, columns = coils.shape[-2:]
     spectrum = _sine_spectrum(_sine_spectrum(coils).mT)
     eigenvalues = jnp.add(_laplacian_eigenvalues(columns)[:, None], _laplacian_eigenvalues(rows))

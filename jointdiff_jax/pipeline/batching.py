@@ -35,7 +35,7 @@ def chunk_layout(count: int, most: int) -> tuple[int, int]:
 
 @functools.cache
 def over_slices(function: Callable[..., Any], static: Any, devices: int) -> Callable[[Any, Any], Any]:
-    """Compile `function(static, per_slice, shared)` for a leading slice axis on `per_slice` and the result."""
+    """Compile `function(static, per_slice, shared)` for a leading slice axis on `per_slice`."""
     batched = jax.vmap(functools.partial(function, static), in_axes=(0, None))
     if devices > 1:
         mesh = Mesh(np.array(jax.local_devices()[:devices]), ("slice",))

@@ -27,7 +27,7 @@ def _as_mask(name: str, mask: Any, shape: tuple[int, ...]) -> np.ndarray:
         return np.broadcast_to(mask != 0, shape)
     except ValueError:
         raise InputError(
-            f"The {name} has shape {mask.shape}, which does not fit {shape}; give it as (row, column) or (column,)."
+            f"The {name} has shape {mask.shape}, which does not fit {shape}; give it as (row, column)."
         ) from None
 
 

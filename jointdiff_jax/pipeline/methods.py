@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.samplers.fast import FAST, FastSettings
 from jointdiff_jax.samplers.fold import Sampler
 from jointdiff_jax.samplers.paper import PAPER, PRESETS, PaperSettings
 from jointdiff_jax.samplers.tv import TV, TvSettings
@@ -19,12 +20,13 @@ class Method(NamedTuple):
 
 
 METHODS = {
+    "fast": Method(FAST, FastSettings(), uses_prior=True),
     "paper": Method(PAPER, PaperSettings(), uses_prior=True),
     "tv": Method(TV, TvSettings(), uses_prior=False),
     "zero-filled": Method(ZERO_FILLED, ZeroFilledSettings(), uses_prior=False),
 }
 
-_MAY_BE_ZERO = {"corrector_steps", "snr", "window", "temperature"}
+_MAY_BE_ZERO = {"corrector_steps", "snr", "window", "temperature", "row_margin", "column_margin"}
 _LARGEST_COUNT = 1_000_000
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,19 +10,18 @@ import jax
 import numpy as np
 
 from jointdiff_jax.errors import DataFitWarning, InputError
-from jointdiff_jax.physics.fourier import CartesianFourier
-from jointdiff_jax.physics.noise import estimate_noise, outer_noise
-from jointdiff_jax.physics.nufft import NonUniformFourier
 from jointdiff_jax.pipeline.batching import chunk_layout, over_slices, slices_per_chunk
-from jointdiff_jax.pipeline.coils import DEFAULT_VIRTUAL_COILS, CoilMixing, compression, whitening
-from jointdiff_jax.pipeline.inputs import Slices, check_inputs
+from jointdiff_jax.pipeline.coils import DEFAULT_VIRTUAL_COILS, whitening
+from jointdiff_jax.pipeline.inputs import check_inputs
 from jointdiff_jax.pipeline.methods import METHODS, resolve_settings
+from jointdiff_jax.pipeline.planning import chunks, plan_slices
 from jointdiff_jax.pipeline.stages import SliceData, SliceResult, begin, finish, take_steps
 from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.samplers.fold import Sampler
 
 _PROGRESS_UPDATES = 25
+_SAMPLING_TEMPERATURE = 0.7
 _POOR_FIT = 3.0
 _NOTICEABLE = 0.1
 
@@ -51,19 +50,6 @@ def _whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value < 2**32:
         raise InputError(f"`{name}` must be a whole number from {least} to {2**32 - 1}, not {value!r}.")
     return int(value)
-
-
-def _slice_data(slices: Slices, white: CoilMixing, virtual_coils: int) -> Iterator[SliceData]:
-    trajectory = slices.trajectory
-    off_grid = None if trajectory is None else NonUniformFourier.along(trajectory, slices.shape)
-    for kspace, mask in zip(slices.kspace, slices.masks, strict=True):
-        samples = kspace[:, mask]
-        if trajectory is None:
-            noise_level = estimate_noise(kspace, mask)
-        else:
-            noise_level = outer_noise(samples, np.linalg.norm(trajectory, axis=-1).ravel())
-        mixing = compression(samples, white, virtual_coils)
-        yield SliceData(off_grid or CartesianFourier(mask), kspace, mixing, np.float32(noise_level))
 
 
 def _run_chunk(
@@ -148,39 +134,44 @@ def reconstruct(
     if method == "paper" and loaded is not None and "window" not in (settings or {}):
         resolved = dataclasses.replace(resolved, window=loaded.window or 0)
 
-    data = list(_slice_data(slices, whitening(noise, coils), virtual_coils))
+    if method == "fast" and samples > 1 and "temperature" not in (settings or {}):
+        resolved = dataclasses.replace(resolved, temperature=_SAMPLING_TEMPERATURE)
+
+    plans = list(plan_slices(slices, whitening(noise, coils), virtual_coils, resolved, settings or {}))
     size, devices = chunk_layout(count, slices_per_chunk(coils, *slices.shape))
-    starts = range(0, count, size)
+    groups = chunks(plans, size)
     done = 0.0
 
     def report(share: float) -> None:
         nonlocal done
-        done += share / (len(starts) * samples)
+        done += share / (len(groups) * samples)
         if progress is not None:
             progress(min(round(done, 9), 1.0))
 
     images = np.zeros((samples, count, *slices.shape), np.float32)
     sensitivities = np.zeros((count, coils, *slices.shape), np.complex64)
     misfit, unexplained = np.zeros((2, count), np.float32)
-    for start in starts:
-        members = np.arange(start, min(start + size, count))
-        chunk = jax.tree.map(lambda *leaves: np.stack(leaves), *(data[i] for i in np.resize(members, size)))
+    for members in groups:
+        shared = (loaded, plans[members[0]][1], slices.support)
+        chunk = jax.tree.map(
+            lambda *leaves: np.stack(leaves), *(plans[i][0] for i in np.resize(members, size))
+        )
         for sample in range(samples):
             key = jax.random.fold_in(jax.random.key(seed), sample)
-            result = _run_chunk(sampler, chunk, devices, key, (loaded, resolved, slices.support), report)
+            result = _run_chunk(sampler, chunk, devices, key, shared, report)
             images[sample, members] = result.image[: len(members)]
             if sample == 0:
                 sensitivities[members] = result.sensitivities[: len(members)]
             misfit[members] += result.misfit[: len(members)] / samples
             unexplained[members] += result.unexplained[: len(members)] / samples
 
-    noise_level = np.array([item.noise_level for item in data])
+    noise_level = np.array([data.noise_level for data, _ in plans])
     data_fit = np.divide(misfit, noise_level, out=np.zeros_like(misfit), where=noise_level > 0)
     poor_fit = (data_fit > _POOR_FIT) & (unexplained > _NOTICEABLE)
     if poor_fit.any():
         warnings.warn(
-            f"The model does not explain slices {np.flatnonzero(poor_fit).tolist()}; look for motion, spikes, "
-            "wrong axes or a wrong trajectory.",
+            f"The model does not explain slices {np.flatnonzero(poor_fit).tolist()}; look for motion, "
+            "spikes, wrong axes or a wrong trajectory.",
             DataFitWarning,
             stacklevel=2,
         )

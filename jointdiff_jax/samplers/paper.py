@@ -70,7 +70,7 @@ class PaperState(NamedTuple):
 def predictor_step(
     key: jax.Array, image: jax.Array, denoiser: Denoiser, sigma: jax.Array, next_sigma: ArrayLike
 ) -> jax.Array:
-    """One step of the reverse SDE. The step to `next_sigma` = 0 gives the denoised image, with no new noise."""
+    """One step of the reverse SDE. The step to `next_sigma` = 0 gives the denoised image."""
     variance = sigma**2 - next_sigma**2
     noise = jnp.where(next_sigma > 0, jnp.sqrt(jnp.maximum(variance, 0)), 0)
     return image + variance * score(denoiser, image, sigma) + noise * jax.random.normal(key, image.shape)

@@ -1,0 +1,49 @@
+"""Anatomy beyond the field of view, which a Cartesian scan folds back in from the opposite side.
+
+On a canvas with margins, a folded pixel is two ordinary pixels, each under smooth coils.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Margins = tuple[int, int]
+
+_TOUCHING = 0.22  # of the bright level; aliasing alone rarely reaches it
+_ACROSS, _ALONG = 20.0, 6.0  # low-pass widths in k-space samples: sharp across an edge, smooth along it
+
+
+def fold(canvas: jax.Array, margins: Margins) -> jax.Array:
+    """(..., row + 2 m, column + 2 n) -> (..., row, column): each margin is added to the far side."""
+    for axis, margin in zip((-2, -1), margins, strict=True):
+        if margin:
+            before, inside, after = jnp.split(canvas, [margin, canvas.shape[axis] - margin], axis)
+            gap = jnp.zeros_like(jax.lax.slice_in_dim(inside, 2 * margin, None, axis=axis))
+            canvas = inside + jnp.concatenate([after, gap, before], axis)
+    return canvas
+
+
+def extend(images: jax.Array, margins: Margins, mode: str = "wrap") -> jax.Array:
+    """Pad images to the canvas. With "wrap" this is the adjoint of `fold`."""
+    return jnp.pad(images, [(0, 0)] * (images.ndim - 2) + [(margin, margin) for margin in margins], mode=mode)
+
+
+def field_of_view(canvas: jax.Array, margins: Margins) -> jax.Array:
+    rows, columns = canvas.shape[-2:]
+    return canvas[..., margins[0] : rows - margins[0], margins[1] : columns - margins[1]]
+
+
+def touches_edges(kspace: np.ndarray) -> tuple[bool, bool]:
+    """Whether anatomy reaches the first and last row, and column, judged from k-space (coil, row, column)."""
+    offsets = [np.arange(size) - size // 2 for size in kspace.shape[1:]]
+    kept = [np.abs(offset) <= 2.5 * _ACROSS for offset in offsets]
+    centre = kspace[:, kept[0]][:, :, kept[1]].astype(np.complex128)
+    along_rows, along_columns = offsets[0][kept[0], None], offsets[1][kept[1]]
+
+    def touches(axis: int, row_width: float, column_width: float) -> bool:
+        window = np.exp(-((along_rows / row_width) ** 2 + (along_columns / column_width) ** 2) / 2)
+        image = np.fft.fftshift(np.linalg.norm(np.fft.ifft2(centre * window), axis=0))
+        edge = np.minimum(image.take(0, axis), image.take(-1, axis))
+        return bool(edge.max() > _TOUCHING * np.percentile(image, 99))
+
+    return touches(0, _ACROSS, _ALONG), touches(1, _ALONG, _ACROSS)

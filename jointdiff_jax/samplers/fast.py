@@ -1,0 +1,190 @@
+"""Joint estimation in a few steps: solve for the image, denoise it, solve for the coils.
+
+The image is complex and lives on a canvas that may exceed the field of view. docs/method.md has the equations.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jointdiff_jax.physics.coil_basis import CoilBasis, roughness
+from jointdiff_jax.physics.filters import blur
+from jointdiff_jax.physics.foldover import Margins, extend, field_of_view, fold
+from jointdiff_jax.physics.fourier import CartesianFourier
+from jointdiff_jax.physics.model import Measurement, energy, rss, unit_rss
+from jointdiff_jax.prior.schedule import Denoiser, geometric
+from jointdiff_jax.samplers.conjugate_gradient import conjugate_gradient
+from jointdiff_jax.samplers.fold import Estimate, Sampler, position, run
+
+_IMAGE_ITERATIONS = 3
+_COIL_ITERATIONS = 2
+_ROUGHNESS = roughness(knee=2.0, power=2.5)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FastSettings:
+    """One set of defaults for every scan. Only new margins compile again."""
+
+    steps: int = 16
+    sigma_start: float = 0.12
+    sigma_end: float = 0.008  # the noise found in the data is added to this
+    coupling: float = 0.15  # how firmly the image is held to the prior's last answer
+    coil_smoothness: float = 1.0
+    temperature: float = 0.0  # fresh noise at each step, as a share of sigma
+    # Room on each side for anatomy that folds over, as a share of the field of view; Cartesian data only.
+    row_margin: float = dataclasses.field(default=0.15, metadata={"static": True})
+    column_margin: float = dataclasses.field(default=0.15, metadata={"static": True})
+
+
+class FastState(NamedTuple):
+    image: jax.Array  # (canvas row, canvas column), the prior's last answer
+    anchor: jax.Array  # where the next image solve starts, and what it is held to
+    dual: jax.Array  # what the prior keeps removing and the data keep asking for
+    coefficients: jax.Array  # (coil, order, order)
+    misfit: jax.Array  # (): the mean squared residual of a sample
+
+
+class _Model(NamedTuple):
+    """The data fit, for coil images on the canvas."""
+
+    measurement: Measurement
+    margins: Margins
+    basis: CoilBasis
+
+    def normal(self, canvas: jax.Array) -> jax.Array:
+        return extend(self.measurement.fourier.normal(fold(canvas, self.margins)), self.margins)
+
+    def residual(self, canvas: jax.Array) -> jax.Array:
+        return extend(self.measurement.residual(fold(canvas, self.margins)), self.margins)
+
+
+def _model(measurement: Measurement, settings: FastSettings) -> _Model:
+    rows, columns = measurement.zero_filled.shape[-2:]
+    folds = isinstance(measurement.fourier, CartesianFourier)
+
+    def margin(share: float, size: int) -> int:
+        return 4 * round(min(share, 0.25) * size / 4) if folds else 0
+
+    margins = margin(settings.row_margin, rows), margin(settings.column_margin, columns)
+    return _Model(measurement, margins, CoilBasis.over((rows, columns), margins))
+
+
+def _inside(size: int, margin: int) -> np.ndarray:
+    """Rises from 0 at the edge to 1 beyond the reach of fold-over."""
+    depth = np.minimum(np.arange(size), np.arange(size)[::-1])
+    return np.minimum(depth / margin, 1, dtype=np.float32) ** 2 if margin else np.ones(size, np.float32)
+
+
+def fast_start(key: jax.Array, measurement: Measurement, settings: FastSettings) -> FastState:
+    """Fit the coils to a low-pass image, which needs no calibration region."""
+    _, margins, basis = _model(measurement, settings)
+    rows, columns = measurement.zero_filled.shape[-2:]
+    radius2 = np.fft.fftfreq(rows, 1 / rows)[:, None] ** 2 + np.fft.fftfreq(columns, 1 / columns) ** 2
+    low_pass = jnp.fft.ifft2(jnp.fft.fft2(measurement.zero_filled) * np.exp(-radius2 / 72, dtype=np.float32))
+    magnitude = rss(low_pass)
+    weights = magnitude * np.outer(_inside(rows, margins[0]), _inside(columns, margins[1]))
+    solve = basis.solver(extend(weights * magnitude, margins, "constant"), 1e-6 * jnp.asarray(_ROUGHNESS))
+    coefficients = solve(basis.project(extend(weights * low_pass, margins, "constant")))
+    sensitivities = unit_rss(basis.expand(coefficients))
+    image = (sensitivities.conj() * extend(measurement.zero_filled, margins, "constant")).sum(0)
+    return FastState(image, image, jnp.zeros_like(image), coefficients, jnp.float32(1e-3))
+
+
+def _solve_image(model: _Model, state: FastState, sensitivities: jax.Array, coupling: jax.Array) -> jax.Array:
+    """Approach the minimum of data fit + coupling |v - anchor|^2 / doubt."""
+    # The prior is sure of air and flat tissue and unsure of edges, so that is where the data may act.
+    doubt = jnp.sqrt(
+        blur(energy(state.image - blur(state.image, 1.5)) + 0.05**2 * energy(state.image), 2.0) + 0.01**2
+    )
+    weight = coupling * doubt.mean() / doubt
+
+    def combine(coil_images: jax.Array) -> jax.Array:
+        return (sensitivities.conj() * coil_images).sum(0)
+
+    return state.anchor + conjugate_gradient(
+        lambda image: combine(model.normal(sensitivities * image)) + weight * image,
+        combine(model.residual(sensitivities * state.anchor)),
+        lambda residual: residual * (1 / (weight + 0.3)),
+        _IMAGE_ITERATIONS,
+    )
+
+
+def _denoise(denoiser: Denoiser, image: jax.Array, sigma: jax.Array, index: jax.Array) -> jax.Array:
+    """Show the network a new flip and shift at each step, so that its own errors do not add up."""
+    shift = jnp.stack([index // 2, index // 4]) % 8
+
+    def flip(values: jax.Array) -> jax.Array:
+        return jnp.where(index % 2 == 1, values[::-1, ::-1], values)
+
+    return jnp.roll(flip(denoiser(flip(jnp.roll(image, shift, (0, 1))), sigma)), -shift, (0, 1))
+
+
+def _solve_coils(
+    model: _Model, coefficients: jax.Array, image: jax.Array, residual: jax.Array, penalty: jax.Array
+) -> jax.Array:
+    """Approach the minimum of data fit + sum penalty |coefficient|^2, for a fixed image."""
+    basis = model.basis
+    return coefficients + conjugate_gradient(
+        lambda change: (
+            basis.project(image.conj() * model.normal(image * basis.expand(change))) + penalty * change
+        ),
+        basis.project(image.conj() * residual) - penalty * coefficients,
+        basis.solver(energy(image), penalty),
+        _COIL_ITERATIONS,
+    )
+
+
+def fast_step(
+    key: jax.Array,
+    state: FastState,
+    index: jax.Array,
+    measurement: Measurement,
+    denoiser: Denoiser,
+    settings: FastSettings,
+) -> FastState:
+    model = _model(measurement, settings)
+    now = position(index, settings.steps)
+    coils = model.basis.expand(state.coefficients)
+    fitted = _solve_image(model, state, unit_rss(coils), jnp.asarray(settings.coupling))
+
+    sigma = geometric(settings.sigma_start, jnp.sqrt(settings.sigma_end**2 + state.misfit / 2), now)
+    noise = jax.lax.cond(
+        settings.temperature > 0,
+        lambda: settings.temperature * sigma * 2**0.5 * jax.random.normal(key, fitted.shape, fitted.dtype),
+        lambda: jnp.zeros_like(fitted),
+    )
+    image = _denoise(denoiser, fitted + state.dual + noise, sigma * jnp.hypot(1, settings.temperature), index)
+    dual = 0.7 * (state.dual + fitted - image)
+
+    between = (fitted + image) / 2
+    residual = model.residual(coils * between)
+    misfit = energy(field_of_view(residual, model.margins)).mean() / jnp.maximum(
+        measurement.fourier.coverage(), 1e-9
+    )
+    penalty = settings.coil_smoothness * (geometric(1e-6, 1e-8, now) + 5e-5 * misfit) * _ROUGHNESS
+    coefficients = _solve_coils(model, state.coefficients, between, residual, penalty)
+    return FastState(image, image - dual + 0.3 * (image - state.image), dual, coefficients, misfit)
+
+
+def _estimate(state: FastState, measurement: Measurement, settings: FastSettings) -> Estimate:
+    _, margins, basis = _model(measurement, settings)
+    sensitivities = unit_rss(basis.expand(state.coefficients))
+    coil_images = fold(sensitivities * state.image, margins)
+    return Estimate(rss(coil_images), field_of_view(sensitivities, margins), coil_images)
+
+
+FAST = Sampler(fast_start, fast_step, _estimate)
+
+
+def sample_fast(
+    key: jax.Array, measurement: Measurement, denoiser: Denoiser, *, settings: FastSettings | None = None
+) -> Estimate:
+    """The whole sampler for one slice as a pure function, ready for `jax.jit` and `jax.vmap`.
+
+    The denoiser is given complex images.
+    """
+    return run(FAST, key, measurement, denoiser, settings or FastSettings())
