@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from flax import nnx
 from ml_collections import ConfigDict
 
@@ -70,7 +71,7 @@ def train(
         if record:
             say(f"resuming from step {checkpoints.latest_step}")
         trainer = Trainer(
-            _starting_network(config, init),
+            _blank_network(config) if record else _starting_network(config, init),
             config,
             store=store,
             split=split,
@@ -106,14 +107,21 @@ def _checked_shapes(config: ConfigDict) -> Any:
     return shapes
 
 
-def _starting_network(config: ConfigDict, init: Prior | None) -> Any:
-    def build() -> Any:
-        options = {"dtype": config.compute.dtype, "remat": config.compute.remat}
-        return build_network(config.network.to_dict(), seed=config.seed, **options)
+def _fresh_network(config: ConfigDict) -> Any:
+    options = {"dtype": config.compute.dtype, "remat": config.compute.remat}
+    return build_network(config.network.to_dict(), seed=config.seed, **options)
 
+
+def _blank_network(config: ConfigDict) -> Any:
+    """For weights that come from a file: drawing random ones takes many seconds."""
+    shapes = nnx.eval_shape(lambda: _fresh_network(config))
+    return jax.tree.map(lambda leaf: jax.device_put(np.zeros(leaf.shape, leaf.dtype)), shapes)
+
+
+def _starting_network(config: ConfigDict, init: Prior | None) -> Any:
     if init is None:
-        return build()
-    return with_weights(nnx.eval_shape(build), nnx.to_pure_dict(nnx.state(init.network)))
+        return _fresh_network(config)
+    return with_weights(_blank_network(config), nnx.to_pure_dict(nnx.state(init.network)))
 
 
 def _describe_network(shapes: Any, config: ConfigDict) -> str:

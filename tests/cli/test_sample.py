@@ -10,7 +10,11 @@ from jointdiff_jax.samplers.unconditional import (
     unconditional_start,
     unconditional_steps,
 )
-from tests.training.builders import TINY_COMPACT, random_prior
+from tests.training.builders import (
+    TINY_COMPACT,
+    quick_compilation,  # noqa: F401
+    random_prior,
+)
 
 
 def test_a_gaussian_prior_gives_its_distribution_also_in_pieces():

@@ -24,6 +24,7 @@ from tests.training.builders import (
     finish,
     flat,
     metrics,
+    quick_compilation,  # noqa: F401
     random_prior,
     signal_prelude,
     signalling_advance,
@@ -82,7 +83,8 @@ def test_a_run_learns_and_leaves_its_results(unbroken, images):
     assert (card["name"], card["steps_done"], card["recipe"]["data"]["patch"]) == ("tiny", STEPS, 8)
     assert (card["training_images"], card["training_subjects"], card["validation_images"]) == (9, 3, 3)
     assert card["validation_loss"] == float(rows[-1]["validation_loss"])
-    assert images.name not in json.dumps(card).replace("_images", "") and ".npy" not in json.dumps(card)
+    assert str(images.parent) not in json.dumps(card)
+    assert ".npy" not in json.dumps(card)
     for name in ("loss.png", "denoising.png"):
         with Image.open(unbroken / name) as picture:
             assert np.asarray(picture).std() > 0
@@ -141,7 +143,7 @@ def test_two_processes_match_one_and_stop_together(images, unbroken, tmp_path):
         start_process([*words, "--process", "0/2"], prelude=COLLECTIVES_ON_LOOPBACK, environment=alone),
         start_process(words, prelude=stop, environment=alone | srun),
     ]
-    addresses, deadline = set(), time.monotonic() + 600
+    addresses, deadline = set(), time.monotonic() + 200
     while all(process.poll() is None for process in processes) and time.monotonic() < deadline:
         with contextlib.suppress(psutil.Error):
             sockets = [s for process in processes for s in psutil.Process(process.pid).net_connections()]

@@ -9,7 +9,11 @@ import pytest
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.prior.model import Prior, build_network
 from jointdiff_jax.prior.schedule import geometric, score
-from tests.training.builders import TINY_COMPACT, random_prior
+from tests.training.builders import (
+    TINY_COMPACT,
+    quick_compilation,  # noqa: F401
+    random_prior,
+)
 
 
 @dataclasses.dataclass

@@ -9,7 +9,13 @@ from flax import nnx
 from jointdiff_jax.prior import fir
 from jointdiff_jax.prior.model import build_network
 from jointdiff_jax.prior.ncsnpp_layers import GroupNorm
-from tests.training.builders import TINY_COMPACT, TINY_NCSNPP, flat, random_network
+from tests.training.builders import (
+    TINY_COMPACT,
+    TINY_NCSNPP,
+    flat,
+    quick_compilation,  # noqa: F401
+    random_network,
+)
 
 KERNEL = np.outer([1, 3, 3, 1], [1, 3, 3, 1]) / 64
 ONE_LEVEL = {"widths": [4]}  # compiles sooner

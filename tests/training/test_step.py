@@ -6,7 +6,14 @@ import pytest
 from jointdiff_jax.training.objective import Batch, add_noise, denoising_loss
 from jointdiff_jax.training.overrides import resolve_config
 from jointdiff_jax.training.step import initial_state, make_optimizer, make_step
-from tests.training.builders import TINY, TINY_COMPACT, TINY_NCSNPP, flat, random_network
+from tests.training.builders import (
+    TINY,
+    TINY_COMPACT,
+    TINY_NCSNPP,
+    flat,
+    quick_compilation,  # noqa: F401
+    random_network,
+)
 
 
 def batch_of(channels, count=4):
