@@ -33,6 +33,10 @@ def join_processes(*, coordinator: str | None = None, share: tuple[int, int] | N
         raise InputError(f"The coordinator {coordinator!r} has no port. Write it as HOST:PORT.")
     is_local = coordinator is not None and coordinator.startswith(_LOOPBACK)
     jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
+    # On jax 0.12, CPU processes hang in an all-reduce unless their programs are identical. They are not
+    # if one has it from the cache, or traced it under another call stack.
+    jax.config.update("jax_enable_compilation_cache", False)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     jax.distributed.initialize(
         coordinator,
         count,
