@@ -26,6 +26,7 @@ _MODULES = {
         "predictor_step",
         "sample_paper",
     ),
+    "samplers.tv": ("TvSettings", "sample_tv"),
 }
 _HOME = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOME)

@@ -3,6 +3,10 @@ from pathlib import Path
 
 import pytest
 
+# Set before JAX is imported: the tests and their subprocesses share compiled programs, apart from the user's.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
 
 @pytest.fixture(scope="session")
 def real_data():

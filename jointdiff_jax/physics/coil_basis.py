@@ -10,7 +10,7 @@ import numpy as np
 from jointdiff_jax.physics.filters import separable
 from jointdiff_jax.physics.foldover import Margins
 
-ORDERS = 24
+ORDERS = 16
 # The cosines span more than the field of view, so a coil is free in value and slope at its edge.
 _SPAN = 1.5
 

@@ -63,6 +63,11 @@ def check_inputs(kspace: Any, mask: Any, support: Any, trajectory: Any, matrix: 
         )
     if kspace.dtype.kind != "c":
         raise InputError(f"k-space is {kspace.dtype}, not complex; give the raw data with their phase.")
+    # A stack may be one chunk of a volume, where empty slices are normal.
+    if kspace.ndim == 3 and not kspace.any():
+        raise InputError(
+            "k-space holds no signal, only zeros; check the variable and the slice that you read."
+        )
     with np.errstate(over="ignore"):
         kspace = kspace.reshape(-1, *kspace.shape[-3:]).astype(np.complex64, copy=False)
     if not np.isfinite(kspace).all():

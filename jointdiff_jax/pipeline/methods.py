@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.samplers.fast import FAST, FastSettings
+from jointdiff_jax.samplers.fast import FAST, WIDEST_MARGIN, FastSettings
 from jointdiff_jax.samplers.fold import Sampler
 from jointdiff_jax.samplers.paper import PAPER, PRESETS, PaperSettings
 from jointdiff_jax.samplers.tv import TV, TvSettings
@@ -20,7 +20,7 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "fast": Method(FAST, FastSettings(), uses_prior=True),
+    "fast": Method(FAST, WIDEST_MARGIN, FastSettings(), uses_prior=True),
     "paper": Method(PAPER, PaperSettings(), uses_prior=True),
     "tv": Method(TV, TvSettings(), uses_prior=False),
     "zero-filled": Method(ZERO_FILLED, ZeroFilledSettings(), uses_prior=False),
@@ -82,4 +82,6 @@ def resolve_settings(
     )
     if "sigma_start" in known and resolved.sigma_start < resolved.sigma_end:
         raise InputError("The noise level must fall: make sigma_start at least as large as sigma_end.")
+    if method == "fast" and max(resolved.row_margin, resolved.column_margin) > WIDEST_MARGIN:
+        raise InputError(f"A margin is a share of the field of view: give at most {WIDEST_MARGIN}.")
     return resolved

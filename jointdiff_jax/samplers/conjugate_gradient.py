@@ -22,7 +22,7 @@ def _ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
 def conjugate_gradient(
     matrix: LinearMap, right: jax.Array, preconditioner: LinearMap, steps: int
 ) -> jax.Array:
-    """Approach the solution of matrix(x) = right from zero; each plane of (..., row, column) is its own system."""
+    """Approach matrix(x) = right from zero; each plane of (..., row, column) is its own system."""
 
     def step(_: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         solution, residual, direction, previous = carry

@@ -1,6 +1,6 @@
 """Joint estimation in a few steps: solve for the image, denoise it, solve for the coils.
 
-The image is complex and lives on a canvas that may exceed the field of view. docs/method.md has the equations.
+The image is complex and lives on a canvas that may exceed the field of view. See docs/method.md.
 """
 
 import dataclasses
@@ -19,9 +19,15 @@ from jointdiff_jax.prior.schedule import Denoiser, geometric
 from jointdiff_jax.samplers.conjugate_gradient import conjugate_gradient
 from jointdiff_jax.samplers.fold import Estimate, Sampler, position, run
 
+WIDEST_MARGIN = 0.25
 _IMAGE_ITERATIONS = 3
 _COIL_ITERATIONS = 2
-_ROUGHNESS = roughness(knee=2.0, power=2.5)
+_ROUGHNESS = roughness(knee=1.7, power=2.3)
+_COIL_PENALTY_START, _COIL_PENALTY_END = 1.8e-5, 2.5e-10
+_COIL_PENALTY_PER_MISFIT = 1.5e-5
+_DUAL_MEMORY_START, _DUAL_MEMORY_END = 0.8, 0.52
+_MOMENTUM = 0.5
+_PRIOR_GAIN = 1.5  # the prior resolves more in an image this much brighter than a measurement
 
 
 @jax.tree_util.register_dataclass
@@ -30,9 +36,9 @@ class FastSettings:
     """One set of defaults for every scan. Only new margins compile again."""
 
     steps: int = 16
-    sigma_start: float = 0.12
-    sigma_end: float = 0.008  # the noise found in the data is added to this
-    coupling: float = 0.15  # how firmly the image is held to the prior's last answer
+    sigma_start: float = 0.3
+    sigma_end: float = 0.007  # the noise found in the data is added to this
+    coupling: float = 0.03  # how firmly the image is held to the prior's last answer
     coil_smoothness: float = 1.0
     temperature: float = 0.0  # fresh noise at each step, as a share of sigma
     # Room on each side for anatomy that folds over, as a share of the field of view; Cartesian data only.
@@ -42,7 +48,8 @@ class FastSettings:
 
 class FastState(NamedTuple):
     image: jax.Array  # (canvas row, canvas column), the prior's last answer
-    anchor: jax.Array  # where the next image solve starts, and what it is held to
+    anchor: jax.Array  # what the next image solve is held to
+    correction: jax.Array  # how far the last solve moved from its anchor
     dual: jax.Array  # what the prior keeps removing and the data keep asking for
     coefficients: jax.Array  # (coil, order, order)
     misfit: jax.Array  # (): the mean squared residual of a sample
@@ -67,7 +74,7 @@ def _model(measurement: Measurement, settings: FastSettings) -> _Model:
     folds = isinstance(measurement.fourier, CartesianFourier)
 
     def margin(share: float, size: int) -> int:
-        return 4 * round(min(share, 0.25) * size / 4) if folds else 0
+        return 4 * round(min(share, WIDEST_MARGIN) * size / 4) if folds else 0
 
     margins = margin(settings.row_margin, rows), margin(settings.column_margin, columns)
     return _Model(measurement, margins, CoilBasis.over((rows, columns), margins))
@@ -91,24 +98,25 @@ def fast_start(key: jax.Array, measurement: Measurement, settings: FastSettings)
     coefficients = solve(basis.project(extend(weights * low_pass, margins, "constant")))
     sensitivities = unit_rss(basis.expand(coefficients))
     image = (sensitivities.conj() * extend(measurement.zero_filled, margins, "constant")).sum(0)
-    return FastState(image, image, jnp.zeros_like(image), coefficients, jnp.float32(1e-3))
+    zero = jnp.zeros_like(image)
+    return FastState(image, image, zero, zero, coefficients, jnp.float32(1e-3))
 
 
 def _solve_image(model: _Model, state: FastState, sensitivities: jax.Array, coupling: jax.Array) -> jax.Array:
-    """Approach the minimum of data fit + coupling |v - anchor|^2 / doubt."""
+    """Approach the correction u that minimises the data fit of anchor + u, plus coupling |u|^2 / doubt."""
     # The prior is sure of air and flat tissue and unsure of edges, so that is where the data may act.
-    doubt = jnp.sqrt(
-        blur(energy(state.image - blur(state.image, 1.5)) + 0.05**2 * energy(state.image), 2.0) + 0.01**2
-    )
+    detail = energy(state.image - blur(state.image, 1.5)) + 0.05 * energy(state.image)
+    doubt = (blur(detail, 0.8) + 2e-5) ** 0.36
     weight = coupling * doubt.mean() / doubt
 
     def combine(coil_images: jax.Array) -> jax.Array:
         return (sensitivities.conj() * coil_images).sum(0)
 
-    return state.anchor + conjugate_gradient(
+    guess = _MOMENTUM * state.correction
+    return guess + conjugate_gradient(
         lambda image: combine(model.normal(sensitivities * image)) + weight * image,
-        combine(model.residual(sensitivities * state.anchor)),
-        lambda residual: residual * (1 / (weight + 0.3)),
+        combine(model.residual(sensitivities * (state.anchor + guess))) - weight * guess,
+        lambda residual: residual * (1 / (1 + weight)),
         _IMAGE_ITERATIONS,
     )
 
@@ -120,7 +128,8 @@ def _denoise(denoiser: Denoiser, image: jax.Array, sigma: jax.Array, index: jax.
     def flip(values: jax.Array) -> jax.Array:
         return jnp.where(index % 2 == 1, values[::-1, ::-1], values)
 
-    return jnp.roll(flip(denoiser(flip(jnp.roll(image, shift, (0, 1))), sigma)), -shift, (0, 1))
+    denoised = denoiser(_PRIOR_GAIN * flip(jnp.roll(image, shift, (0, 1))), _PRIOR_GAIN * sigma)
+    return jnp.roll(flip(denoised), -shift, (0, 1)) * (1 / _PRIOR_GAIN)
 
 
 def _solve_coils(
@@ -149,25 +158,29 @@ def fast_step(
     model = _model(measurement, settings)
     now = position(index, settings.steps)
     coils = model.basis.expand(state.coefficients)
-    fitted = _solve_image(model, state, unit_rss(coils), jnp.asarray(settings.coupling))
+    correction = _solve_image(model, state, unit_rss(coils), jnp.asarray(settings.coupling))
+    fitted = state.anchor + correction
 
-    sigma = geometric(settings.sigma_start, jnp.sqrt(settings.sigma_end**2 + state.misfit / 2), now)
+    sigma = geometric(settings.sigma_start, jnp.sqrt(settings.sigma_end**2 + 2 * state.misfit), now)
     noise = jax.lax.cond(
         settings.temperature > 0,
         lambda: settings.temperature * sigma * 2**0.5 * jax.random.normal(key, fitted.shape, fitted.dtype),
         lambda: jnp.zeros_like(fitted),
     )
     image = _denoise(denoiser, fitted + state.dual + noise, sigma * jnp.hypot(1, settings.temperature), index)
-    dual = 0.7 * (state.dual + fitted - image)
+    dual = geometric(_DUAL_MEMORY_START, _DUAL_MEMORY_END, now) * (state.dual + fitted - image)
 
-    between = (fitted + image) / 2
+    between = image + geometric(0.18, 0.44, now) * (fitted - image)
     residual = model.residual(coils * between)
     misfit = energy(field_of_view(residual, model.margins)).mean() / jnp.maximum(
         measurement.fourier.coverage(), 1e-9
     )
-    penalty = settings.coil_smoothness * (geometric(1e-6, 1e-8, now) + 5e-5 * misfit) * _ROUGHNESS
-    coefficients = _solve_coils(model, state.coefficients, between, residual, penalty)
-    return FastState(image, image - dual + 0.3 * (image - state.image), dual, coefficients, misfit)
+    penalty = geometric(_COIL_PENALTY_START, _COIL_PENALTY_END, now) + _COIL_PENALTY_PER_MISFIT * misfit
+    coefficients = _solve_coils(
+        model, state.coefficients, between, residual, settings.coil_smoothness * penalty * _ROUGHNESS
+    )
+    anchor = image - dual + _MOMENTUM * (image - state.image)
+    return FastState(image, anchor, correction, dual, coefficients, misfit)
 
 
 def _estimate(state: FastState, measurement: Measurement, settings: FastSettings) -> Estimate:

@@ -1,0 +1,73 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jointdiff_jax import CartesianFourier, NonUniformFourier
+from jointdiff_jax.physics.trajectories import golden_angle_radial
+from tests.reference import direct_dft, grid_trajectory, random_complex, relative_error
+
+
+def cartesian(shape, mask_shape):
+    mask = np.random.default_rng(1).random(mask_shape) < 0.5
+    return CartesianFourier(jnp.asarray(mask)), grid_trajectory(shape), mask
+
+
+def scattered(shape):
+    trajectory = np.random.default_rng(2).uniform(-0.5, 0.5, (5, 41, 2)).astype(np.float32)
+    return NonUniformFourier.along(trajectory, shape), trajectory, 1
+
+
+OPERATORS = {
+    "points": lambda shape: cartesian(shape, shape),
+    "columns": lambda shape: cartesian(shape, (1, shape[1])),
+    "rows": lambda shape: cartesian(shape, (shape[0], 1)),
+    "off-grid": scattered,
+}
+
+
+@pytest.mark.parametrize("shape", [(15, 12), (10, 21)])
+@pytest.mark.parametrize("kind", OPERATORS)
+def test_operator_against_a_direct_dft(kind, shape):
+    fourier, trajectory, mask = OPERATORS[kind](shape)
+    images, samples = random_complex((2, *shape)), random_complex((2, *trajectory.shape[:2]), 1)
+
+    @jax.jit
+    def apply(fourier):
+        forward = fourier.forward(images)
+        return (
+            forward,
+            fourier.adjoint(samples),
+            fourier.normal(images),
+            fourier.adjoint(fourier.weights * forward),
+        )
+
+    forward, adjoint, normal, composed = apply(fourier)
+    assert relative_error(forward, mask * direct_dft(images, trajectory)) < 1e-4
+    assert np.vdot(forward, samples) == pytest.approx(np.vdot(images, adjoint), rel=1e-4)
+    assert relative_error(normal, composed) < 1e-4
+
+
+def test_samples_on_the_grid_have_weight_one_and_repeats_share_it():
+    grid = grid_trajectory((9, 12))
+    weights = NonUniformFourier.along(np.concatenate([grid, grid[:2]]), (9, 12)).weights
+    np.testing.assert_allclose(weights[2:9], 1, atol=1e-3)
+    np.testing.assert_allclose(np.concatenate([weights[:2], weights[9:]]), 0.5, atol=1e-3)
+
+
+def test_gridding_keeps_the_units_of_a_smooth_image():
+    shape = (33, 32)
+    image = np.exp(-np.sum(grid_trajectory(shape) ** 2, axis=-1) / 0.02)
+    trajectory = golden_angle_radial(89, shape)
+    fourier = NonUniformFourier.along(trajectory, shape)
+    gridded = jax.jit(fourier.adjoint)(fourier.weights * direct_dft(image, trajectory))
+    assert relative_error(gridded, image) < 0.05
+
+
+def test_off_grid_operator_works_under_vmap_and_lowers_for_cuda():
+    trajectories = np.random.default_rng(0).uniform(-0.5, 0.5, (2, 3, 17, 2)).astype(np.float32)
+    images = random_complex((2, 9, 8))
+    transform = jax.jit(jax.vmap(lambda k, image: NonUniformFourier.along(k, (9, 8)).forward(image)))
+    expected = [direct_dft(image, k) for image, k in zip(images, trajectories, strict=True)]
+    assert relative_error(transform(trajectories, images), expected) < 1e-4
+    assert jax.export.export(transform, platforms=["cuda"])(trajectories, images).platforms == ("cuda",)

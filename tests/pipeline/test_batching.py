@@ -1,0 +1,29 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+
+from jointdiff_jax import reconstruct
+from jointdiff_jax.physics.masks import make_mask
+from tests.reference import relative_error, small_scan
+
+ON_TWO_DEVICES = """
+import sys, jax, numpy as np, jointdiff_jax
+assert jax.local_device_count() == 2
+np.save(sys.argv[2], jointdiff_jax.reconstruct(np.load(sys.argv[1]), steps=4, samples=2).image)
+"""
+
+
+def test_a_slice_does_not_depend_on_chunks_or_devices(tmp_path):
+    kspace = np.stack(
+        [small_scan(seed=seed) * make_mask("gaussian3", (63, 60), seed=seed) for seed in range(3)]
+    )
+    np.save(tmp_path / "in.npy", kspace)
+    subprocess.run(
+        [sys.executable, "-c", ON_TWO_DEVICES, tmp_path / "in.npy", tmp_path / "out.npy"],
+        env={**os.environ, "JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"},
+        check=True,
+    )
+    for one, sharded in zip(kspace, np.load(tmp_path / "out.npy"), strict=True):
+        assert relative_error(sharded, reconstruct(one, steps=4, samples=2).image) < 1e-3

@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+
+from jointdiff_jax import InputError, reconstruct
+from jointdiff_jax.pipeline.coils import compression, whitening
+from jointdiff_jax.pipeline.methods import resolve_settings
+from tests.reference import grid_trajectory, random_complex
+
+KSPACE = random_complex((2, 8, 9))
+GRID = grid_trajectory((8, 9))
+
+
+@pytest.mark.parametrize(
+    ("kspace", "options", "words"),
+    [
+        (KSPACE[0], {}, "coil, row, column"),
+        (KSPACE.real, {}, "not complex"),
+        (KSPACE * np.nan, {}, "NaN"),
+        (0 * KSPACE, {}, "no signal"),
+        (KSPACE[:, :, :2], {}, "too small"),
+        (KSPACE, {"mask": np.ones((9, 8))}, "does not fit"),
+        (KSPACE, {"mask": np.zeros(9)}, "empty"),
+        (KSPACE, {"mask": np.full(9, 0.5)}, "only 0 and 1"),
+        (KSPACE, {"method": "magic"}, "choose one of fast"),
+        (KSPACE, {"preset": "radial-pd"}, "belong to the method paper"),
+        (KSPACE, {"method": "paper", "preset": "x"}, "cartesian-pd"),
+        (KSPACE, {"steps": 0}, "above 0"),
+        (KSPACE, {"steps": 2.5}, "whole number"),
+        (KSPACE, {"seed": -1}, "seed"),
+        (KSPACE, {"settings": {"stepz": 1}}, "no setting 'stepz'"),
+        (KSPACE, {"settings": {"sigma_end": 5}}, "must fall"),
+        (KSPACE, {"settings": {"row_margin": 0.6}}, "at most 0.25"),
+        (KSPACE, {"method": "tv", "samples": 2}, "not stochastic"),
+        (KSPACE, {"noise": np.ones((3, 10))}, "2 coils"),
+        (KSPACE, {"trajectory": GRID}, "matrix"),
+        (KSPACE, {"trajectory": GRID * 2 * np.pi, "matrix": 8}, "radians"),
+        (KSPACE, {"trajectory": GRID[:4], "matrix": 8}, "shot, sample, 2"),
+    ],
+)
+def test_bad_input_names_its_cause(kspace, options, words):
+    with pytest.raises(InputError, match=words):
+        reconstruct(kspace, **options)
+
+
+def test_a_preset_holds_table_1_and_can_be_changed():
+    settings = resolve_settings("paper", preset="gaussian-pdfs", steps=200, settings={"mu_end": "10"})
+    assert (settings.lambda_start, settings.lambda_end, settings.mu_start) == (0.56, 0.07, 1e-6)
+    assert (settings.steps, settings.mu_end, settings.sigma_start) == (200, 10.0, 378.0)
+
+
+def test_whitening_decorrelates_and_compression_keeps_low_rank_data():
+    noise = (np.eye(5) + 0.3 * random_complex((5, 5))) @ random_complex((5, 300), 1)
+    white = whitening(noise, 5)
+    covariance = white.to_virtual @ noise @ (white.to_virtual @ noise).conj().T
+    np.testing.assert_allclose(covariance / np.mean(np.sum(abs(noise) ** 2, axis=1)), np.eye(5), atol=1e-5)
+
+    samples = random_complex((5, 2), 2) @ random_complex((2, 50), 3)
+    mixing = compression(samples, white, 2)
+    np.testing.assert_allclose(mixing.to_physical @ (mixing.to_virtual @ samples), samples, atol=1e-4)

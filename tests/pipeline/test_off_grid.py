@@ -1,0 +1,30 @@
+import pytest
+
+from jointdiff_jax import reconstruct
+from jointdiff_jax.evaluation.metrics import psnr
+from jointdiff_jax.physics.masks import make_mask
+from jointdiff_jax.physics.trajectories import golden_angle_radial
+from tests.reference import coil_images, direct_dft, grid_trajectory, relative_error, rss_image, small_scan
+
+KSPACE = small_scan()
+SHAPE = KSPACE.shape[1:]
+
+
+@pytest.mark.parametrize(("method", "least"), [("fast", 6), ("paper", 2), ("tv", 3)])
+def test_radial_spokes_beat_gridding(method, least):
+    trajectory = golden_angle_radial(16, SHAPE)
+    samples = direct_dft(coil_images(KSPACE), trajectory)
+    images = [
+        reconstruct(samples, trajectory=trajectory, matrix=SHAPE, method=name).image
+        for name in (method, "zero-filled")
+    ]
+    assert psnr(images[0], rss_image(KSPACE)) > psnr(images[1], rss_image(KSPACE)) + least
+
+
+@pytest.mark.parametrize("method", ["zero-filled", "fast"])
+def test_a_trajectory_on_the_grid_gives_the_cartesian_result(method):
+    rows = make_mask("swapped2", SHAPE)[:, 0]
+    off_grid = reconstruct(
+        KSPACE[:, rows], trajectory=grid_trajectory(SHAPE)[rows], matrix=SHAPE, method=method
+    )
+    assert relative_error(off_grid.image, reconstruct(KSPACE, rows[:, None], method=method).image) < 2e-3

@@ -1,0 +1,141 @@
+import jax
+import numpy as np
+import pytest
+import scipy.ndimage
+import scipy.stats
+
+from jointdiff_jax import DataFitWarning, reconstruct
+from jointdiff_jax.evaluation.metrics import psnr
+from jointdiff_jax.evaluation.simulation import ring_of_coils
+from jointdiff_jax.physics.masks import make_mask
+from tests.reference import (
+    coil_images,
+    random_complex,
+    relative_error,
+    rss_image,
+    small_head,
+    small_scan,
+    to_kspace,
+)
+
+pytestmark = pytest.mark.filterwarnings("error::jointdiff_jax.errors.DataFitWarning")
+
+KSPACE = small_scan()
+REFERENCE = rss_image(KSPACE)
+MASK = make_mask("gaussian3", REFERENCE.shape)
+# Fixed margins give the tests one compiled program to share.
+PLAIN = {"settings": {"row_margin": 0, "column_margin": 0}}
+
+
+def gain(image, mask=MASK):
+    return psnr(image, REFERENCE) - psnr(rss_image(KSPACE * mask), REFERENCE)
+
+
+@pytest.mark.parametrize(("options", "least"), [(PLAIN, 6), ({"method": "paper", "steps": 60}, 3)])
+def test_the_image_is_far_better_than_zero_filling(options, least):
+    result = reconstruct(KSPACE * MASK, **options)
+    assert gain(result.image) > least
+    assert (result.image.dtype, result.sensitivities.dtype, result.std) == (np.float32, np.complex64, None)
+    agreement = np.abs((result.sensitivities.conj() * ring_of_coils(4, REFERENCE.shape)).sum(0))
+    assert agreement[small_head() > 0.2].mean() > 0.98
+
+
+def test_no_calibration_region_is_needed():
+    mask = np.random.default_rng(0).random(REFERENCE.shape) < 0.5
+    mask[31, 30] = True
+    assert gain(reconstruct(KSPACE, mask, **PLAIN).image, mask) > 6
+
+
+@pytest.mark.filterwarnings("ignore::jointdiff_jax.errors.DataFitWarning")
+@pytest.mark.parametrize("method", ["fast", "paper", "tv", "zero-filled"])
+def test_measured_data_are_never_overruled(method):
+    assert relative_error(reconstruct(KSPACE, method=method, steps=2).image, REFERENCE) < 1e-5
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+def test_the_result_is_in_the_units_of_the_input(scale):
+    scaled = reconstruct(KSPACE * scale, MASK, **PLAIN)
+    assert relative_error(scaled.image / scale, reconstruct(KSPACE, MASK, **PLAIN).image) < 1e-3
+
+
+def test_fold_over_is_unfolded():
+    wide = coil_images(small_scan(coils=8))
+    narrow = np.zeros((8, 63, 32), complex)
+    np.add.at(narrow, (..., (np.arange(60) - 14) % 32), wide)
+    kspace, reference = to_kspace(narrow), np.linalg.norm(narrow, axis=0)
+    mask = make_mask("gaussian3", reference.shape)
+    with np.testing.suppress_warnings() as quiet:
+        quiet.filter(DataFitWarning)
+        folded = reconstruct(kspace, mask, **PLAIN)
+    assert psnr(reconstruct(kspace, mask).image, reference) > psnr(folded.image, reference) + 1.5
+
+
+def test_samples_give_a_spread_that_follows_the_error():
+    result = reconstruct(KSPACE, MASK, samples=8, **PLAIN)
+    inside = scipy.ndimage.binary_fill_holes(small_head() > 0.05)
+    spread, error = (
+        scipy.ndimage.uniform_filter(x, 5)[inside] for x in (result.std, abs(result.image - REFERENCE))
+    )
+    assert scipy.stats.spearmanr(spread, error).statistic > 0.4
+    assert gain(result.image) > 6
+    np.testing.assert_array_equal(reconstruct(KSPACE, MASK, samples=8, **PLAIN).image, result.image)
+    assert (reconstruct(KSPACE, MASK, samples=8, seed=1, **PLAIN).image != result.image).any()
+
+
+def test_data_that_no_image_explains_give_a_warning():
+    moved = KSPACE * np.exp(2j * np.pi * np.random.default_rng(0).random((4, 1, 60)))
+    with pytest.warns(DataFitWarning, match=r"slices \[0\]"):
+        result = reconstruct(moved, MASK, **PLAIN)
+    assert result.poor_fit
+    assert result.data_fit > 3 * reconstruct(KSPACE, MASK, **PLAIN).data_fit
+
+
+def test_an_empty_slice_and_a_dead_coil_are_no_error():
+    dead = KSPACE * np.array([1, 1, 0, 1])[:, None, None]
+    result = reconstruct(np.stack([0 * KSPACE, dead]), MASK, **PLAIN)
+    assert not result.image[0].any()
+    assert np.isfinite(result.sensitivities).all()
+    assert psnr(result.image[1], rss_image(dead)) > psnr(rss_image(dead * MASK), rss_image(dead)) + 5
+    assert relative_error(result.image[1], reconstruct(dead, MASK, **PLAIN).image) < 1e-3
+
+
+def test_many_coils_are_compressed_and_come_back_as_physical_ones():
+    kspace = small_scan(coils=64, noise=0.001)
+    result = reconstruct(kspace, MASK, **PLAIN)
+    assert result.settings["virtual_coils"] == 12
+    agreement = np.abs((result.sensitivities.conj() * ring_of_coils(64, REFERENCE.shape)).sum(0))
+    assert agreement[small_head() > 0.2].mean() > 0.99
+    assert psnr(result.image, rss_image(kspace)) > psnr(rss_image(kspace * MASK), rss_image(kspace)) + 8
+
+
+def test_whitening_helps_when_noise_is_correlated():
+    colour = 0.002 * np.eye(4) + 0.03 * np.outer([1, -1j, 1, 0.5], [1, 0, 0, 0])
+    noisy = KSPACE + np.tensordot(colour, random_complex(KSPACE.shape), 1)
+    plain = reconstruct(noisy, MASK, **PLAIN)
+    white = reconstruct(noisy, MASK, noise=1e3 * colour @ random_complex((4, 500), 1), **PLAIN)
+    assert psnr(white.image, rss_image(noisy)) > psnr(plain.image, rss_image(noisy)) + 0.2
+
+
+def test_padded_borders_stay_empty():
+    support = np.abs(np.arange(60) - 30) < 20
+    result = reconstruct(KSPACE * support, support=support, steps=2, method="tv")
+    assert relative_error(result.image, rss_image(KSPACE * support)) < 1e-4
+
+
+def test_progress_moves_during_the_loop():
+    seen = []
+    reconstruct(KSPACE, MASK, steps=5, progress=seen.append, **PLAIN)
+    assert seen == pytest.approx([0.2, 0.4, 0.6, 0.8, 1.0])
+
+
+def test_new_data_mask_seed_and_step_sizes_do_not_compile_again(caplog):
+    other, lines = small_scan(seed=2), make_mask("cartesian2", REFERENCE.shape)
+    reconstruct(KSPACE, MASK, method="paper", steps=20)
+    with jax.log_compiles(), np.testing.suppress_warnings() as quiet:
+        quiet.filter(DataFitWarning)
+        reconstruct(
+            other, lines, method="paper", steps=3, seed=5, settings={"mu_end": 3, "corrector_steps": 2}
+        )
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(1)
+        assert "Compiling" in caplog.text

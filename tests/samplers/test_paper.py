@@ -1,0 +1,97 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jointdiff_jax import (
+    PRESETS,
+    CartesianFourier,
+    Measurement,
+    PaperSettings,
+    corrector_step,
+    measure,
+    sample_paper,
+)
+from jointdiff_jax.samplers.paper import paper_start, paper_step
+from tests.reference import relative_error, small_scan
+
+MEAN, SPREAD = 0.6, 0.2
+
+
+def gaussian_denoiser(image, sigma):
+    return MEAN + (image - MEAN) * SPREAD**2 / (SPREAD**2 + sigma**2)
+
+
+def scan():
+    kspace = small_scan()
+    return measure(CartesianFourier(np.random.default_rng(0).random(kspace.shape[1:]) < 0.5), kspace)
+
+
+@pytest.mark.parametrize("correctors", [0, 2])
+def test_without_data_the_sampler_reaches_the_gaussian_prior(correctors):
+    nothing = Measurement(
+        CartesianFourier(np.zeros((63, 66), bool)), jnp.zeros((1, 63, 66), jnp.complex64), 1.0
+    )
+    settings = dataclasses.replace(PRESETS["cartesian-pd"], steps=500, corrector_steps=correctors, snr=0.1)
+    image = sample_paper(jax.random.key(0), nothing, gaussian_denoiser, settings=settings).image
+    assert image.mean() == pytest.approx(MEAN, abs=0.015)
+    assert image.std() == pytest.approx(SPREAD, rel=0.05)
+
+
+def test_with_data_measured_frequencies_follow_them_and_the_rest_the_prior():
+    truth = MEAN + SPREAD * np.random.default_rng(0).standard_normal((65, 64)).astype(np.float32)
+    fourier = CartesianFourier(np.broadcast_to(np.abs(np.arange(64) - 32) <= 15, truth.shape))
+    measurement = Measurement(fourier, fourier.normal(truth[None]), 1.0)
+    settings = PaperSettings(steps=400, sigma_start=20.0, warm_start=False, mu_start=1e-9, mu_end=1e-9)
+    estimate = sample_paper(jax.random.key(0), measurement, gaussian_denoiser, settings=settings)
+    # The coil starts as the sign of the zero-filled image, which is +1 everywhere.
+    assert relative_error(fourier.normal(estimate.coil_images), measurement.zero_filled) < 1e-3
+    unmeasured = estimate.image - fourier.normal(estimate.image).real
+    assert unmeasured.std() == pytest.approx(SPREAD * np.sqrt(33 / 64), rel=0.06)
+
+
+def test_the_corrector_alone_finds_the_noisy_distribution():
+    def step(index, image):
+        return corrector_step(
+            jax.random.fold_in(jax.random.key(0), index), image, gaussian_denoiser, 0.1, 0.1
+        )
+
+    image = jax.lax.fori_loop(0, 600, step, jnp.zeros((70, 71)))
+    assert image.mean() == pytest.approx(MEAN, abs=0.015)
+    assert image.std() == pytest.approx(np.hypot(SPREAD, 0.1), rel=0.04)
+
+
+def test_the_fold_equals_a_python_loop_over_the_step():
+    measurement, settings = scan(), PaperSettings(steps=4)
+    start_key, step_key = jax.random.split(jax.random.key(3))
+    state, step = paper_start(start_key, measurement, settings), jax.jit(paper_step, static_argnums=4)
+    for index in range(4):
+        state = step(
+            jax.random.fold_in(step_key, index), state, index, measurement, gaussian_denoiser, settings
+        )
+    folded = sample_paper(jax.random.key(3), measurement, gaussian_denoiser, settings=settings)
+    assert relative_error(folded.image, state.image * measurement.scale) < 1e-4
+
+
+def test_the_prior_sees_only_its_window_and_the_rest_follows_the_forward_sde():
+    seen = set()
+
+    def denoiser(image, sigma):
+        seen.add(image.shape)
+        return gaussian_denoiser(image, sigma)
+
+    measurement = scan()
+    settings = PaperSettings(
+        steps=3, window=31, sigma_start=4.0, sigma_end=1.0, lambda_start=1e-9, lambda_end=1e-9
+    )
+    state = paper_start(jax.random.key(0), measurement, settings)
+    state = jax.jit(paper_step, static_argnums=4)(
+        jax.random.key(1), state, 0, measurement, denoiser, settings
+    )
+    assert seen == {(31, 31)}
+    outside = np.ones(state.image.shape, bool)
+    outside[16:47, 14:45] = False
+    padding = (state.image - np.linalg.norm(measurement.zero_filled, axis=0))[outside]
+    assert padding.std() == pytest.approx(2.0, rel=0.05)

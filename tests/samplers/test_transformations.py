@@ -1,0 +1,55 @@
+"""What JAX users do to the two samplers that use the bundled prior."""
+
+import jax
+import numpy as np
+import pytest
+
+import jointdiff_jax as jd
+from jointdiff_jax.physics.trajectories import golden_angle_radial
+from tests.reference import random_complex, relative_error, small_scan
+
+SAMPLERS = {
+    "paper": (jd.sample_paper, jd.PaperSettings(steps=3, window=48)),
+    "fast": (jd.sample_fast, jd.FastSettings(steps=3, temperature=0.5)),
+}
+
+
+@pytest.fixture(params=SAMPLERS)
+def solve(request):
+    sample, settings = SAMPLERS[request.param]
+    return lambda key, fourier, kspace, prior: sample(
+        key, jd.measure(fourier, kspace), prior, settings=settings
+    )
+
+
+def test_vmap_equals_slice_by_slice_and_the_seed_decides(solve):
+    prior, keys = jd.load_prior(), jax.random.split(jax.random.key(0))
+    kspace = np.stack([small_scan(seed=0), 1e3 * small_scan(seed=1)])
+    masks = np.random.default_rng(0).random((2, 63, 60)) < 0.5
+    masks[:, 28:36, 26:34] = True
+    together = jax.jit(jax.vmap(solve, (0, 0, 0, None)))(keys, jd.CartesianFourier(masks), kspace, prior)
+
+    def alone(key, index, jitted=jax.jit(solve)):  # noqa: B008
+        return jitted(key, jd.CartesianFourier(masks[index]), kspace[index], prior).image
+
+    for index in range(2):
+        assert relative_error(together.image[index], alone(keys[index], index)) < 1e-3
+    np.testing.assert_array_equal(alone(keys[0], 0), alone(keys[0], 0))
+    assert relative_error(alone(keys[1], 0), alone(keys[0], 0)) > 2e-3
+
+
+@pytest.mark.parametrize("on_grid", [True, False])
+def test_the_whole_sampler_lowers_for_cuda(solve, on_grid):
+    if on_grid:
+        fourier, kspace = jd.CartesianFourier(np.ones((63, 60), bool)), small_scan()
+    else:
+        trajectory = golden_angle_radial(5, (16, 16))
+        fourier, kspace = (
+            jd.NonUniformFourier.along(trajectory, (16, 16)),
+            random_complex((2, *trajectory.shape[:2])),
+        )
+    prior = jd.load_prior()
+    whole = jax.jit(lambda kspace: tuple(solve(jax.random.key(0), fourier, kspace, prior)))
+    exported = jax.export.export(whole, platforms=["cuda"])(kspace)
+    assert exported.platforms == ("cuda",)
+    assert "stablehlo.while" in exported.mlir_module()
