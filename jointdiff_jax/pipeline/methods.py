@@ -20,7 +20,7 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "fast": Method(FAST, WIDEST_MARGIN, FastSettings(), uses_prior=True),
+    "fast": Method(FAST, FastSettings(), uses_prior=True),
     "paper": Method(PAPER, PaperSettings(), uses_prior=True),
     "tv": Method(TV, TvSettings(), uses_prior=False),
     "zero-filled": Method(ZERO_FILLED, ZeroFilledSettings(), uses_prior=False),
