@@ -1,4 +1,4 @@
-"""The bundled prior's recipe: the package's defaults, with its subjects and its model card."""
+"""The bundled prior's recipe: the package's defaults, with its length, subjects and its model card."""
 
 from ml_collections import ConfigDict
 
@@ -22,6 +22,7 @@ LIMITS = (
 
 def get_config() -> ConfigDict:
     config = default_config()
+    config.steps = 11_000
     config.card.name = "jointdiff bundled prior"
     config.card.credits = CREDITS
     config.card.limits = LIMITS

@@ -6,20 +6,28 @@ from typing import Any
 
 import jax
 
-# XLA's CPU backend hands convolutions to YNNPACK, which runs them at half the rate of its own kernels.
-_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_CPU_OPTIONS = {
+    # XLA hands convolutions to YNNPACK, which runs them at half the rate of its own kernels.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # The older code generator compiles in half the time, and its programs are as fast.
+    "xla_cpu_use_fusion_emitters": False,
+}
+
+
+def _is_known(name: str) -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options={name: _CPU_OPTIONS[name]}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 @functools.cache
 def compiler_options() -> dict[str, Any]:
-    """Options for the default backend; none if this jaxlib does not know them."""
+    """The options for the default backend that this jaxlib knows."""
     if jax.default_backend() != "cpu":
         return {}
-    try:
-        jax.jit(lambda: 0, compiler_options=_CPU_OPTIONS).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if _is_known(name)}
 
 
 def tuned_jit(function: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:

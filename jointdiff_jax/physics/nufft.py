@@ -1,4 +1,4 @@
-"""The non-uniform Fourier operator: nufftax at the edges, a Toeplitz convolution inside the loop."""
+"""The non-uniform Fourier operator: gridding at the edges, a Toeplitz convolution inside the loop."""
 
 import dataclasses
 import functools
@@ -7,28 +7,9 @@ import math
 import jax
 import jax.numpy as jnp
 
-_TOLERANCE = 1e-5
+from jointdiff_jax.physics.gridding import to_images, to_samples
+
 _DENSITY_ITERATIONS = 8
-
-
-def _to_samples(trajectory: jax.Array, images: jax.Array) -> jax.Array:
-    """The plain sum over pixels: (..., row, column) -> (..., shot, sample)."""
-    import nufftax  # it starts the JAX backend when imported
-
-    along_rows, along_columns = 2 * jnp.pi * trajectory.reshape(-1, 2).T
-    stack = images.reshape(-1, *images.shape[-2:]).astype(jnp.complex64)
-    samples = nufftax.nufft2d2(along_columns, along_rows, stack, eps=_TOLERANCE, isign=-1)
-    return samples.reshape(*images.shape[:-2], *trajectory.shape[:-1])
-
-
-def _to_images(trajectory: jax.Array, samples: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    """The plain sum over samples: (..., shot, sample) -> (..., row, column)."""
-    import nufftax
-
-    along_rows, along_columns = 2 * jnp.pi * trajectory.reshape(-1, 2).T
-    stack = samples.reshape(-1, along_rows.size).astype(jnp.complex64)
-    images = nufftax.nufft2d1(along_columns, along_rows, stack, shape[::-1], eps=_TOLERANCE, isign=1)
-    return images.reshape(*samples.shape[:-2], *shape)
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -43,8 +24,8 @@ def _weights_and_kernel(trajectory: jax.Array, shape: tuple[int, int]) -> tuple[
 
     def refine(_: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         weights = carry[0]
-        spread = _to_images(trajectory, weights, doubled) / pixels
-        overlap = _to_samples(trajectory, spread * triangle).real
+        spread = to_images(trajectory, weights, doubled) / pixels
+        overlap = to_samples(trajectory, spread * triangle).real
         return weights / jnp.maximum(overlap, weights), weights, spread
 
     ones = jnp.ones(trajectory.shape[:-1])
@@ -72,10 +53,10 @@ class NonUniformFourier:
         return self.kernel.shape[-2] // 2, self.kernel.shape[-1] // 2
 
     def forward(self, images: jax.Array) -> jax.Array:
-        return _to_samples(self.trajectory, images) / math.sqrt(math.prod(self.shape))
+        return to_samples(self.trajectory, images) / math.sqrt(math.prod(self.shape))
 
     def adjoint(self, samples: jax.Array) -> jax.Array:
-        return _to_images(self.trajectory, samples, self.shape) / math.sqrt(math.prod(self.shape))
+        return to_images(self.trajectory, samples, self.shape) / math.sqrt(math.prod(self.shape))
 
     def normal(self, images: jax.Array) -> jax.Array:
         rows, columns = self.shape

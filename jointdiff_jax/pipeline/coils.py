@@ -6,7 +6,8 @@ import numpy as np
 
 from jointdiff_jax.errors import InputError
 
-DEFAULT_VIRTUAL_COILS = 12
+_COIL_COUNTS = (8, 12, 16, 24, 32)  # few, since each is compiled apart
+_LOST_SIGNAL = 5e-4
 
 
 class CoilMixing(NamedTuple):
@@ -36,11 +37,19 @@ def whitening(noise: Any, coils: int) -> CoilMixing:
     )
 
 
-def compression(samples: np.ndarray, white: CoilMixing, virtual_coils: int) -> CoilMixing:
+def _enough_coils(powers: np.ndarray) -> int:
+    """The fewest components, of these falling powers, that leave out hardly anything but noise."""
+    above_noise = powers - powers[-1]
+    enough = (count for count in _COIL_COUNTS if above_noise[count:].sum() <= _LOST_SIGNAL * powers.sum())
+    return next(enough, _COIL_COUNTS[-1])
+
+
+def compression(samples: np.ndarray, white: CoilMixing, virtual_coils: int | None) -> CoilMixing:
     """Follow `white` with the strongest principal components of one slice's samples (coil, n)."""
     mixing = white
-    if virtual_coils < len(samples):
+    if (virtual_coils or _COIL_COUNTS[0]) < len(samples):
         whitened = white.to_virtual @ samples.astype(np.complex128)
-        strongest = np.linalg.eigh(whitened @ whitened.conj().T)[1][:, ::-1][:, :virtual_coils]
+        powers, directions = np.linalg.eigh(whitened @ whitened.conj().T)
+        strongest = directions[:, ::-1][:, : virtual_coils or _enough_coils(powers[::-1])]
         mixing = CoilMixing(strongest.conj().T @ white.to_virtual, white.to_physical @ strongest)
     return CoilMixing(*(matrix.astype(np.complex64) for matrix in mixing))

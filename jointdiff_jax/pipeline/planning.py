@@ -15,6 +15,8 @@ from jointdiff_jax.pipeline.inputs import Slices
 from jointdiff_jax.pipeline.stages import SliceData
 from jointdiff_jax.samplers.fast import FastSettings
 
+_FIXED_VIRTUAL_COILS = 16
+
 
 def _as_lines(mask: np.ndarray) -> np.ndarray:
     """A mask of whole lines as (1, column) or (row, 1), which halves the cost of its operator."""
@@ -30,10 +32,14 @@ def _without_idle_margins(
 
 
 def plan_slices(
-    slices: Slices, white: CoilMixing, virtual_coils: int, settings: Any, chosen: Collection[str]
+    slices: Slices, white: CoilMixing, virtual_coils: int | None, settings: Any, chosen: Collection[str]
 ) -> Iterator[tuple[SliceData, Any]]:
     """Each slice's data and settings. The settings named in `chosen` are the user's, and stay."""
     trajectory = slices.trajectory
+    # Only the fast method gains enough from a program per kind of slice; the others keep one per shape.
+    specialise = isinstance(settings, FastSettings)
+    if virtual_coils is None and not specialise:
+        virtual_coils = _FIXED_VIRTUAL_COILS
     fourier: Fourier
     if trajectory is not None:
         fourier = NonUniformFourier.along(trajectory, slices.shape)
@@ -43,8 +49,7 @@ def plan_slices(
             noise_level = outer_noise(samples, np.linalg.norm(trajectory, axis=-1).ravel())
         else:
             noise_level, fourier = estimate_noise(kspace, mask), CartesianFourier(mask)
-            # Only here is speed worth a program per kind of slice; the other methods keep one per shape.
-            if isinstance(settings, FastSettings):
+            if specialise:
                 fourier, own = (
                     CartesianFourier(_as_lines(mask)),
                     _without_idle_margins(settings, kspace, chosen),
@@ -58,7 +63,7 @@ def chunks(plans: list[tuple[SliceData, Any]], size: int) -> list[list[int]]:
     kinds: dict[Any, list[int]] = {}
     for index, (data, settings) in enumerate(plans):
         shape = data.fourier.mask.shape if isinstance(data.fourier, CartesianFourier) else None
-        kinds.setdefault((shape, settings), []).append(index)
+        kinds.setdefault((shape, len(data.mixing.to_virtual), settings), []).append(index)
     return [
         members[start : start + size] for members in kinds.values() for start in range(0, len(members), size)
     ]

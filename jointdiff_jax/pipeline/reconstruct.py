@@ -11,7 +11,7 @@ import numpy as np
 
 from jointdiff_jax.errors import DataFitWarning, InputError
 from jointdiff_jax.pipeline.batching import chunk_layout, over_slices, slices_per_chunk
-from jointdiff_jax.pipeline.coils import DEFAULT_VIRTUAL_COILS, whitening
+from jointdiff_jax.pipeline.coils import whitening
 from jointdiff_jax.pipeline.inputs import check_inputs
 from jointdiff_jax.pipeline.methods import METHODS, resolve_settings
 from jointdiff_jax.pipeline.planning import chunks, plan_slices
@@ -111,7 +111,7 @@ def reconstruct(
         matrix: the image size for a trajectory.
         noise: noise samples (coil, n), for whitening.
         support: (row, column), False on zero-padded borders of k-space, which then stay empty.
-        virtual_coils: more coils than this (12 by default) are compressed for the sampler.
+        virtual_coils: compress to this many coils for the sampler; by default as many as the signal needs.
         preset: a row of the paper's Table 1, such as "cartesian-pd".
         settings: fields of the method's settings to change.
         progress: called during the run with the fraction that is done.
@@ -128,8 +128,8 @@ def reconstruct(
         )
     slices = check_inputs(kspace, mask, support, trajectory, matrix)
     count, coils = slices.kspace.shape[:2]
-    virtual_coils = DEFAULT_VIRTUAL_COILS if virtual_coils is None else virtual_coils
-    virtual_coils = min(_whole_number("virtual_coils", virtual_coils, 1), coils)
+    if virtual_coils is not None:
+        virtual_coils = _whole_number("virtual_coils", virtual_coils, 1)
     loaded = None if not uses_prior else prior if isinstance(prior, Prior) else load_prior(prior)
     if method == "paper" and loaded is not None and "window" not in (settings or {}):
         resolved = dataclasses.replace(resolved, window=loaded.window or 0)
@@ -189,7 +189,7 @@ def reconstruct(
             "preset": preset,
             "seed": seed,
             "samples": samples,
-            "virtual_coils": virtual_coils,
+            "virtual_coils": virtual_coils or "automatic",
             "whitened": noise is not None,
             **dataclasses.asdict(resolved),
         },

@@ -15,6 +15,9 @@ from jointdiff_jax.physics.sine import smooth_coils
 from jointdiff_jax.prior.schedule import Denoiser, geometric, score
 from jointdiff_jax.samplers.fold import Estimate, Sampler, position, run
 
+_MU_PIXELS = 256**2
+_LEAST_CURVATURE = 0.25
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -24,13 +27,14 @@ class PaperSettings:
     steps: int = 200  # N
     corrector_steps: int = 1  # M
     snr: float = 0.075  # r
-    sigma_start: float = 0.3
-    sigma_end: float = 0.01
+    sigma_start: float = 1.0
+    sigma_end: float = 0.05
     warm_start: bool = True  # from the zero-filled image, as in CCDF, instead of from noise alone
     lambda_start: float = 1.0
     lambda_end: float = 1.0
-    mu_start: float = 0.01
-    mu_end: float = 2.0
+    mu_start: float = 6.0
+    mu_end: float = 0.1
+    adaptive_coils: bool = True  # see `coil_step`
     window: int = dataclasses.field(default=0, metadata={"static": True})  # 0: the whole image
 
 
@@ -46,6 +50,7 @@ def _table_row(lambda_start: float, lambda_end: float, mu_end: float) -> PaperSe
         lambda_end=lambda_end,
         mu_start=1e-6,
         mu_end=mu_end,
+        adaptive_coils=False,
     )
 
 
@@ -90,11 +95,31 @@ def data_step(image: jax.Array, coils: jax.Array, measurement: Measurement, size
     return image - size * image_gradient(measurement, image, coils)
 
 
-def coil_step(image: jax.Array, coils: jax.Array, measurement: Measurement, mu: ArrayLike) -> jax.Array:
-    """A gradient step on the data fit in the coils, then the smoothing prox of weight mu."""
-    # The curvature is x^2 / |c|^2; a longer step than its inverse diverges.
-    size = jnp.minimum(mu, energy(coils).sum(0) / jnp.maximum(jnp.max(image**2), 1e-20))
-    return smooth_coils(coils - size * coil_gradient(measurement, image, coils), mu)
+def _smoothing(mu: ArrayLike, image: jax.Array, adaptive: ArrayLike) -> jax.Array:
+    return mu * jnp.where(adaptive, image.size / _MU_PIXELS, 1)
+
+
+def coil_step(
+    image: jax.Array,
+    coils: jax.Array,
+    measurement: Measurement,
+    mu: ArrayLike,
+    *,
+    adaptive: ArrayLike = False,
+) -> jax.Array:
+    """A gradient step on the data fit in the coils, then the smoothing prox of weight mu.
+
+    The step has size mu, capped where it would diverge. If `adaptive`, each pixel's step is the inverse of
+    its curvature x^2 / |c|^2, mu holds for 256 x 256 pixels and grows with their number, and the coils are
+    brought back to unit root sum of squares.
+    """
+    power = energy(coils).sum(0)
+    capped = jnp.minimum(mu, power / jnp.maximum(jnp.max(image**2), 1e-20))
+    size = jnp.where(adaptive, power / jnp.maximum(image**2, _LEAST_CURVATURE), capped)
+    coils = smooth_coils(
+        coils - size * coil_gradient(measurement, image, coils), _smoothing(mu, image, adaptive)
+    )
+    return jnp.where(adaptive, unit_rss(coils), coils)
 
 
 def _window(shape: tuple[int, ...], side: int) -> tuple[slice, ...]:
@@ -107,7 +132,10 @@ def _diffused(key: jax.Array, image: jax.Array, sigma: ArrayLike) -> jax.Array:
 
 def paper_start(key: jax.Array, measurement: Measurement, settings: PaperSettings) -> PaperState:
     mean = jnp.where(settings.warm_start, rss(measurement.zero_filled), 0)
-    return PaperState(_diffused(key, mean, settings.sigma_start), unit_rss(measurement.zero_filled))
+    coils = smooth_coils(
+        measurement.zero_filled, _smoothing(settings.mu_start, mean, settings.adaptive_coils)
+    )
+    return PaperState(_diffused(key, mean, settings.sigma_start), unit_rss(coils))
 
 
 def paper_step(
@@ -142,7 +170,7 @@ def paper_step(
     centre = jax.lax.fori_loop(0, jnp.where(is_last, 0, settings.corrector_steps), correct, centre)
     image = pad_and_fit(padding_keys[1], centre)
     mu = geometric(settings.mu_start, settings.mu_end, now)
-    return PaperState(image, coil_step(image, state.coils, measurement, mu))
+    return PaperState(image, coil_step(image, state.coils, measurement, mu, adaptive=settings.adaptive_coils))
 
 
 def _estimate(state: PaperState, measurement: Measurement, settings: PaperSettings) -> Estimate:

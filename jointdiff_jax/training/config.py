@@ -32,7 +32,7 @@ def default_config() -> ConfigDict:
 
     config.optimizer = optimizer = ConfigDict()
     optimizer.name = "muon"
-    optimizer.learning_rate = 1.5e-3
+    optimizer.learning_rate = 2e-3
     optimizer.warmup_steps = 100
     optimizer.decay_fraction = 0.5
     optimizer.weight_decay = 0.03

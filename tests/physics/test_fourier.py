@@ -14,7 +14,10 @@ def cartesian(shape, mask_shape):
 
 
 def scattered(shape):
-    trajectory = np.random.default_rng(2).uniform(-0.5, 0.5, (5, 41, 2)).astype(np.float32)
+    return along(np.random.default_rng(2).uniform(-0.5, 0.5, (5, 41, 2)), shape)
+
+
+def along(trajectory, shape):
     return NonUniformFourier.along(trajectory, shape), trajectory, 1
 
 
@@ -23,6 +26,7 @@ OPERATORS = {
     "columns": lambda shape: cartesian(shape, (1, shape[1])),
     "rows": lambda shape: cartesian(shape, (shape[0], 1)),
     "off-grid": scattered,
+    "off-grid operator on the grid": lambda shape: along(grid_trajectory(shape), shape),
 }
 
 

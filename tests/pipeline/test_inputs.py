@@ -57,3 +57,11 @@ def test_whitening_decorrelates_and_compression_keeps_low_rank_data():
     samples = random_complex((5, 2), 2) @ random_complex((2, 50), 3)
     mixing = compression(samples, white, 2)
     np.testing.assert_allclose(mixing.to_physical @ (mixing.to_virtual @ samples), samples, atol=1e-4)
+
+
+@pytest.mark.parametrize(("rank", "kept"), [(3, 8), (13, 16), (40, 32)])
+def test_compression_keeps_as_many_coils_as_the_signal_needs(rank, kept):
+    samples = random_complex((40, rank)) @ random_complex((rank, 4000), 1) + 0.1 * random_complex(
+        (40, 4000), 2
+    )
+    assert compression(samples, whitening(None, 40), None).to_virtual.shape == (kept, 40)

@@ -102,7 +102,6 @@ def test_an_empty_slice_and_a_dead_coil_are_no_error():
 def test_many_coils_are_compressed_and_come_back_as_physical_ones():
     kspace = small_scan(coils=64, noise=0.001)
     result = reconstruct(kspace, MASK, **PLAIN)
-    assert result.settings["virtual_coils"] == 12
     agreement = np.abs((result.sensitivities.conj() * ring_of_coils(64, REFERENCE.shape)).sum(0))
     assert agreement[small_head() > 0.2].mean() > 0.99
     assert psnr(result.image, rss_image(kspace)) > psnr(rss_image(kspace * MASK), rss_image(kspace)) + 8

@@ -44,7 +44,15 @@ def test_with_data_measured_frequencies_follow_them_and_the_rest_the_prior():
     truth = MEAN + SPREAD * np.random.default_rng(0).standard_normal((65, 64)).astype(np.float32)
     fourier = CartesianFourier(np.broadcast_to(np.abs(np.arange(64) - 32) <= 15, truth.shape))
     measurement = Measurement(fourier, fourier.normal(truth[None]), 1.0)
-    settings = PaperSettings(steps=400, sigma_start=20.0, warm_start=False, mu_start=1e-9, mu_end=1e-9)
+    settings = PaperSettings(
+        steps=400,
+        sigma_start=20.0,
+        sigma_end=0.01,
+        warm_start=False,
+        mu_start=1e-9,
+        mu_end=1e-9,
+        adaptive_coils=False,
+    )
     estimate = sample_paper(jax.random.key(0), measurement, gaussian_denoiser, settings=settings)
     # The coil starts as the sign of the zero-filled image, which is +1 everywhere.
     assert relative_error(fourier.normal(estimate.coil_images), measurement.zero_filled) < 1e-3

@@ -1,0 +1,61 @@
+"""BART's usual pipelines, run as processes, for the benchmarks beside this file."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+L1_WAVELET = "pics -S -i 80 -R W:3:0:{weight}"
+
+
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float  # peak resident memory
+
+
+def run_process(words: Sequence[str | Path], **options: object) -> Cost:
+    """Run a command under GNU time; a child of this large process would inherit its memory mark."""
+    with tempfile.NamedTemporaryFile("r") as report:
+        started = time.perf_counter()
+        timed = ["time", "-f", "%M", "-o", report.name, *map(os.fspath, words)]
+        subprocess.run(timed, check=True, capture_output=True, **options)
+        return Cost(time.perf_counter() - started, int(report.read()) / 1024)
+
+
+def require_tools() -> None:
+    if not (shutil.which("bart") and shutil.which("time")):
+        sys.exit("This benchmark needs BART and GNU time. On Debian: apt-get install bart time")
+
+
+def _write(stem: Path, array: np.ndarray) -> None:
+    stem.with_suffix(".hdr").write_text(f"# Dimensions\n{' '.join(map(str, array.shape))}\n")
+    array.astype("<c8").T.tofile(stem.with_suffix(".cfl"))
+
+
+def _read(stem: Path) -> np.ndarray:
+    """(coil, row, column), from BART's (row, column, 1, coil)."""
+    rows, columns = map(int, stem.with_suffix(".hdr").read_text().splitlines()[1].split()[:2])
+    return np.fromfile(stem.with_suffix(".cfl"), "<c8").reshape(-1, columns, rows).swapaxes(1, 2)
+
+
+def run_bart(commands: Sequence[str], **inputs: np.ndarray) -> tuple[np.ndarray, Cost]:
+    """Run commands that leave `image` and `maps`; return the coil images (coil, row, column) and the cost."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, array in inputs.items():
+            _write(Path(folder, name), array)
+        costs = [run_process(["bart", *command.split()], cwd=folder) for command in commands]
+        coil_images = _read(Path(folder, "image")) * _read(Path(folder, "maps"))
+    return coil_images, Cost(sum(cost.seconds for cost in costs), max(cost.megabytes for cost in costs))
+
+
+def fitted_to(samples: np.ndarray, predicted: np.ndarray) -> complex:
+    """The factor that best takes BART's predicted samples to the measured ones; BART keeps no units."""
+    predicted = predicted.astype(np.complex128)
+    return complex(np.vdot(predicted, samples) / np.vdot(predicted, predicted))

@@ -1,0 +1,128 @@
+"""jointdiff beside BART on a folder of fully sampled scans: quality, seconds and peak memory.
+
+    python scripts/benchmark_bart.py SCANS [--patterns cartesian4,gaussian4] [--steps 8]
+    python scripts/benchmark_bart.py --simulate 8x256x256 --patterns cartesian4
+
+BART's results are scaled to the data and get the measured samples put back, as ours do.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+from bart_runner import L1_WAVELET, fitted_to, require_tools, run_bart, run_process
+
+from jointdiff_jax import InputError, reconstruct
+from jointdiff_jax.evaluation.metrics import psnr, ssim
+from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
+from jointdiff_jax.io.opening import open_scan
+from jointdiff_jax.physics.fourier import centred_fft, centred_ifft
+from jointdiff_jax.physics.masks import make_mask
+from jointdiff_jax.physics.model import rss
+
+PIPELINES = {
+    "ecalib + pics": ["ecalib -m1 -c0 kspace maps", f"{L1_WAVELET.format(weight=0.002)} kspace maps image"],
+    "nlinv": ["nlinv -N -i9 kspace image maps"],
+}
+COLUMNS = ("PSNR", "SSIM", "warm s", "first process s", "second process s", "peak MB")
+
+
+def central_slices(folder: Path) -> Iterator[tuple[str, np.ndarray]]:
+    for path in sorted(folder.iterdir()):
+        if path.suffix != ".hdr":
+            with open_scan(path) as scan:
+                yield path.stem, scan.read([scan.slice_numbers[len(scan.slice_numbers) // 2]])[0]
+
+
+def simulated(size: str) -> tuple[str, np.ndarray]:
+    coils, rows, columns = map(int, size.split("x"))
+    side = min(rows, columns)
+    head = np.asarray(jax.image.resize(sample_head(), (side * 7 // 8,) * 2, "cubic"))
+    padding = [((n - len(head)) // 2, (n - len(head) + 1) // 2) for n in (rows, columns)]
+    return size, simulate_scan(np.pad(head, padding), coils=coils)
+
+
+def with_bart(commands: list[str], measured: np.ndarray) -> tuple[np.ndarray, tuple[float, ...]]:
+    coil_images, cost = run_bart(commands, kspace=measured.transpose(1, 2, 0)[:, :, None])
+    predicted, known = np.asarray(centred_fft(coil_images)), measured != 0
+    completed = np.where(known, measured, predicted * fitted_to(measured[known], predicted[known]))
+    return np.asarray(rss(centred_ifft(completed))), (cost.seconds,) * 3 + (cost.megabytes,)
+
+
+def with_jointdiff(
+    measured: np.ndarray, steps: int | None, processes: bool
+) -> tuple[np.ndarray, tuple[float, ...]]:
+    reconstruct(measured, steps=1)  # compiles
+    started = time.perf_counter()
+    image = reconstruct(measured, steps=steps).image
+    warm = time.perf_counter() - started
+    if not processes:
+        return image, (warm, np.nan, np.nan, np.nan)
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(Path(folder, "scan.npy"), measured)
+        command = [
+            Path(sys.executable).with_name("jointdiff"),
+            "recon",
+            "scan.npy",
+            "-o",
+            "out.h5",
+            "--overwrite",
+        ]
+        empty_cache = {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(Path(folder, "cache"))}
+        first, second = (run_process(command, cwd=folder, env=empty_cache) for _ in range(2))
+    return image, (warm, first.seconds, second.seconds, max(first.megabytes, second.megabytes))
+
+
+def print_row(case: str, method: str, values: np.ndarray) -> None:
+    cells = [
+        "" if np.isnan(value) else f"{value:.{digits}f}"
+        for value, digits in zip(values, (2, 3, 2, 1, 1, 0), strict=True)
+    ]
+    print(f"| {case} | {method} | {' | '.join(cells)} |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument("scans", nargs="?", type=Path, help="a folder; each scan's central slice is used")
+    source.add_argument("--simulate", nargs="+", metavar="COILSxROWSxCOLUMNS")
+    parser.add_argument("--patterns", default="cartesian4,swapped4,gaussian4,radial11,cartesian4_acl4")
+    parser.add_argument("--steps", type=int, nargs="*", default=[], help="further step counts to try")
+    parser.add_argument("--warm-only", action="store_true", help="do not time jointdiff as whole processes")
+    args = parser.parse_args()
+    require_tools()
+
+    print(f"| case | method | {' | '.join(COLUMNS)} |\n{'|---' * (len(COLUMNS) + 2)}|")
+    rows = defaultdict(list)
+    for name, kspace in map(simulated, args.simulate) if args.simulate else central_slices(args.scans):
+        kspace = kspace / rss(centred_ifft(kspace / np.abs(kspace).max())).max() / np.abs(kspace).max()
+        reference = np.asarray(rss(centred_ifft(kspace)))
+        for pattern in args.patterns.split(","):
+            measured = np.asarray(kspace * make_mask(pattern, reference.shape))
+            results = {"jointdiff": with_jointdiff(measured, None, not args.warm_only)}
+            results |= {f"jointdiff, {n} steps": with_jointdiff(measured, n, False) for n in args.steps}
+            for method, commands in PIPELINES.items():
+                try:
+                    results[method] = with_bart(commands, measured)
+                except subprocess.CalledProcessError:
+                    print(f"{method} failed on {name}, {pattern}; its mean leaves that out", file=sys.stderr)
+            for method, (image, costs) in results.items():
+                rows[method].append([psnr(image, reference), ssim(image, reference), *costs])
+                print_row(f"{name}, {pattern}", method, rows[method][-1])
+    for method, values in rows.items():
+        print_row(f"mean of {len(values)}", method, np.mean(values, axis=0))
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except (InputError, OSError) as error:
+        sys.exit(f"error: {error}")

@@ -1,0 +1,77 @@
+"""Does `std` follow the error, and do small lesions survive? For a folder of fully sampled heads.
+
+python scripts/benchmark_trust.py SCANS [--patterns cartesian4,gaussian4]
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from benchmark_bart import central_slices
+from scipy import ndimage, stats
+
+from jointdiff_jax import reconstruct
+from jointdiff_jax.physics.fourier import centred_fft, centred_ifft
+from jointdiff_jax.physics.masks import make_mask
+from jointdiff_jax.physics.model import rss
+
+DISC_RADIUS, DISC_CONTRAST, DISC_COUNT = 3, 0.25, 8
+
+
+def head_of(reference: np.ndarray) -> np.ndarray:
+    return ndimage.binary_fill_holes(
+        ndimage.gaussian_filter(reference, 2) > 0.15 * np.percentile(reference, 99)
+    )
+
+
+def spread_against_error(kspace: np.ndarray, mask: np.ndarray, reference: np.ndarray) -> float:
+    """The rank correlation inside the head, both maps averaged over 5 x 5 pixels."""
+    result = reconstruct(kspace, mask, samples=8)
+    maps = (
+        ndimage.uniform_filter(x, 5)[head_of(reference)]
+        for x in (result.std, np.abs(result.image - reference))
+    )
+    return float(stats.spearmanr(*maps).statistic)
+
+
+def discs(reference: np.ndarray) -> np.ndarray:
+    """+1 and -1 in separate discs at seeded places deep in the head, 0 elsewhere."""
+    depth = ndimage.distance_transform_edt(np.pad(head_of(reference), 1))[1:-1, 1:-1]
+    free, signs, rng = depth > 0.3 * depth.max(), np.zeros(reference.shape), np.random.default_rng(0)
+    rows, columns = np.indices(reference.shape)
+    for index in range(DISC_COUNT):
+        if free.any():
+            row, column = rng.choice(np.argwhere(free))
+            distance = np.hypot(rows - row, columns - column)
+            signs[distance <= DISC_RADIUS] = (-1) ** index
+            free &= distance > 4 * DISC_RADIUS
+    return signs
+
+
+def contrast_kept(kspace: np.ndarray, mask: np.ndarray, reference: np.ndarray) -> float:
+    """The change that the discs make to the reconstruction, over the change to the reference."""
+    signs = discs(reference)
+    altered = np.asarray(centred_fft(centred_ifft(kspace) * (1 + DISC_CONTRAST * signs)))
+    change = reconstruct(altered, mask).image - reconstruct(kspace, mask).image
+    return float(np.sum(change * signs) / np.sum(DISC_CONTRAST * reference * signs**2))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("scans", type=Path)
+    parser.add_argument("--patterns", default="cartesian4,gaussian4")
+    args = parser.parse_args()
+    print("| case | rank correlation | contrast kept |\n|---|---|---|")
+    rows = []
+    for name, kspace in central_slices(args.scans):
+        reference = np.asarray(rss(centred_ifft(kspace)))
+        for pattern in args.patterns.split(","):
+            case = kspace, make_mask(pattern, reference.shape), reference
+            rows.append((spread_against_error(*case), contrast_kept(*case)))
+            print(f"| {name}, {pattern} | {rows[-1][0]:.2f} | {rows[-1][1]:.0%} |", flush=True)
+    correlation, contrast = np.mean(rows, axis=0)
+    print(f"| mean | {correlation:.2f} | {contrast:.0%} |")
+
+
+if __name__ == "__main__":
+    main()
