@@ -1,5 +1,6 @@
 """Smooth coils as a few cosine coefficients."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ ORDERS = 16
 # The cosines span more than the field of view, so a coil is free in value and slope at its edge.
 _SPAN = 1.5
 
+_product = functools.partial(jnp.matmul, precision="highest")
+
 
 def _cosines(size: int, margin: int) -> np.ndarray:
     place = ((np.arange(-margin, size + margin) + 0.5) / size - 0.5) / _SPAN + 0.5
@@ -25,6 +28,26 @@ def roughness(knee: float, power: float) -> np.ndarray:
     """The Sobolev weight (order, order) of each coefficient."""
     squares = np.arange(ORDERS, dtype=np.float32) ** 2
     return (1 + (squares[:, None] + squares) / knee**2) ** power
+
+
+def _inverse_factor(matrix: jax.Array, block: int) -> jax.Array:
+    """V with V' V = matrix^-1, for a positive definite matrix (n, n): Gram-Schmidt, `block` rows at a time.
+
+    Not `jnp.linalg.cholesky`: under `vmap` its CPU kernel waits on the thread pool that it runs in, and hangs
+    when as many devices as cores call it at once.
+    """
+    size = len(matrix)
+    if size == 1:
+        return jax.lax.rsqrt(jnp.maximum(matrix, 1e-30))
+
+    def add_rows(index: jax.Array, factor: jax.Array) -> jax.Array:
+        unit_rows = (index * block + jnp.arange(block)[:, None] == jnp.arange(size)).astype(matrix.dtype)
+        own = jax.lax.dynamic_slice_in_dim(matrix, index * block, block)
+        rows = unit_rows - _product(_product(own, factor.T), factor)
+        rows = _product(_inverse_factor(_product(_product(rows, matrix), rows.T), 1), rows)
+        return jax.lax.dynamic_update_slice_in_dim(factor, rows, index * block, 0)
+
+    return jax.lax.fori_loop(0, size // block, add_rows, jnp.zeros_like(matrix))
 
 
 class CoilBasis(NamedTuple):
@@ -63,11 +86,11 @@ class CoilBasis(NamedTuple):
             .reshape(ORDERS**2, -1)
         )
         # The cosines are nearly dependent inside the anatomy: without the ridge, rounding breaks the factor.
-        factor = jax.scipy.linalg.cho_factor(gram + jnp.diag(penalty.ravel() + 1e-5 * gram[0, 0]))
+        factor = _inverse_factor(gram + jnp.diag(penalty.ravel() + 1e-5 * gram[0, 0]), ORDERS)
 
         def solve(right: jax.Array) -> jax.Array:
             parts = jnp.stack([right.real, right.imag])
-            solved = jax.scipy.linalg.cho_solve(factor, parts.reshape(-1, ORDERS**2).T).T.reshape(parts.shape)
+            solved = _product(_product(parts.reshape(-1, ORDERS**2), factor.T), factor).reshape(parts.shape)
             return jax.lax.complex(solved[0], solved[1])
 
         return solve

@@ -42,7 +42,7 @@ def _over_neighbours(
     add: Callable[[jax.Array, jax.Array, jax.Array], jax.Array],
     total: jax.Array,
 ) -> jax.Array:
-    """Fold `add(total, flat cells (n,), kernel values (n, 1))` over the neighbours, one at a time for memory."""
+    """Fold `add(total, flat cells (n,), kernel values (n, 1))` over the neighbours, one at a time."""
     along_rows, along_columns = trajectory.reshape(-1, 2).T
     (rows, row_values), (columns, column_values) = (
         _neighbours(along_rows, fine[0]),

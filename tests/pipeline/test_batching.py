@@ -24,6 +24,7 @@ def test_a_slice_does_not_depend_on_chunks_or_devices(tmp_path):
         [sys.executable, "-c", ON_TWO_DEVICES, tmp_path / "in.npy", tmp_path / "out.npy"],
         env={**os.environ, "JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"},
         check=True,
+        timeout=300,
     )
     for one, sharded in zip(kspace, np.load(tmp_path / "out.npy"), strict=True):
         assert relative_error(sharded, reconstruct(one, steps=4, samples=2).image) < 1e-3
