@@ -14,6 +14,8 @@ from jointdiff_jax.physics.foldover import Margins
 ORDERS = 16
 # The cosines span more than the field of view, so a coil is free in value and slope at its edge.
 _SPAN = 1.5
+# The cosines are nearly dependent inside the anatomy; without a ridge, rounding errors grow a thousandfold.
+_RIDGE = 1e-2
 
 _product = functools.partial(jnp.matmul, precision="highest")
 
@@ -85,8 +87,7 @@ class CoilBasis(NamedTuple):
             .swapaxes(1, 2)
             .reshape(ORDERS**2, -1)
         )
-        # The cosines are nearly dependent inside the anatomy: without the ridge, rounding breaks the factor.
-        factor = _inverse_factor(gram + jnp.diag(penalty.ravel() + 1e-5 * gram[0, 0]), ORDERS)
+        factor = _inverse_factor(gram + jnp.diag(penalty.ravel() + _RIDGE * gram[0, 0]), ORDERS)
 
         def solve(right: jax.Array) -> jax.Array:
             parts = jnp.stack([right.real, right.imag])

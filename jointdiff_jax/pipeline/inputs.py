@@ -96,7 +96,22 @@ def check_inputs(kspace: Any, mask: Any, support: Any, trajectory: Any, matrix: 
         raise InputError(
             f"An image of {shape[0]} x {shape[1]} is too small; check that the coil axis comes first."
         )
-    return Slices(kspace, masks, support, trajectory, shape)
+    slices = Slices(kspace, masks, support, trajectory, shape)
+    return slices if trajectory is None else _onto_grid_if_there(slices, trajectory)
+
+
+def _onto_grid_if_there(slices: Slices, trajectory: np.ndarray) -> Slices:
+    """A trajectory of grid points is a Cartesian scan, which is faster and can unfold. Repeats are averaged."""
+    shape = np.array(slices.shape)
+    places = trajectory.reshape(-1, 2) * shape + shape // 2
+    points = np.rint(places).astype(int)
+    if np.abs(places - points).max() > 1e-3 or (points < 0).any() or (points >= shape).any():
+        return slices
+    counts = np.zeros(slices.shape, np.float32)
+    kspace = np.zeros((*slices.kspace.shape[:2], *slices.shape), np.complex64)
+    np.add.at(counts, tuple(points.T), 1)
+    np.add.at(kspace, (..., *points.T), slices.kspace.reshape(*kspace.shape[:2], -1))
+    return Slices(kspace / np.maximum(counts, 1), kspace.any(axis=1), None, None, slices.shape)
 
 
 def _without_coil_axis(shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -22,8 +22,8 @@ from jointdiff_jax.samplers.fold import Sampler
 
 _PROGRESS_UPDATES = 25
 _SAMPLING_TEMPERATURE = 0.7
-_POOR_FIT = 3.0
-_NOTICEABLE = 0.1
+_POOR_FIT = 1.8  # residual over noise
+_NOTICEABLE, _HOPELESS = 0.08, 0.5  # residual over data
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -167,7 +167,7 @@ def reconstruct(
 
     noise_level = np.array([data.noise_level for data, _ in plans])
     data_fit = np.divide(misfit, noise_level, out=np.zeros_like(misfit), where=noise_level > 0)
-    poor_fit = (data_fit > _POOR_FIT) & (unexplained > _NOTICEABLE)
+    poor_fit = ((data_fit > _POOR_FIT) & (unexplained > _NOTICEABLE)) | (unexplained > _HOPELESS)
     if poor_fit.any():
         warnings.warn(
             f"The model does not explain slices {np.flatnonzero(poor_fit).tolist()}; look for motion, "

@@ -25,6 +25,8 @@ _COIL_ITERATIONS = 2
 _ROUGHNESS = roughness(knee=1.7, power=2.3)
 _COIL_PENALTY_START, _COIL_PENALTY_END = 1.8e-5, 2.5e-10
 _COIL_PENALTY_PER_MISFIT = 1.5e-5
+# Where two layers overlap, supple coils settle on their mixture and leave stripes; stiff ones part them.
+_FOLD_STIFFNESS_START, _FOLD_STIFFNESS_END = 400.0, 40.0
 _DUAL_MEMORY_START, _DUAL_MEMORY_END = 0.8, 0.52
 _MOMENTUM = 0.5
 _PRIOR_GAIN = 1.5  # the prior resolves more in an image this much brighter than a measurement
@@ -35,10 +37,10 @@ _PRIOR_GAIN = 1.5  # the prior resolves more in an image this much brighter than
 class FastSettings:
     """One set of defaults for every scan. Only new margins compile again."""
 
-    steps: int = 16
-    sigma_start: float = 0.3
-    sigma_end: float = 0.007  # the noise found in the data is added to this
-    coupling: float = 0.03  # how firmly the image is held to the prior's last answer
+    steps: int = 20
+    sigma_start: float = 0.25
+    sigma_end: float = 0.005  # the noise found in the data is added to this
+    coupling: float = 0.025  # how firmly the image is held to the prior's last answer
     coil_smoothness: float = 1.0
     temperature: float = 0.0  # fresh noise at each step, as a share of sigma
     # Room on each side for anatomy that folds over, as a share of the field of view; Cartesian data only.
@@ -176,6 +178,8 @@ def fast_step(
         measurement.fourier.coverage(), 1e-9
     )
     penalty = geometric(_COIL_PENALTY_START, _COIL_PENALTY_END, now) + _COIL_PENALTY_PER_MISFIT * misfit
+    if any(model.margins):
+        penalty *= geometric(_FOLD_STIFFNESS_START, _FOLD_STIFFNESS_END, now)
     coefficients = _solve_coils(
         model, state.coefficients, between, residual, settings.coil_smoothness * penalty * _ROUGHNESS
     )

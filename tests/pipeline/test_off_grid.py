@@ -23,8 +23,22 @@ def test_radial_spokes_beat_gridding(method, least):
 
 @pytest.mark.parametrize("method", ["zero-filled", "fast"])
 def test_a_trajectory_on_the_grid_gives_the_cartesian_result(method):
-    rows = make_mask("swapped2", SHAPE)[:, 0]
-    off_grid = reconstruct(
+    rows = np.flatnonzero(make_mask("swapped2", SHAPE)[:, 0])
+    cartesian = reconstruct(KSPACE, np.isin(np.arange(SHAPE[0]), rows)[:, None], method=method).image
+    rows = np.append(rows, rows[:3])
+    listed = reconstruct(
         KSPACE[:, rows], trajectory=grid_trajectory(SHAPE)[rows], matrix=SHAPE, method=method
     )
-    assert relative_error(off_grid.image, reconstruct(KSPACE, rows[:, None], method=method).image) < 2e-3
+    assert relative_error(listed.image, cartesian) < 1e-5
+
+
+def test_a_sampler_gives_the_same_result_with_either_operator():
+    rows, prior = make_mask("swapped2", SHAPE)[:, 0], load_prior()
+    settings = FastSettings(steps=5, row_margin=0.0, column_margin=0.0)
+
+    @tuned_jit
+    def solve(fourier, samples):
+        return sample_fast(jax.random.key(0), measure(fourier, samples), prior, settings=settings).image
+
+    off_grid = solve(NonUniformFourier.along(grid_trajectory(SHAPE)[rows], SHAPE), KSPACE[:, rows])
+    assert relative_error(off_grid, solve(CartesianFourier(rows[:, None]), KSPACE)) < 1e-3
