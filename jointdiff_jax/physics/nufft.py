@@ -60,8 +60,9 @@ class NonUniformFourier:
 
     def normal(self, images: jax.Array) -> jax.Array:
         rows, columns = self.shape
-        spectrum = jnp.fft.fft2(images, s=self.kernel.shape)
-        return jnp.fft.ifft2(self.kernel * spectrum)[..., :rows, :columns]
+        # One axis at a time, so that rows of padding are never transformed.
+        spectrum = jnp.fft.fft(jnp.fft.fft(images, 2 * columns).mT, 2 * rows)
+        return jnp.fft.ifft(jnp.fft.ifft(self.kernel.mT * spectrum)[..., :rows].mT)[..., :columns]
 
     def coverage(self, power: int = 1) -> jax.Array:
         return jnp.sum(self.weights**power) / math.prod(self.shape)

@@ -101,7 +101,7 @@ def check_inputs(kspace: Any, mask: Any, support: Any, trajectory: Any, matrix: 
 
 
 def _onto_grid_if_there(slices: Slices, trajectory: np.ndarray) -> Slices:
-    """A trajectory of grid points is a Cartesian scan, which is faster and can unfold. Repeats are averaged."""
+    """A trajectory of grid points is a Cartesian scan, which is faster. Repeats are averaged."""
     shape = np.array(slices.shape)
     places = trajectory.reshape(-1, 2) * shape + shape // 2
     points = np.rint(places).astype(int)

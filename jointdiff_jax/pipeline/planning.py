@@ -1,13 +1,15 @@
-"""What is decided for each slice on the host, from that slice alone, before anything is compiled."""
+"""What is decided for each slice on the host, from that slice alone, before a sampler is compiled."""
 
 import dataclasses
-from collections.abc import Collection, Iterator
-from typing import Any
+import functools
+from collections.abc import Callable, Collection, Iterator
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jointdiff_jax.physics.foldover import touches_edges
-from jointdiff_jax.physics.fourier import CartesianFourier, Fourier
+from jointdiff_jax.physics.fourier import CartesianFourier, Fourier, centred_fft
 from jointdiff_jax.physics.noise import estimate_noise, outer_noise
 from jointdiff_jax.physics.nufft import NonUniformFourier
 from jointdiff_jax.pipeline.coils import CoilMixing, compression
@@ -16,6 +18,11 @@ from jointdiff_jax.pipeline.stages import SliceData
 from jointdiff_jax.samplers.fast import FastSettings
 
 _FIXED_VIRTUAL_COILS = 16
+
+
+class Plan(NamedTuple):
+    data: SliceData
+    settings: Any
 
 
 def _as_lines(mask: np.ndarray) -> np.ndarray:
@@ -31,39 +38,57 @@ def _without_idle_margins(
     return dataclasses.replace(settings, **idle)
 
 
+@jax.jit
+def _regridded(fourier: NonUniformFourier, samples: np.ndarray) -> jax.Array:
+    return centred_fft(fourier.adjoint(fourier.weights * samples))
+
+
+def _wide_enough(
+    operator_for: Callable[[tuple[int, int]], NonUniformFourier], shape: tuple[int, int], samples: np.ndarray
+) -> NonUniformFourier:
+    """Off the grid, anatomy beyond the matrix streaks across the whole image unless the model has room for it."""
+    touching = touches_edges(np.asarray(_regridded(operator_for(shape), samples)))
+    rows, columns = (
+        32 * -(-3 * size // 64) if touches else size for size, touches in zip(shape, touching, strict=True)
+    )
+    return operator_for((rows, columns))
+
+
 def plan_slices(
     slices: Slices, white: CoilMixing, virtual_coils: int | None, settings: Any, chosen: Collection[str]
-) -> Iterator[tuple[SliceData, Any]]:
+) -> Iterator[Plan]:
     """Each slice's data and settings. The settings named in `chosen` are the user's, and stay."""
-    trajectory = slices.trajectory
-    # Only the fast method gains enough from a program per kind of slice; the others keep one per shape.
+    # Only the fast method gains enough from a program per kind of mask and coil count.
     specialise = isinstance(settings, FastSettings)
     if virtual_coils is None and not specialise:
         virtual_coils = _FIXED_VIRTUAL_COILS
+    trajectory = slices.trajectory
+    operator_for = functools.cache(lambda shape: NonUniformFourier.along(trajectory, shape))  # type: ignore[arg-type]
     fourier: Fourier
-    if trajectory is not None:
-        fourier = NonUniformFourier.along(trajectory, slices.shape)
     for kspace, mask in zip(slices.kspace, slices.masks, strict=True):
         samples, own = kspace[:, mask], settings
-        if trajectory is not None:
-            noise_level = outer_noise(samples, np.linalg.norm(trajectory, axis=-1).ravel())
+        if trajectory is None:
+            noise_level = estimate_noise(kspace, mask)
+            fourier = CartesianFourier(_as_lines(mask) if specialise else mask)
+            own = _without_idle_margins(settings, kspace, chosen) if specialise else settings
         else:
-            noise_level, fourier = estimate_noise(kspace, mask), CartesianFourier(mask)
-            if specialise:
-                fourier, own = (
-                    CartesianFourier(_as_lines(mask)),
-                    _without_idle_margins(settings, kspace, chosen),
-                )
+            noise_level = outer_noise(samples, np.linalg.norm(trajectory, axis=-1).ravel())
+            is_gridding = settings.steps == 0
+            fourier = (
+                operator_for(slices.shape)
+                if is_gridding
+                else _wide_enough(operator_for, slices.shape, kspace)
+            )
         mixing = compression(samples, white, virtual_coils)
-        yield SliceData(fourier, kspace, mixing, np.float32(noise_level)), own
+        yield Plan(SliceData(fourier, kspace, mixing, np.float32(noise_level)), own)
 
 
-def chunks(plans: list[tuple[SliceData, Any]], size: int) -> list[list[int]]:
+def chunks(plans: list[Plan], size: int) -> list[list[int]]:
     """The slices' indices, in groups of at most `size` that one compiled program can run."""
     kinds: dict[Any, list[int]] = {}
     for index, (data, settings) in enumerate(plans):
-        shape = data.fourier.mask.shape if isinstance(data.fourier, CartesianFourier) else None
-        kinds.setdefault((shape, len(data.mixing.to_virtual), settings), []).append(index)
+        shapes = tuple(leaf.shape for leaf in jax.tree.leaves(data))
+        kinds.setdefault((shapes, settings), []).append(index)
     return [
         members[start : start + size] for members in kinds.values() for start in range(0, len(members), size)
     ]

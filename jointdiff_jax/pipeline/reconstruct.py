@@ -152,13 +152,14 @@ def reconstruct(
     sensitivities = np.zeros((count, coils, *slices.shape), np.complex64)
     misfit, unexplained = np.zeros((2, count), np.float32)
     for members in groups:
-        shared = (loaded, plans[members[0]][1], slices.support)
+        shared = (loaded, plans[members[0]].settings, slices.support)
         chunk = jax.tree.map(
-            lambda *leaves: np.stack(leaves), *(plans[i][0] for i in np.resize(members, size))
+            lambda *leaves: np.stack(leaves), *(plans[i].data for i in np.resize(members, size))
         )
         for sample in range(samples):
             key = jax.random.fold_in(jax.random.key(seed), sample)
             result = _run_chunk(sampler, chunk, devices, key, shared, report)
+            result = result.cropped_to(slices.shape)
             images[sample, members] = result.image[: len(members)]
             if sample == 0:
                 sensitivities[members] = result.sensitivities[: len(members)]

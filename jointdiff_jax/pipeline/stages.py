@@ -4,6 +4,7 @@ The host calls `take_steps` a few times to move a progress bar. A callback from 
 same, but JAX never stores a program with callbacks in its compilation cache.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -29,6 +30,16 @@ class SliceResult(NamedTuple):
     sensitivities: Any  # (coil, row, column)
     misfit: Any  # (): the residual per sample, in the units of the data
     unexplained: Any  # (): the residual's norm over the data's
+
+    def cropped_to(self, shape: tuple[int, int]) -> "SliceResult":
+        """Drop the room that an off-grid operator had around the matrix, and its share of the FFT's norm."""
+        wide = self.image.shape[-2:]
+        centre = (
+            ...,
+            *(slice(w // 2 - n // 2, w // 2 - n // 2 + n) for w, n in zip(wide, shape, strict=True)),
+        )
+        gain = math.sqrt(math.prod(shape) / math.prod(wide))
+        return self._replace(image=self.image[centre] * gain, sensitivities=self.sensitivities[centre])
 
 
 def _mix(matrix: jax.Array, coil_images: jax.Array) -> jax.Array:

@@ -1,6 +1,17 @@
+import jax
+import numpy as np
 import pytest
 
-from jointdiff_jax import reconstruct
+from jointdiff_jax import (
+    CartesianFourier,
+    FastSettings,
+    NonUniformFourier,
+    load_prior,
+    measure,
+    reconstruct,
+    sample_fast,
+)
+from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.physics.trajectories import golden_angle_radial
@@ -42,3 +53,10 @@ def test_a_sampler_gives_the_same_result_with_either_operator():
 
     off_grid = solve(NonUniformFourier.along(grid_trajectory(SHAPE)[rows], SHAPE), KSPACE[:, rows])
     assert relative_error(off_grid, solve(CartesianFourier(rows[:, None]), KSPACE)) < 1e-3
+
+
+def test_anatomy_beyond_the_matrix_leaves_the_image_clean_and_in_its_units():
+    trajectory = golden_angle_radial(24, SHAPE)
+    samples = direct_dft(coil_images(KSPACE), trajectory)
+    image = reconstruct(samples, trajectory=trajectory, matrix=(63, 33)).image
+    assert psnr(image, rss_image(KSPACE)[:, 14:47] * np.sqrt(33 / 60)) > 27
