@@ -1,5 +1,7 @@
 """A simulated multi-coil scan of a magnitude image."""
 
+import gzip
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -10,7 +12,7 @@ def sample_head() -> np.ndarray:
     """The head MRI (256, 256) among matplotlib's sample data, in [0, 1]."""
     from matplotlib import cbook
 
-    with cbook.get_sample_data("s1045.ima.gz") as file:
+    with gzip.open(str(cbook.get_sample_data("s1045.ima.gz", asfileobj=False))) as file:
         head = np.frombuffer(file.read(), ">u2").reshape(256, 256).astype(np.float32)
     return head / head.max()
 

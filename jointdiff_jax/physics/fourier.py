@@ -4,6 +4,7 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 _PLANE = (-2, -1)
 
@@ -43,11 +44,11 @@ class CartesianFourier(NamedTuple):
     A mask of whole lines may have shape (1, column) or (row, 1); `normal` then transforms one axis only.
     """
 
-    mask: jax.Array  # (row, column)
+    mask: jax.Array | np.ndarray  # (row, column)
 
     @property
     def weights(self) -> jax.Array:
-        return self.mask.astype(jnp.float32)
+        return jnp.asarray(self.mask, jnp.float32)
 
     def forward(self, images: jax.Array) -> jax.Array:
         return self.weights * centred_fft(images)

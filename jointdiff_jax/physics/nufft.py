@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,8 @@ def _weights_and_kernel(trajectory: jax.Array, shape: tuple[int, int]) -> tuple[
     overlap: a sample that overlaps no other, such as any on the grid, gets weight one.
     """
     doubled, pixels = (2 * shape[0], 2 * shape[1]), math.prod(shape)
-    triangle = jnp.outer(*(1 - jnp.abs(jnp.arange(-n, n)) / n for n in shape))
+    along_rows, along_columns = (1 - jnp.abs(jnp.arange(-n, n)) / n for n in shape)
+    triangle = jnp.outer(along_rows, along_columns)
 
     def refine(_: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         weights = carry[0]
@@ -44,7 +46,7 @@ class NonUniformFourier:
     kernel: jax.Array  # (2 row, 2 column)
 
     @classmethod
-    def along(cls, trajectory: jax.Array, shape: tuple[int, int]) -> "NonUniformFourier":
+    def along(cls, trajectory: Any, shape: tuple[int, int]) -> "NonUniformFourier":
         trajectory = jnp.asarray(trajectory, jnp.float32)
         return cls(trajectory, *_weights_and_kernel(trajectory, tuple(shape)))
 

@@ -111,7 +111,7 @@ def _onto_grid_if_there(slices: Slices, trajectory: np.ndarray) -> Slices:
     kspace = np.zeros((*slices.kspace.shape[:2], *slices.shape), np.complex64)
     np.add.at(counts, tuple(points.T), 1)
     np.add.at(kspace, (..., *points.T), slices.kspace.reshape(*kspace.shape[:2], -1))
-    return Slices(kspace / np.maximum(counts, 1), kspace.any(axis=1), None, None, slices.shape)
+    return Slices(kspace / np.maximum(counts, 1), np.asarray(kspace.any(axis=1)), None, None, slices.shape)
 
 
 def _without_coil_axis(shape: tuple[int, ...]) -> tuple[int, ...]:

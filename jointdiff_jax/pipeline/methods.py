@@ -26,7 +26,15 @@ METHODS = {
     "zero-filled": Method(ZERO_FILLED, ZeroFilledSettings(), uses_prior=False),
 }
 
-_MAY_BE_ZERO = {"corrector_steps", "snr", "window", "temperature", "row_margin", "column_margin"}
+_MAY_BE_ZERO = {
+    "noise_weight",
+    "corrector_steps",
+    "snr",
+    "window",
+    "temperature",
+    "row_margin",
+    "column_margin",
+}
 _LARGEST_COUNT = 1_000_000
 
 

@@ -46,7 +46,7 @@ def _regridded(fourier: NonUniformFourier, samples: np.ndarray) -> jax.Array:
 def _wide_enough(
     operator_for: Callable[[tuple[int, int]], NonUniformFourier], shape: tuple[int, int], samples: np.ndarray
 ) -> NonUniformFourier:
-    """Off the grid, anatomy beyond the matrix streaks across the whole image unless the model has room for it."""
+    """Anatomy beyond the matrix streaks across the image, unless the model is about 1.5 times as wide."""
     touching = touches_edges(np.asarray(_regridded(operator_for(shape), samples)))
     rows, columns = (
         32 * -(-3 * size // 64) if touches else size for size, touches in zip(shape, touching, strict=True)
@@ -63,7 +63,7 @@ def plan_slices(
     if virtual_coils is None and not specialise:
         virtual_coils = _FIXED_VIRTUAL_COILS
     trajectory = slices.trajectory
-    operator_for = functools.cache(lambda shape: NonUniformFourier.along(trajectory, shape))  # type: ignore[arg-type]
+    operator_for = functools.cache(lambda shape: NonUniformFourier.along(trajectory, shape))
     fourier: Fourier
     for kspace, mask in zip(slices.kspace, slices.masks, strict=True):
         samples, own = kspace[:, mask], settings

@@ -68,7 +68,7 @@ class Prior:
         """Denoise a real or complex image (row, column) with noise sigma in each part."""
         if not jnp.iscomplexobj(image):
             parts = jnp.stack([image, jnp.zeros_like(image)], axis=-1)[None, ..., : self.network.channels]
-            return self._run(parts, sigma * jnp.eye(1, self.network.channels))[0, ..., 0]
+            return self._run(parts, jnp.eye(1, self.network.channels) * sigma)[0, ..., 0]
         if self.network.channels == 2:
             parts = self._run(jnp.stack([image.real, image.imag], axis=-1)[None], jnp.full((1, 2), sigma))
             return jax.lax.complex(parts[0, ..., 0], parts[0, ..., 1])

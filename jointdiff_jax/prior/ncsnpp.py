@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +38,9 @@ class NCSNpp(nnx.Module):
         self.second_embed = dense(4 * base, 4 * base, rngs=rngs)
         self.head = conv(self.channels, base, dtype=dtype, rngs=rngs)
 
-        self.encoder, self.down, self.pyramid = (nnx.List([]) for _ in range(3))
+        self.encoder: nnx.List[Any] = nnx.List([])
+        self.down: nnx.List[Any] = nnx.List([])
+        self.pyramid: nnx.List[Any] = nnx.List([])
         skips = [base]  # the width of each
         for level, width in enumerate(widths):
             self.encoder.append(nnx.List([block(n, width) for n in [skips[-1], *[width] * (blocks - 1)]]))
@@ -53,7 +56,8 @@ class NCSNpp(nnx.Module):
         self.attention = Attention(widths[-1], dtype=dtype, rngs=rngs)
         self.after_attention = block(widths[-1], widths[-1])
 
-        self.decoder, self.up = (nnx.List([]) for _ in range(2))  # from the coarsest level
+        self.decoder: nnx.List[Any] = nnx.List([])  # from the coarsest level
+        self.up: nnx.List[Any] = nnx.List([])
         arriving = widths[-1]
         for width in reversed(widths):
             inputs = [n + skips.pop() for n in [arriving, *[width] * blocks]]

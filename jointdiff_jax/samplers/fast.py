@@ -39,7 +39,8 @@ class FastSettings:
 
     steps: int = 20
     sigma_start: float = 0.25
-    sigma_end: float = 0.005  # the noise found in the data is added to this
+    sigma_end: float = 0.005
+    noise_weight: float = 1.4  # of the residual in the last sigma: lower keeps more detail and more noise
     coupling: float = 0.025  # how firmly the image is held to the prior's last answer
     coil_smoothness: float = 1.0
     temperature: float = 0.0  # fresh noise at each step, as a share of sigma
@@ -163,7 +164,9 @@ def fast_step(
     correction = _solve_image(model, state, unit_rss(coils), jnp.asarray(settings.coupling))
     fitted = state.anchor + correction
 
-    sigma = geometric(settings.sigma_start, jnp.sqrt(settings.sigma_end**2 + 2 * state.misfit), now)
+    sigma = geometric(
+        settings.sigma_start, jnp.sqrt(settings.sigma_end**2 + settings.noise_weight * state.misfit), now
+    )
     noise = jax.lax.cond(
         settings.temperature > 0,
         lambda: settings.temperature * sigma * 2**0.5 * jax.random.normal(key, fitted.shape, fitted.dtype),

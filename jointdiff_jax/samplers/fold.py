@@ -32,7 +32,7 @@ class Sampler(NamedTuple):
 
 def position(index: ArrayLike, steps: ArrayLike) -> jax.Array:
     """How far along its schedules a step is: 0 for the first and 1 for the last."""
-    return 1 - (steps - 1 - jnp.asarray(index)) / jnp.maximum(steps - 1, 1)
+    return 1 - jnp.subtract(steps - 1, index) / jnp.maximum(steps - 1, 1)
 
 
 def advance(

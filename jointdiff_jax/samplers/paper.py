@@ -77,7 +77,7 @@ def predictor_step(
 ) -> jax.Array:
     """One step of the reverse SDE. The step to `next_sigma` = 0 gives the denoised image."""
     variance = sigma**2 - next_sigma**2
-    noise = jnp.where(next_sigma > 0, jnp.sqrt(jnp.maximum(variance, 0)), 0)
+    noise = jnp.where(jnp.greater(next_sigma, 0), jnp.sqrt(jnp.maximum(variance, 0)), 0)
     return image + variance * score(denoiser, image, sigma) + noise * jax.random.normal(key, image.shape)
 
 
@@ -96,7 +96,7 @@ def data_step(image: jax.Array, coils: jax.Array, measurement: Measurement, size
 
 
 def _smoothing(mu: ArrayLike, image: jax.Array, adaptive: ArrayLike) -> jax.Array:
-    return mu * jnp.where(adaptive, image.size / _MU_PIXELS, 1)
+    return jnp.where(adaptive, image.size / _MU_PIXELS, 1) * mu
 
 
 def coil_step(

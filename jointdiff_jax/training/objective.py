@@ -20,8 +20,9 @@ def add_noise(key: jax.Array, batch: Batch, noise: ConfigDict) -> tuple[jax.Arra
     count, *_, channels = batch.images.shape
     # Evenly spaced levels with one random offset: the same distribution, a steadier gradient.
     position = (jnp.arange(count) * 0.618034 + jax.random.uniform(level_key)) % 1
+    (low, high), (complex_low, complex_high) = noise.sigma, noise.complex_sigma
     level = jnp.where(
-        batch.is_complex, geometric(*noise.complex_sigma, position), geometric(*noise.sigma, position)
+        batch.is_complex, geometric(complex_low, complex_high, position), geometric(low, high, position)
     )
     sigma = jnp.stack([level, level * batch.is_complex], axis=-1)[:, :channels]
     return batch.images + sigma[:, None, None] * jax.random.normal(noise_key, batch.images.shape), sigma

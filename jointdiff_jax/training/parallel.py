@@ -50,7 +50,7 @@ def any_process(*flags: bool) -> list[bool]:
     """Each flag, true if it is true anywhere: processes must stop and save at the same step."""
     if jax.process_count() == 1:
         return list(flags)
-    return np.asarray(multihost_utils.process_allgather(np.array(flags))).any(axis=0).tolist()
+    return [bool(flag.any()) for flag in np.asarray(multihost_utils.process_allgather(np.array(flags))).T]
 
 
 def on_first_process(work: Callable[[], object]) -> None:

@@ -51,13 +51,13 @@ def _tissue_phase(magnitude: np.ndarray, side: int, rng: np.random.Generator) ->
     """The phase that smooth coils leave in the image: drift, chemical shift, flow and susceptibility."""
     size = len(magnitude)
     offset = rng.uniform(-np.pi, np.pi) if rng.random() < 0.1 else rng.normal(0, 0.2)
-    phase = offset + _log_uniform(rng, 0.02, 0.6) * _field(rng, size, rng.integers(2, side // 10 + 3))
+    phase = offset + _log_uniform(rng, 0.02, 0.6) * _field(rng, size, int(rng.integers(2, side // 10 + 3)))
     mean = _blur(magnitude, side // 5 + 2)
     # Layered tissue such as the scalp has a far rougher phase than the inside of an organ.
     layered = np.minimum(_blur(np.abs(magnitude - mean), side // 5 + 2) / (mean + 0.02) / 0.35, 1) ** 2
     by_tissue = np.sin(magnitude / (magnitude.max() + 1e-6) * rng.uniform(2, 8) + rng.uniform(0, 2 * np.pi))
     phase += _log_uniform(rng, 0.03, 1.2) * (layered + 0.1) * by_tissue * _field(rng, size, 3)
-    rough = _field(rng, size, rng.integers(side // 6 + 2, side // 2 + 3))
+    rough = _field(rng, size, int(rng.integers(side // 6 + 2, side // 2 + 3)))
     return (phase + _log_uniform(rng, 0.02, 0.7) * (layered + 0.05) * rough).astype(np.float32)
 
 
@@ -86,5 +86,5 @@ def make_patch(image: np.ndarray, data: ConfigDict, is_complex: bool, rng: np.ra
         patch = _resample(magnitude * (np.cos(phase) + 1j * np.sin(phase)), side, rng.normal(0, 0.3))
     else:
         patch = np.abs(_resample(magnitude, side, 0))
-    patch = np.rot90(patch[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN], rng.integers(4))
+    patch = np.rot90(patch[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN], int(rng.integers(4)))
     return (patch.T if rng.random() < 0.5 else patch).astype(np.complex64)
