@@ -1,6 +1,7 @@
 """The entry point: choose a subcommand, run it, and turn expected failures into short messages."""
 
 import argparse
+import gc
 import importlib
 import os
 import sys
@@ -32,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            args = _parse(list(sys.argv[1:] if argv is None else argv))
+            args = _parse_own_process() if argv is None else _parse(list(argv))
             _enable_compilation_cache()
             return int(args.run(args))
     except KeyboardInterrupt:
@@ -47,6 +48,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         print(f"jointdiff: error: {message}", file=sys.stderr)
         return EXIT_FAILED
+
+
+def _parse_own_process() -> argparse.Namespace:
+    """Parsing imports JAX, whose many objects the garbage collector would scan again and again, to no end."""
+    gc.disable()
+    try:
+        return _parse(sys.argv[1:])
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _parse(words: list[str]) -> argparse.Namespace:

@@ -20,7 +20,7 @@ from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.samplers.fold import Sampler
 
-_PROGRESS_UPDATES = 25
+_MOST_STEPS_PER_UPDATE = 5
 _SAMPLING_TEMPERATURE = 0.7
 _POOR_FIT = 1.8  # residual over noise
 _NOTICEABLE, _HOPELESS = 0.08, 0.5  # residual over data
@@ -64,7 +64,7 @@ def _run_chunk(
     prior, settings, support = shared
     start_key, step_key = jax.random.split(key)
     physical, virtual, state = over_slices(begin, sampler, devices)(data, (start_key, settings))
-    stride = max(1, settings.steps // _PROGRESS_UPDATES)
+    stride = min(1 + settings.steps // 8, _MOST_STEPS_PER_UPDATE)
     for first in range(0, settings.steps, stride):
         stop = min(first + stride, settings.steps)
         state = over_slices(take_steps, sampler, devices)(
