@@ -1,10 +1,11 @@
 """One call from k-space to image and sensitivities."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec
 
 import jax
 import numpy as np
@@ -20,6 +21,7 @@ from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.samplers.fold import Sampler
 
+_Arguments = ParamSpec("_Arguments")
 _MOST_STEPS_PER_UPDATE = 5
 _SAMPLING_TEMPERATURE = 0.7
 _POOR_FIT = 1.8  # residual over noise
@@ -78,6 +80,20 @@ def _run_chunk(
     return jax.device_get(over_slices(finish, sampler, devices)(per_slice, (support, settings)))
 
 
+def _in_single_precision(
+    function: Callable[_Arguments, Reconstruction],
+) -> Callable[_Arguments, Reconstruction]:
+    """The samplers are written for float32, also in a program that has turned on JAX's 64-bit mode."""
+
+    @functools.wraps(function)
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Reconstruction:
+        with jax.enable_x64(False):
+            return function(*args, **kwargs)
+
+    return call
+
+
+@_in_single_precision
 def reconstruct(
     kspace: Any,
     mask: Any = None,
@@ -174,7 +190,7 @@ def reconstruct(
             f"The model does not explain slices {np.flatnonzero(poor_fit).tolist()}; look for motion, "
             "spikes, wrong axes or a wrong trajectory.",
             DataFitWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     pick = slice(None) if np.ndim(kspace) == 4 else (0, ...)
     return Reconstruction(

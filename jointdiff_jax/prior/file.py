@@ -80,7 +80,8 @@ def _assemble(arrays: Any, path: Path | str) -> Prior:
         value = arrays[_weight_name(at)].astype(np.float32)
         if value.shape != expected.shape or not np.isfinite(value).all():
             raise ValueError(f"{_weight_name(at)} has the wrong shape or is not finite")
-        weights.append((at, expected.replace(jax.device_put(value))))
+        with jax.ensure_compile_time_eval():  # or a first load inside `jit` would cache tracers
+            weights.append((at, expected.replace(jax.device_put(value))))
     network = nnx.merge(graph, nnx.from_flat_state(weights))
     return Prior.of(
         network, architecture=header["architecture"], window=header["window"], card=header["card"]

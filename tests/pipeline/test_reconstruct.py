@@ -117,6 +117,12 @@ def test_padded_borders_stay_empty():
     assert relative_error(result.image, rss_image(KSPACE * support)) < 1e-4
 
 
+def test_64_bit_mode_changes_nothing():
+    with jax.enable_x64(True):
+        image = reconstruct(KSPACE.astype(np.complex128), MASK, **PLAIN).image
+    np.testing.assert_array_equal(image, reconstruct(KSPACE, MASK, **PLAIN).image)
+
+
 def test_progress_moves_during_the_loop():
     seen = []
     reconstruct(KSPACE, MASK, steps=5, progress=seen.append, **PLAIN)
