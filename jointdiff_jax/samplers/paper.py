@@ -26,7 +26,7 @@ class PaperSettings:
 
     steps: int = 200  # N
     corrector_steps: int = 1  # M
-    snr: float = 0.075  # r
+    snr: float = 0.25  # r
     sigma_start: float = 1.0
     sigma_end: float = 0.05
     warm_start: bool = True  # from the zero-filled image, as in CCDF, instead of from noise alone
