@@ -9,7 +9,9 @@ import numpy as np
 
 Margins = tuple[int, int]
 
-_TOUCHING = 0.22  # of the bright level; aliasing alone rarely reaches it
+_TOUCHING = 0.2  # of the bright level
+_ALIASING = 0.4  # what gaps near the centre of k-space can add to that, if all of it were gaps
+_CORE = 2  # with a gap this near the centre, aliasing looks like fold-over and margins do harm
 _ACROSS, _ALONG = 20.0, 6.0  # low-pass widths in k-space samples: sharp across an edge, smooth along it
 
 
@@ -39,11 +41,15 @@ def touches_edges(kspace: np.ndarray) -> tuple[bool, bool]:
     kept = [np.abs(offset) <= 2.5 * _ACROSS for offset in offsets]
     centre = kspace[:, kept[0]][:, :, kept[1]].astype(np.complex128)
     along_rows, along_columns = offsets[0][kept[0], None], offsets[1][kept[1]]
+    measured = centre.any(axis=0)
+    if not measured[(np.abs(along_rows) <= _CORE) & (np.abs(along_columns) <= _CORE)].all():
+        return False, False
+    gaps = np.average(~measured, weights=np.exp(-(along_rows**2 + along_columns**2) / (2 * _ALONG**2)))
 
     def touches(axis: int, row_width: float, column_width: float) -> bool:
         window = np.exp(-((along_rows / row_width) ** 2 + (along_columns / column_width) ** 2) / 2)
         image = np.fft.fftshift(np.linalg.norm(np.fft.ifft2(centre * window), axis=0))
         edge = np.minimum(image.take(0, axis), image.take(-1, axis))
-        return bool(edge.max() > _TOUCHING * np.percentile(image, 99))
+        return bool(edge.max() > (_TOUCHING + _ALIASING * gaps) * np.percentile(image, 99))
 
     return touches(0, _ACROSS, _ALONG), touches(1, _ALONG, _ACROSS)

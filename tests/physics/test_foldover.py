@@ -25,3 +25,8 @@ def test_edges_are_reported_by_axis():
     assert touches_edges(simulate_scan(head)) == (False, False)
     assert touches_edges(simulate_scan(head[:, 100:190])) == (False, True)
     assert touches_edges(simulate_scan(head[100:190])) == (True, False)
+
+
+def test_aliasing_from_a_sparse_centre_is_not_taken_for_fold_over():
+    kspace = simulate_scan(sample_head())
+    assert touches_edges(kspace * (np.arange(256) % 2 == 0)) == (False, False)
