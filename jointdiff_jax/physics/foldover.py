@@ -41,7 +41,7 @@ def touches_edges(kspace: np.ndarray) -> tuple[bool, bool]:
     kept = [np.abs(offset) <= 2.5 * _ACROSS for offset in offsets]
     centre = kspace[:, kept[0]][:, :, kept[1]].astype(np.complex128)
     along_rows, along_columns = offsets[0][kept[0], None], offsets[1][kept[1]]
-    measured = centre.any(axis=0)
+    measured = np.asarray(centre.any(axis=0))
     if not measured[(np.abs(along_rows) <= _CORE) & (np.abs(along_columns) <= _CORE)].all():
         return False, False
     gaps = np.average(~measured, weights=np.exp(-(along_rows**2 + along_columns**2) / (2 * _ALONG**2)))
