@@ -15,7 +15,7 @@ ORDERS = 16
 # The cosines span more than the field of view, so a coil is free in value and slope at its edge.
 _SPAN = 1.5
 # The cosines are nearly dependent inside the anatomy; without a ridge, rounding errors grow a thousandfold.
-_RIDGE = 1e-2
+RIDGE = 1e-2
 
 _product = functools.partial(jnp.matmul, precision="highest")
 
@@ -75,7 +75,7 @@ class CoilBasis(NamedTuple):
         return separable(self.along_rows.T, coil_images, self.along_columns.T)
 
     def solver(self, weights: jax.Array, penalty: jax.Array) -> Callable[[jax.Array], jax.Array]:
-        """The inverse of B* diag(weights) B + diag(penalty), for weights on the canvas.
+        """The inverse of B* diag(weights) B + diag(penalty) + a small ridge, for weights on the canvas.
 
         With |x|^2 as weights this is the coils' Hessian for full sampling, and so a preconditioner that
         makes dim tissue converge as fast as bright.
@@ -87,7 +87,7 @@ class CoilBasis(NamedTuple):
             .swapaxes(1, 2)
             .reshape(ORDERS**2, -1)
         )
-        factor = _inverse_factor(gram + jnp.diag(penalty.ravel() + _RIDGE * gram[0, 0]), ORDERS)
+        factor = _inverse_factor(gram + jnp.diag(penalty.ravel() + RIDGE * gram[0, 0]), ORDERS)
 
         def solve(right: jax.Array) -> jax.Array:
             parts = jnp.stack([right.real, right.imag])

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import scipy.ndimage
 
-from jointdiff_jax.physics.coil_basis import ORDERS, CoilBasis, roughness
+from jointdiff_jax.physics.coil_basis import ORDERS, RIDGE, CoilBasis, roughness
 from jointdiff_jax.physics.filters import blur
 from tests.reference import random_complex, relative_error
 
@@ -16,7 +16,8 @@ def test_basis_and_solver_equal_dense_algebra():
     assert relative_error(basis.project(images).reshape(2, -1), images.reshape(2, -1) @ dense) < 1e-5
 
     weights, penalty = np.abs(images[0]), 0.01 * roughness(2.0, 2.0)
-    matrix = dense.T @ (weights.reshape(-1, 1) * dense) + np.diag(penalty.ravel())
+    gram = dense.T @ (weights.reshape(-1, 1) * dense)
+    matrix = gram + np.diag(penalty.ravel() + RIDGE * gram[0, 0])
     solved = jax.jit(lambda: basis.solver(weights, penalty)(coefficients))()
     assert relative_error(solved.reshape(2, -1), np.linalg.solve(matrix, flat.T).T) < 2e-3
 
