@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
-_CPU_OPTIONS = {
+_Result = TypeVar("_Result")
+_CPU_OPTIONS: dict[str, str | bool] = {
     # XLA hands convolutions to YNNPACK, which runs them at half the rate of its own kernels.
     "xla_cpu_experimental_ynn_fusion_type": "",
     # The older code generator compiles in half the time, and its programs are as fast.
@@ -23,25 +24,25 @@ def _is_known(name: str) -> bool:
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any]:
+def compiler_options() -> dict[str, str | bool]:
     """The options for the default backend that this jaxlib knows."""
     if jax.default_backend() != "cpu":
         return {}
     return {name: value for name, value in _CPU_OPTIONS.items() if _is_known(name)}
 
 
-def tuned_jit(function: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
+def tuned_jit(function: Callable[..., _Result], **jit_options: Any) -> Callable[..., _Result]:
     """Jit an outermost function: JAX refuses compiler options on a nested one.
 
     The backend starts at the first call, so this is safe as a decorator before `jax.distributed` is up.
     """
 
     @functools.cache
-    def jitted() -> Callable[..., Any]:
+    def jitted() -> Callable[..., _Result]:
         return jax.jit(function, compiler_options=compiler_options(), **jit_options)
 
     @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def call(*args: object, **kwargs: object) -> _Result:
         return jitted()(*args, **kwargs)
 
     return call

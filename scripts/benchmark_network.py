@@ -18,7 +18,7 @@ from matplotlib import cbook
 from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.prior.model import build_network
 from jointdiff_jax.training.overrides import resolve_config
-from jointdiff_jax.training.run import train
+from jointdiff_jax.training.run.start import train
 
 PAPER_CONFIG = Path(__file__).parents[1] / "configs" / "paper.py"
 FLOP_PER_PIXEL = 332e9 / 320**2

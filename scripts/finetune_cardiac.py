@@ -16,9 +16,9 @@ import numpy as np
 from jointdiff_jax.cli.main import main as jointdiff
 from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.prior.file import load_prior
+from jointdiff_jax.training.data.image_cache import ImageCache
+from jointdiff_jax.training.data.split import split_by_subject
 from jointdiff_jax.training.overrides import resolve_config
-from jointdiff_jax.training.split import split_by_subject
-from jointdiff_jax.training.store import ImageStore
 from jointdiff_jax.training.validation import SIGMAS
 
 CARDIAC_SPLIT = [r"data.subject_pattern=SC-[A-Z-]+-\d+", "data.validation_fraction=0.2"]
@@ -55,11 +55,11 @@ def psnr(prior_file: Path, images: list[np.ndarray]) -> np.ndarray:
 
 
 def compare(priors: dict[str, Path], run: Path) -> None:
-    store = ImageStore(run / "images")
-    split = split_by_subject(store.catalogue.subjects, resolve_config(overrides=CARDIAC_SPLIT).data)
-    images = [store[number].astype(np.float32) for number in split.validation]
+    cache = ImageCache(run / "images")
+    split = split_by_subject(cache.catalogue.subjects, resolve_config(overrides=CARDIAC_SPLIT).data)
+    images = [cache[number].astype(np.float32) for number in split.validation]
     scores = {name: psnr(file, images) for name, file in priors.items()}
-    subjects = np.array(store.catalogue.subjects)[split.validation]
+    subjects = np.array(cache.catalogue.subjects)[split.validation]
     gain = scores["fine-tuned"] - scores["heads only"]
     by_subject = np.array([gain[subjects == name].mean(axis=0) for name in split.validation_subjects])
 

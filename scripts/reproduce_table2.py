@@ -19,13 +19,12 @@ from jointdiff_jax.cli.evaluate import DEFAULT_METHODS, add_exchange_options, fi
 from jointdiff_jax.cli.failures import explain
 from jointdiff_jax.cli.study_options import at_least, chosen_prior, listed
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.evaluation.conventions import PAPER_CONVENTION
-from jointdiff_jax.evaluation.findings import Findings
-from jointdiff_jax.evaluation.run import evaluate
+from jointdiff_jax.evaluation.evaluate import evaluate
+from jointdiff_jax.evaluation.metrics import PAPER_CONVENTION
+from jointdiff_jax.evaluation.report.findings import Findings
+from jointdiff_jax.evaluation.report.tables import Cell, Table
 from jointdiff_jax.evaluation.solver import Solver
-from jointdiff_jax.evaluation.study import BASELINE, Study
-from jointdiff_jax.evaluation.subjects import Subject
-from jointdiff_jax.evaluation.tables import Cell, Table
+from jointdiff_jax.evaluation.study import BASELINE, Study, Subject
 
 CONFIG = Path(__file__).resolve().parent.parent / "configs" / "table2.py"
 

@@ -48,3 +48,9 @@ def small_head():
 
 def small_scan(coils=4, seed=0, noise=0.003):
     return simulate_scan(np.roll(small_head(), seed, axis=0), coils=coils, noise=noise, seed=seed)
+
+
+def assert_above(measured, floor):
+    """For quality figures. `pytest -rP` shows them, so that each floor can stay just under its figure."""
+    print(f"measured {measured:.2f}, floor {floor}")
+    assert measured > floor

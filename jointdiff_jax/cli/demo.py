@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from jointdiff_jax.atomic import atomic_path
-from jointdiff_jax.cli import targets
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
+from jointdiff_jax.io.output import targets
 from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.pipeline.reconstruct import reconstruct
 

@@ -8,15 +8,15 @@ from typing import Any
 
 from jointdiff_jax.cli.study_options import add_study_options, at_least, chosen_prior, find_subjects, listed
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.evaluation.evaluate import INPUTS, METRICS, REPORT, SPLINE, evaluate
 from jointdiff_jax.evaluation.exchange import External
-from jointdiff_jax.evaluation.findings import Findings
 from jointdiff_jax.evaluation.patterns import PAPER_PATTERNS
-from jointdiff_jax.evaluation.plates import REFERENCE
-from jointdiff_jax.evaluation.run import INPUTS, METRICS, REPORT, SPLINE, evaluate
+from jointdiff_jax.evaluation.report.findings import Findings
+from jointdiff_jax.evaluation.report.plates import REFERENCE
+from jointdiff_jax.evaluation.report.tables import summary
 from jointdiff_jax.evaluation.solver import Solver
-from jointdiff_jax.evaluation.spline_file import read_correction
+from jointdiff_jax.evaluation.spline import read_correction
 from jointdiff_jax.evaluation.study import Study
-from jointdiff_jax.evaluation.tables import summary
 from jointdiff_jax.io.settings_file import read_settings
 from jointdiff_jax.pipeline.methods import METHODS
 

@@ -4,14 +4,13 @@ import argparse
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jointdiff_jax.cli.scan_options import add_scan_options, scan_options
 from jointdiff_jax.io import Scan, open_scan
-from jointdiff_jax.io.padding import bounds
-from jointdiff_jax.io.result import describe_result
+from jointdiff_jax.io.arrays.padding import bounds
+from jointdiff_jax.io.output.result import describe_result
 from jointdiff_jax.io.scan import spell_shape
 from jointdiff_jax.io.selection import spell_slices
 from jointdiff_jax.physics.masks import acceleration
@@ -43,9 +42,9 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _describe(scan: Scan) -> dict[str, Any]:
+def _describe(scan: Scan) -> dict[str, object]:
     chosen = scan.slice_numbers
-    facts: dict[str, Any] = {
+    facts: dict[str, object] = {
         "format": scan.format,
         "understood": "; ".join(scan.notes),
         "slices": scan.shape[0]
@@ -93,7 +92,7 @@ def _lines(kept: np.ndarray, name: str) -> str:
     return f"{len(lines)} of {len(kept)} {name}, {centre} adjacent at the centre"
 
 
-def _print(facts: Mapping[str, Any], indent: str = "") -> None:
+def _print(facts: Mapping[str, object], indent: str = "") -> None:
     width = max(map(len, facts), default=0) + 1
     for name, value in facts.items():
         if isinstance(value, Mapping) and value:

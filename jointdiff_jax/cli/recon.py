@@ -5,23 +5,24 @@ import hashlib
 import json
 import sys
 import warnings
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
-from jointdiff_jax.cli import targets
 from jointdiff_jax.cli.failures import explain
+from jointdiff_jax.cli.recon_messages import progress_bar, summary, warnings_about
 from jointdiff_jax.cli.scan_options import add_scan_options, scan_options
-from jointdiff_jax.cli.streaming import Job, reconstruct_file
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.io.exports import HDF5_SUFFIXES, SUFFIXES, suffix_of
-from jointdiff_jax.io.mask_file import load_mask
-from jointdiff_jax.io.opening import files_of
-from jointdiff_jax.io.result import describe_result
+from jointdiff_jax.io.mask_file import load_mask, mask_for
+from jointdiff_jax.io.opening import files_of, open_scan
+from jointdiff_jax.io.output import targets
+from jointdiff_jax.io.output.exports import HDF5_SUFFIXES, SUFFIXES, suffix_of
+from jointdiff_jax.io.output.result import describe_result
 from jointdiff_jax.io.settings_file import read_settings
 from jointdiff_jax.io.trajectories import load_trajectory
 from jointdiff_jax.launch import process_share
 from jointdiff_jax.physics.masks import PATTERN_HELP, is_pattern
 from jointdiff_jax.pipeline.methods import METHODS, resolve_settings
+from jointdiff_jax.pipeline.streaming import Job, reconstruct_scan
 from jointdiff_jax.prior.file import load_prior
 
 DEFAULT_METHOD = "fast"
@@ -70,7 +71,7 @@ def run(args: argparse.Namespace) -> int:
     job = _job(args)
     helpers = targets.identities(filter(None, (args.prior, args.config, args.trajectory, _mask_file(args))))
     if args.input.is_dir():
-        return _run_folder(args.input, Path(args.output), job, helpers, overwrite=args.overwrite)
+        return _run_folder(args, job, helpers)
 
     target = Path(args.output)
     into_folder = target.is_dir() or args.output.endswith("/")
@@ -82,8 +83,28 @@ def run(args: argparse.Namespace) -> int:
     targets.check_writable(target.parent, create=into_folder)
     if args.samples > 1 and suffix_of(target) not in HDF5_SUFFIXES:
         warnings.warn("only an .h5 result stores std; this one has it in the picture alone.", stacklevel=1)
-    reconstruct_file(args.input, target, job)
+    _run_file(args.input, target, args, job)
     return 0
+
+
+def _run_file(source: Path, target: Path, args: argparse.Namespace, job: Job) -> None:
+    with ExitStack() as stack:
+        with warnings_about(source):
+            scan = stack.enter_context(open_scan(source, **scan_options(args)))
+            mask = None if args.mask is None else mask_for(scan, args.mask, seed=args.seed)
+        _say(args, summary(source, scan, mask))
+        with (
+            warnings_about(source),
+            progress_bar(source.name, len(scan.slice_numbers), quiet=args.quiet) as bar,
+        ):
+            reconstruct_scan(scan, target, job, mask=mask, progress=bar)
+    preview = targets.preview_of(target)
+    _say(args, f"wrote {target}" + (f" and {preview.name}" if preview else ""))
+
+
+def _say(args: argparse.Namespace, line: str) -> None:
+    if not args.quiet:
+        print(line)
 
 
 def _job(args: argparse.Namespace) -> Job:
@@ -103,24 +124,16 @@ def _job(args: argparse.Namespace) -> Job:
 
     solving = {name: getattr(args, name) for name in ("steps", "seed", "samples", "virtual_coils", "preset")}
     solving |= {"method": method, "settings": settings}
-    reading = scan_options(args)
     prior = None if args.prior is None else load_prior(str(args.prior))
     mask = _mask_file(args) or args.mask
     if isinstance(mask, Path):  # read once now, so that a bad one does not fail every file of a folder
         load_mask(mask)
     if args.trajectory is not None:
         load_trajectory(args.trajectory)
-    request = {**reading, **solving, "prior": args.prior, "mask": mask, "no_crop": args.no_crop}
+    request = {**scan_options(args), **solving, "prior": args.prior, "mask": mask, "no_crop": args.no_crop}
     request = json.loads(json.dumps(request, default=_fingerprint))
     solving["prior"] = prior
-    return Job(
-        reading=reading,
-        solving=solving,
-        request=request,
-        mask=args.mask,
-        crop=not args.no_crop,
-        quiet=args.quiet,
-    )
+    return Job(solving=solving, request=request, crop=not args.no_crop)
 
 
 def _mask_file(args: argparse.Namespace) -> Path | None:
@@ -135,7 +148,7 @@ def _fingerprint(path: Path) -> str:
         return f"sha256:{hashlib.file_digest(file, 'sha256').hexdigest()[:16]}"
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def _setting(text: str) -> tuple[str, float | str | None]:
     name, equals, value = (part.strip() for part in text.partition("="))
     if not (name and equals and value):
         raise InputError(f"--set takes NAME=VALUE, not {text!r}.")
@@ -147,9 +160,8 @@ def _setting(text: str) -> tuple[str, Any]:
     return name, {"true": True, "false": False, "none": None, "null": None}.get(value.lower(), value)
 
 
-def _run_folder(
-    source: Path, output: Path, job: Job, helpers: set[targets.FileIdentity], *, overwrite: bool
-) -> int:
+def _run_folder(args: argparse.Namespace, job: Job, helpers: set[targets.FileIdentity]) -> int:
+    source, output = args.input, Path(args.output)
     if output.exists() and output.samefile(source):
         raise InputError(
             f"{output} holds the inputs, which are never replaced. Choose another folder for -o."
@@ -163,11 +175,11 @@ def _run_folder(
     for scan, target in share:
         try:
             targets.check_spares_inputs(target, inputs)
-            if target.exists() and not overwrite:
+            if target.exists() and not args.overwrite:
                 _check_can_be_kept(target, job)
                 kept += 1
             else:
-                reconstruct_file(scan, target, job)
+                _run_file(scan, target, args, job)
         except Exception as error:  # even a bug that one file triggers must not cost the others
             message = explain(error) or f"unexpected {error!r}. Run this file alone for a traceback."
             print(
@@ -175,7 +187,7 @@ def _run_folder(
                 file=sys.stderr,
             )
             failed.append(scan.name)
-    job.say(f"{len(share) - len(failed) - kept} reconstructed, {kept} already done, {len(failed)} failed")
+    _say(args, f"{len(share) - len(failed) - kept} reconstructed, {kept} already done, {len(failed)} failed")
     if failed:
         print(f"jointdiff: failed: {', '.join(failed)}", file=sys.stderr)
     return 1 if failed else 0

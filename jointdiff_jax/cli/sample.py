@@ -10,9 +10,9 @@ from PIL import Image
 from tqdm import tqdm
 
 from jointdiff_jax.atomic import atomic_path
-from jointdiff_jax.cli.targets import check_writable
 from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.io.output.targets import check_writable
 from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.samplers.unconditional import (

@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from jointdiff_jax.io.axes import NAMES
-from jointdiff_jax.io.domain import DOMAINS
+from jointdiff_jax.io.arrays.axes import NAMES
+from jointdiff_jax.io.arrays.domain import DOMAINS
 from jointdiff_jax.io.trajectories import UNITS
 
 _OPTIONS = ("slices", "key", "axes", "domain", "trajectory", "trajectory_units", "matrix")

@@ -5,11 +5,11 @@ import collections
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from jointdiff_jax.cli import targets
 from jointdiff_jax.cli.scan_options import add_scan_options, scan_options
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.evaluation.patterns import PATTERN_HELP
-from jointdiff_jax.evaluation.subjects import Subject
+from jointdiff_jax.evaluation.study import Subject
+from jointdiff_jax.io.output import targets
 from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.prior.model import Prior
 

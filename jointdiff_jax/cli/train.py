@@ -10,8 +10,8 @@ import jax
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.training.overrides import resolve_config
-from jointdiff_jax.training.parallel import join_processes
-from jointdiff_jax.training.run import preview, train
+from jointdiff_jax.training.run.parallel import join_processes
+from jointdiff_jax.training.run.start import preview, train
 
 _SIGNAL_EXIT = 128  # plus the signal's number, as shells report it
 

@@ -7,13 +7,13 @@ from typing import Any
 
 from tqdm import tqdm
 
-from jointdiff_jax.cli import targets
 from jointdiff_jax.cli.study_options import add_study_options, chosen_prior, find_subjects
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.evaluation import tuning
-from jointdiff_jax.evaluation.conventions import PAPER_CONVENTION
+from jointdiff_jax.evaluation.metrics import PAPER_CONVENTION
 from jointdiff_jax.evaluation.solver import Solver
 from jointdiff_jax.evaluation.study import BASELINE, Study
+from jointdiff_jax.io.output import targets
 from jointdiff_jax.io.settings_file import write_settings
 from jointdiff_jax.pipeline.methods import METHODS
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from jointdiff_jax.evaluation import coil_quality
 from jointdiff_jax.evaluation.patterns import Sampling, calibration_width
+from jointdiff_jax.evaluation.slice_cache import Arrays, SliceCache, digest
 from jointdiff_jax.evaluation.solver import Solver
-from jointdiff_jax.evaluation.store import Arrays, Store, digest
 from jointdiff_jax.evaluation.study import BASELINE
 from jointdiff_jax.io import Scan
 
@@ -32,12 +32,16 @@ def judges_coils(scan: Scan, sampling: Sampling) -> bool:
 
 
 def run_case(
-    scan: Scan, sampling: Sampling, solvers: Sequence[Solver], store: Store, progress: Callable[[], object]
+    scan: Scan,
+    sampling: Sampling,
+    solvers: Sequence[Solver],
+    cache: SliceCache,
+    progress: Callable[[], object],
 ) -> Case:
     """`progress` is called after each slice of each solver."""
     case = Case()
     for position, number in enumerate(scan.slice_numbers):
-        outcomes = _run_slice(scan.read_slice(number), scan, sampling, solvers, store, progress)
+        outcomes = _run_slice(scan.read_slice(number), scan, sampling, solvers, cache, progress)
         for method, outcome in outcomes.items():
             if "image" in outcome:
                 case.images.setdefault(method, []).append(outcome["image"])
@@ -56,7 +60,7 @@ def _run_slice(
     scan: Scan,
     sampling: Sampling,
     solvers: Sequence[Solver],
-    store: Store,
+    cache: SliceCache,
     progress: Callable[[], object],
 ) -> dict[str, Arrays]:
     measured = functools.cache(lambda: sampling.apply(kspace))  # a resumed slice needs no transform
@@ -76,8 +80,8 @@ def _run_slice(
 
     outcomes = {}
     for solver in solvers:
-        outcomes[solver.method] = store.fetch(digest(data, solver.recipe(sampling.name)), solve, solver)
+        outcomes[solver.method] = cache.fetch(digest(data, solver.recipe(sampling.name)), solve, solver)
         progress()
     if any("residual" in outcome for outcome in outcomes.values()) and coil_quality.has_espirit():
-        outcomes[coil_quality.ESPIRIT] = store.fetch(digest(data, coil_quality.ESPIRIT), calibrate)
+        outcomes[coil_quality.ESPIRIT] = cache.fetch(digest(data, coil_quality.ESPIRIT), calibrate)
     return outcomes

@@ -4,8 +4,8 @@ import importlib.util
 
 import numpy as np
 
-from jointdiff_jax.evaluation.store import Arrays
-from jointdiff_jax.evaluation.subjects import coil_images
+from jointdiff_jax.evaluation.slice_cache import Arrays
+from jointdiff_jax.evaluation.study import coil_images
 from jointdiff_jax.io import Scan
 
 ESPIRIT = "ESPIRiT"

@@ -9,9 +9,10 @@ import numpy as np
 from jointdiff_jax.atomic import atomic_path, remove_leftovers
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.evaluation.patterns import Sampling, calibration_width
-from jointdiff_jax.io import Scan, hdf5
+from jointdiff_jax.io import Scan
+from jointdiff_jax.io.arrays import hdf5
+from jointdiff_jax.io.arrays.padding import bounds
 from jointdiff_jax.io.formats import blaming
-from jointdiff_jax.io.padding import bounds
 from jointdiff_jax.io.scan import middle, spell_shape
 
 

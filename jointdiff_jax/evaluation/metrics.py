@@ -4,15 +4,20 @@ No intensity is fitted. `peak` defaults to the maximum of the whole reference: t
 for one slice, and fastMRI's for a volume.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.ndimage import uniform_filter
 
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.io.scan import middle
 
 # Wang et al. (2004) with the uniform window that fastMRI uses.
 SSIM_WINDOW = 7
 _LUMINANCE_CONSTANT, _CONTRAST_CONSTANT = 0.01, 0.03
+PAPER_CONVENTION = "paper: peak per slice"
+FASTMRI_CONVENTION = "fastMRI: peak per volume, central square"
 
 
 def psnr(image: ArrayLike, reference: ArrayLike, *, peak: float | None = None) -> float:
@@ -61,3 +66,25 @@ def _over_peak(image: ArrayLike, reference: ArrayLike, peak: float | None) -> tu
     if not peak > 0:
         raise InputError(f"The reference's peak is {peak}; scores need a reference with signal.")
     return image / peak, reference / peak
+
+
+class Scores(NamedTuple):
+    psnr: float
+    ssim: float
+    nmse: float
+
+
+def _scores(image: np.ndarray, reference: np.ndarray) -> Scores:
+    return Scores(psnr(image, reference), ssim(image, reference), nmse(image, reference))
+
+
+def paper_scores(volume: np.ndarray, reference: np.ndarray) -> Scores:
+    """Each slice against its own peak; then the mean over slices."""
+    per_slice = [_scores(*pair) for pair in zip(volume, reference, strict=True)]
+    return Scores(*np.mean(per_slice, axis=0).tolist())
+
+
+def fastmri_scores(volume: np.ndarray, reference: np.ndarray) -> Scores:
+    """The central square of all slices at once, against its peak."""
+    rows, columns = (middle(size, min(reference.shape[1:])) for size in reference.shape[1:])
+    return _scores(volume[:, rows, columns], reference[:, rows, columns])

@@ -9,7 +9,7 @@ import numpy as np
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io import Scan
-from jointdiff_jax.io.domain import to_image
+from jointdiff_jax.io.arrays.domain import to_image
 from jointdiff_jax.io.mask_file import mask_for
 from jointdiff_jax.physics import masks
 from jointdiff_jax.physics.nufft import NonUniformFourier

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.solver import Solver
-from jointdiff_jax.evaluation.study import Study
-from jointdiff_jax.evaluation.subjects import reference_image
+from jointdiff_jax.evaluation.study import Study, reference_image
 
 _FACTORS = {
     "lambda_start": (0.5, 1, 1.5),

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.io.arrays.padding import bounds
+from jointdiff_jax.io.arrays.variables import choose_by_name, open_variables
 from jointdiff_jax.io.formats import blaming, detect
-from jointdiff_jax.io.padding import bounds
 from jointdiff_jax.io.scan import Scan, spell_shape
-from jointdiff_jax.io.variables import choose_by_name, open_variables
 from jointdiff_jax.physics.masks import PATTERN_HELP, is_pattern, make_mask
 
 

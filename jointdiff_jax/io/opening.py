@@ -9,14 +9,15 @@ import h5py
 import numpy as np
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.io import arrays, bart, fastmri, hdf5, ismrmrd_file
-from jointdiff_jax.io.domain import DOMAINS, Conversion, find_conversions
+from jointdiff_jax.io.arrays import bare, bart, fastmri, hdf5
+from jointdiff_jax.io.arrays.domain import DOMAINS, Conversion, find_conversions
+from jointdiff_jax.io.arrays.padding import bounds, find_support
+from jointdiff_jax.io.arrays.variables import open_variables
 from jointdiff_jax.io.formats import Format, blaming, detect
-from jointdiff_jax.io.padding import bounds, find_support
+from jointdiff_jax.io.raw import ismrmrd_file
 from jointdiff_jax.io.scan import ReadOptions, Scan, spell_shape
 from jointdiff_jax.io.selection import parse_slices
 from jointdiff_jax.io.trajectories import UNITS
-from jointdiff_jax.io.variables import open_variables
 
 
 def open_scan(
@@ -71,12 +72,12 @@ def _read(path: Path, options: ReadOptions, resources: ExitStack) -> tuple[Scan,
     """The scan as its format has it, and whether that format can only hold centred k-space."""
     file_format = detect(path)
     if file_format is Format.SIEMENS:
-        from jointdiff_jax.io import siemens  # twixtools takes over a second to import
+        from jointdiff_jax.io.raw import siemens  # twixtools takes over a second to import
 
         return siemens.read_scan(path, options, resources), True
     if file_format is not Format.HDF5:
         variables = open_variables(path, file_format, resources)
-        return arrays.read_scan(variables, file_format, options, resources), False
+        return bare.read_scan(variables, file_format, options, resources), False
     file = resources.enter_context(h5py.File(path, "r"))
     if ismrmrd_file.find_groups(file) and not isinstance(file.get(options.key or "kspace"), h5py.Dataset):
         return ismrmrd_file.read_scan(file, options, resources), True
@@ -85,7 +86,7 @@ def _read(path: Path, options: ReadOptions, resources: ExitStack) -> tuple[Scan,
         return fastmri.read_scan(file, variables, options, resources), False
     if "reconstruction" in variables and options.key is None:
         raise InputError("it is a reconstruction, without k-space. Give the raw file.")
-    return arrays.read_scan(variables, file_format, options, resources), False
+    return bare.read_scan(variables, file_format, options, resources), False
 
 
 def _surveyed(scan: Scan) -> tuple[Scan, np.ndarray]:

@@ -13,7 +13,7 @@ _EXAMPLE = '{"format_version": 1, "method": "paper", "settings": {NAME: VALUE}}'
 _MAX_BYTES = 2**20
 
 
-def write_settings(path: Path, method: str, settings: Mapping[str, Any]) -> None:
+def write_settings(path: Path, method: str, settings: Mapping[str, object]) -> None:
     content = {"format_version": FORMAT_VERSION, "method": method, "settings": dict(settings)}
     with atomic_path(path) as temporary:
         temporary.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")
@@ -42,8 +42,8 @@ def read_settings(path: Path) -> tuple[str, dict[str, Any]]:
     return content["method"], content["settings"]
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    content: dict[str, Any] = {}
+def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    content: dict[str, object] = {}
     for name, value in pairs:
         if name in content:
             raise ValueError(f"{name!r} comes twice")

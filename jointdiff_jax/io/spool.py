@@ -8,7 +8,7 @@ from contextlib import ExitStack
 import numpy as np
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.io.domain import is_centred_kspace, to_image
+from jointdiff_jax.io.arrays.domain import is_centred_kspace, to_image
 from jointdiff_jax.io.limits import check_shape
 
 

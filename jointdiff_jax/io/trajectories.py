@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.io.arrays.lazy_array import LazyArray
+from jointdiff_jax.io.arrays.variables import TRAJECTORY_NAMES, choose_by_name, open_variables
 from jointdiff_jax.io.formats import Format, blaming, detect
 from jointdiff_jax.io.limits import check_matrix
 from jointdiff_jax.io.scan import ReadOptions, spell_shape
-from jointdiff_jax.io.stored import StoredArray
-from jointdiff_jax.io.variables import TRAJECTORY_NAMES, choose_by_name, open_variables
 
 PER_PIXEL, PER_FOV, RADIANS = UNITS = ("cycles-per-pixel", "cycles-per-fov", "radians")
 _ROUNDING = 1.0001
@@ -38,14 +38,14 @@ def load_trajectory(path: Path) -> RawTrajectory:
         return _from_bart(array) if file_format is Format.BART else from_array(array)
 
 
-def from_array(array: StoredArray) -> RawTrajectory:
+def from_array(array: LazyArray) -> RawTrajectory:
     points = array.read_all()
     if points.dtype.kind == "c" or points.ndim not in (2, 3, 4) or points.shape[-1] != 2 or not points.size:
         raise InputError(f"a trajectory is a real array of shot x sample x 2, not {array}. Save it that way.")
     return RawTrajectory(points[None] if points.ndim == 2 else points, PER_PIXEL)
 
 
-def _from_bart(array: StoredArray) -> RawTrajectory:
+def _from_bart(array: LazyArray) -> RawTrajectory:
     if array.shape[0] != 3:
         raise InputError(f"a BART trajectory is 3 x samples x spokes, not {array}. Check --trajectory.")
     points = array.read_all().real.reshape(*array.shape[:3], -1).T

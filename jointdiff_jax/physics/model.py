@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jointdiff_jax.aliases import Array
 from jointdiff_jax.physics.fourier import Fourier
 
 _TINY = 1e-20
@@ -41,7 +42,7 @@ class Measurement(NamedTuple):
         return self.zero_filled - self.fourier.normal(coil_images)
 
 
-def measure(fourier: Fourier, kspace: jax.Array) -> Measurement:
+def measure(fourier: Fourier, kspace: Array) -> Measurement:
     """Prepare one slice's samples (coil, ...) of any scale for a sampler."""
     largest = jnp.abs(kspace).max()
     largest = jnp.where(largest > 0, largest, 1)

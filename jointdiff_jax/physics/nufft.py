@@ -3,10 +3,10 @@
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
 from jointdiff_jax.physics.gridding import to_images, to_samples
 
@@ -46,9 +46,9 @@ class NonUniformFourier:
     kernel: jax.Array  # (2 row, 2 column)
 
     @classmethod
-    def along(cls, trajectory: Any, shape: tuple[int, int]) -> "NonUniformFourier":
-        trajectory = jnp.asarray(trajectory, jnp.float32)
-        return cls(trajectory, *_weights_and_kernel(trajectory, tuple(shape)))
+    def along(cls, trajectory: ArrayLike, shape: tuple[int, int]) -> "NonUniformFourier":
+        points = jnp.asarray(trajectory, jnp.float32)
+        return cls(points, *_weights_and_kernel(points, tuple(shape)))
 
     @property
     def shape(self) -> tuple[int, int]:

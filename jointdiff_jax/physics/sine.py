@@ -31,15 +31,6 @@ def _from_sine_spectrum(y: jax.Array) -> jax.Array:
     return pairs.reshape(*y.shape[:-1], 2 * half)[..., :size]
 
 
-def dst(x: jax.Array) -> jax.Array:
-    """DST-II along the last axis: y_k = 2 sum_j x_j sin(pi (k + 1) (2 j + 1) / (2 n)), as complex numbers."""
-    return _sine_spectrum(x)[..., ::-1]
-
-
-def idst(y: jax.Array) -> jax.Array:
-    return _from_sine_spectrum(y[..., ::-1])
-
-
 def _laplacian_eigenvalues(size: int) -> np.ndarray:
     return (2 - 2 * np.cos(np.pi * np.arange(size, 0, -1) / size)).astype(np.float32)
 

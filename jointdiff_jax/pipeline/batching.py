@@ -1,13 +1,13 @@
 """Run a function of one slice on many: `vmap` on each device, sharded over this process's devices."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.compilation import tuned_jit
 
 _COIL_IMAGE_COPIES = 24
@@ -34,7 +34,7 @@ def chunk_layout(count: int, most: int) -> tuple[int, int]:
 
 
 @functools.cache
-def over_slices(function: Callable[..., Any], static: Any, devices: int) -> Callable[[Any, Any], Any]:
+def over_slices(function: Callable[..., PyTree], static: Hashable, devices: int) -> Callable[..., PyTree]:
     """Compile `function(static, per_slice, shared)` for a leading slice axis on `per_slice`."""
     batched = jax.vmap(functools.partial(function, static), in_axes=(0, None))
     if devices > 1:

@@ -1,9 +1,11 @@
 """Whitening and coil compression, as one pair of matrices between physical and virtual coils."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jointdiff_jax.aliases import Array
 from jointdiff_jax.errors import InputError
 
 _COIL_COUNTS = (8, 12, 16, 24, 32)  # few, since each is compiled apart
@@ -11,11 +13,11 @@ _LOST_SIGNAL = 5e-4
 
 
 class CoilMixing(NamedTuple):
-    to_virtual: Any  # (virtual, physical)
-    to_physical: Any  # (physical, virtual)
+    to_virtual: Array  # (virtual, physical)
+    to_physical: Array  # (physical, virtual)
 
 
-def whitening(noise: Any, coils: int) -> CoilMixing:
+def whitening(noise: ArrayLike | None, coils: int) -> CoilMixing:
     """Decorrelate coils from noise samples (coil, n), keeping their mean noise power."""
     if noise is None:
         return CoilMixing(np.eye(coils), np.eye(coils))

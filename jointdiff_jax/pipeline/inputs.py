@@ -1,8 +1,9 @@
 """Check what `reconstruct` was given and bring it to one layout."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jointdiff_jax.errors import InputError
 
@@ -17,7 +18,7 @@ class Slices(NamedTuple):
     shape: tuple[int, int]  # of the image
 
 
-def _as_mask(name: str, mask: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _as_mask(name: str, mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     mask = np.asarray(mask)
     if mask.dtype.kind not in "biufc" or not np.isin(mask, (0, 1)).all():
         raise InputError(f"The {name} must hold only 0 and 1, or False and True.")
@@ -31,7 +32,7 @@ def _as_mask(name: str, mask: Any, shape: tuple[int, ...]) -> np.ndarray:
         ) from None
 
 
-def _checked_trajectory(trajectory: Any, samples: tuple[int, ...]) -> np.ndarray:
+def _checked_trajectory(trajectory: ArrayLike, samples: tuple[int, ...]) -> np.ndarray:
     trajectory = np.asarray(trajectory)
     if trajectory.shape != (*samples, 2) or trajectory.dtype.kind not in "iuf":
         raise InputError(
@@ -47,14 +48,20 @@ def _checked_trajectory(trajectory: Any, samples: tuple[int, ...]) -> np.ndarray
     return trajectory.astype(np.float32)
 
 
-def _checked_matrix(matrix: Any) -> tuple[int, int]:
-    sides = np.atleast_1d(matrix)
+def _checked_matrix(matrix: int | tuple[int, int] | None) -> tuple[int, int]:
+    sides = np.atleast_1d(np.asarray(matrix))
     if sides.dtype.kind not in "iu" or sides.shape not in ((1,), (2,)):
         raise InputError(f"A trajectory needs the image size: give matrix=(rows, columns), not {matrix!r}.")
     return int(sides[0]), int(sides[-1])
 
 
-def check_inputs(kspace: Any, mask: Any, support: Any, trajectory: Any, matrix: Any) -> Slices:
+def check_inputs(
+    kspace: ArrayLike,
+    mask: ArrayLike | None,
+    support: ArrayLike | None,
+    trajectory: ArrayLike | None,
+    matrix: int | tuple[int, int] | None,
+) -> Slices:
     kspace = np.asarray(kspace)
     if kspace.ndim not in (3, 4) or kspace.size == 0:
         plane = "row, column" if trajectory is None else "shot, sample"
@@ -78,7 +85,7 @@ def check_inputs(kspace: Any, mask: Any, support: Any, trajectory: Any, matrix: 
         if matrix is not None:
             raise InputError("`matrix` goes with a trajectory; Cartesian k-space sets the image size itself.")
         shape = kspace.shape[2], kspace.shape[3]
-        masks = kspace.any(axis=1)
+        masks = np.asarray(kspace.any(axis=1))
         if mask is not None:
             # An exact zero in every coil was not measured, whatever the mask says.
             masks &= _as_mask("mask", np.reshape(mask, _without_coil_axis(np.shape(mask))), mask_shape)
@@ -110,7 +117,7 @@ def _onto_grid_if_there(slices: Slices, trajectory: np.ndarray) -> Slices:
     counts = np.zeros(slices.shape, np.float32)
     kspace = np.zeros((*slices.kspace.shape[:2], *slices.shape), np.complex64)
     np.add.at(counts, tuple(points.T), 1)
-    np.add.at(kspace, (..., *points.T), slices.kspace.reshape(*kspace.shape[:2], -1))
+    np.add.at(kspace.T, tuple(points.T[::-1]), slices.kspace.reshape(*kspace.shape[:2], -1).T)
     return Slices(kspace / np.maximum(counts, 1), np.asarray(kspace.any(axis=1)), None, None, slices.shape)
 
 

@@ -12,10 +12,12 @@ from jointdiff_jax.samplers.paper import PAPER, PRESETS, PaperSettings
 from jointdiff_jax.samplers.tv import TV, TvSettings
 from jointdiff_jax.samplers.zero_filled import ZERO_FILLED, ZeroFilledSettings
 
+MethodSettings = FastSettings | PaperSettings | TvSettings | ZeroFilledSettings
+
 
 class Method(NamedTuple):
     sampler: Sampler
-    defaults: Any
+    defaults: MethodSettings
     uses_prior: bool
 
 
@@ -38,15 +40,15 @@ _MAY_BE_ZERO = {
 _LARGEST_COUNT = 1_000_000
 
 
-def _checked(name: str, value: Any, default: Any) -> Any:
+def _checked(name: str, value: object, default: float) -> float:
     """The value with the default's type, so that 1 and 1.0 compile to the same program."""
     if isinstance(default, bool):
         if str(value).lower() not in ("true", "false", "1", "0"):
             raise InputError(f"The setting {name} must be true or false, not {value!r}.")
         return str(value).lower() in ("true", "1")
     try:
-        number = math.nan if isinstance(value, bool) else float(value)
-    except (TypeError, ValueError):
+        number = math.nan if isinstance(value, bool) else float(str(value))
+    except ValueError:
         number = math.nan
     whole = isinstance(default, int)
     in_range = (number > 0 or (number == 0 and name in _MAY_BE_ZERO)) and number <= _LARGEST_COUNT
@@ -62,8 +64,8 @@ def resolve_settings(
     *,
     steps: int | None = None,
     preset: str | None = None,
-    settings: Mapping[str, Any] | None = None,
-) -> Any:
+    settings: Mapping[str, object] | None = None,
+) -> MethodSettings:
     """The method's defaults or a preset, overridden by `settings`, overridden by `steps`."""
     if method not in METHODS:
         raise InputError(f"Unknown method {method!r}; choose one of {', '.join(METHODS)}.")
@@ -85,11 +87,13 @@ def resolve_settings(
             raise InputError(
                 f"The method {method} has no setting {name!r}; it has: {', '.join(known) or 'none'}."
             )
-    resolved = dataclasses.replace(
-        base, **{name: _checked(name, changes[name], known[name]) for name in changes}
-    )
-    if "sigma_start" in known and resolved.sigma_start < resolved.sigma_end:
+    checked: dict[str, Any] = {name: _checked(name, changes[name], known[name]) for name in changes}
+    resolved = dataclasses.replace(base, **checked)
+    if isinstance(resolved, FastSettings | PaperSettings) and resolved.sigma_start < resolved.sigma_end:
         raise InputError("The noise level must fall: make sigma_start at least as large as sigma_end.")
-    if method == "fast" and max(resolved.row_margin, resolved.column_margin) > WIDEST_MARGIN:
+    if (
+        isinstance(resolved, FastSettings)
+        and max(resolved.row_margin, resolved.column_margin) > WIDEST_MARGIN
+    ):
         raise InputError(f"A margin is a share of the field of view: give at most {WIDEST_MARGIN}.")
     return resolved

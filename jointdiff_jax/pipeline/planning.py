@@ -14,6 +14,7 @@ from jointdiff_jax.physics.noise import estimate_noise, outer_noise
 from jointdiff_jax.physics.nufft import NonUniformFourier
 from jointdiff_jax.pipeline.coils import CoilMixing, compression
 from jointdiff_jax.pipeline.inputs import Slices
+from jointdiff_jax.pipeline.methods import MethodSettings
 from jointdiff_jax.pipeline.stages import SliceData
 from jointdiff_jax.samplers.fast import FastSettings
 
@@ -22,7 +23,7 @@ _FIXED_VIRTUAL_COILS = 16
 
 class Plan(NamedTuple):
     data: SliceData
-    settings: Any
+    settings: MethodSettings
 
 
 def _as_lines(mask: np.ndarray) -> np.ndarray:
@@ -55,7 +56,11 @@ def _wide_enough(
 
 
 def plan_slices(
-    slices: Slices, white: CoilMixing, virtual_coils: int | None, settings: Any, chosen: Collection[str]
+    slices: Slices,
+    white: CoilMixing,
+    virtual_coils: int | None,
+    settings: MethodSettings,
+    chosen: Collection[str],
 ) -> Iterator[Plan]:
     """Each slice's data and settings. The settings named in `chosen` are the user's, and stay."""
     # Only the fast method gains enough from a program per kind of mask and coil count.
@@ -63,14 +68,18 @@ def plan_slices(
     if virtual_coils is None and not specialise:
         virtual_coils = _FIXED_VIRTUAL_COILS
     trajectory = slices.trajectory
-    operator_for = functools.cache(lambda shape: NonUniformFourier.along(trajectory, shape))
+    operator_for = functools.cache(lambda shape: NonUniformFourier.along(np.asarray(trajectory), shape))
     fourier: Fourier
     for kspace, mask in zip(slices.kspace, slices.masks, strict=True):
         samples, own = kspace[:, mask], settings
         if trajectory is None:
             noise_level = estimate_noise(kspace, mask)
             fourier = CartesianFourier(_as_lines(mask) if specialise else mask)
-            own = _without_idle_margins(settings, kspace, chosen) if specialise else settings
+            own = (
+                _without_idle_margins(settings, kspace, chosen)
+                if isinstance(settings, FastSettings)
+                else settings
+            )
         else:
             noise_level = outer_noise(samples, np.linalg.norm(trajectory, axis=-1).ravel())
             is_gridding = settings.steps == 0
@@ -80,12 +89,12 @@ def plan_slices(
                 else _wide_enough(operator_for, slices.shape, kspace)
             )
         mixing = compression(samples, white, virtual_coils)
-        yield Plan(SliceData(fourier, kspace, mixing, np.float32(noise_level)), own)
+        yield Plan(SliceData(fourier, kspace, mixing, np.array(noise_level, np.float32)), own)
 
 
 def chunks(plans: list[Plan], size: int) -> list[list[int]]:
     """The slices' indices, in groups of at most `size` that one compiled program can run."""
-    kinds: dict[Any, list[int]] = {}
+    kinds: dict[object, list[int]] = {}
     for index, (data, settings) in enumerate(plans):
         shapes = tuple(leaf.shape for leaf in jax.tree.leaves(data))
         kinds.setdefault((shapes, settings), []).append(index)

@@ -9,17 +9,21 @@ from typing import Any, ParamSpec
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jointdiff_jax.errors import DataFitWarning, InputError
 from jointdiff_jax.pipeline.batching import chunk_layout, over_slices, slices_per_chunk
 from jointdiff_jax.pipeline.coils import whitening
 from jointdiff_jax.pipeline.inputs import check_inputs
-from jointdiff_jax.pipeline.methods import METHODS, resolve_settings
+from jointdiff_jax.pipeline.methods import METHODS, MethodSettings, resolve_settings
 from jointdiff_jax.pipeline.planning import chunks, plan_slices
 from jointdiff_jax.pipeline.stages import SliceData, SliceResult, begin, finish, take_steps
 from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.prior.model import Prior
+from jointdiff_jax.prior.schedule import Denoiser
+from jointdiff_jax.samplers.fast import FastSettings
 from jointdiff_jax.samplers.fold import Sampler
+from jointdiff_jax.samplers.paper import PaperSettings
 
 _Arguments = ParamSpec("_Arguments")
 _MOST_STEPS_PER_UPDATE = 5
@@ -48,10 +52,17 @@ class Reconstruction:
     """Everything that was used, as plain values."""
 
 
-def _whole_number(name: str, value: Any, least: int) -> int:
+def _whole_number(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value < 2**32:
         raise InputError(f"`{name}` must be a whole number from {least} to {2**32 - 1}, not {value!r}.")
     return int(value)
+
+
+def _as_argument(prior: Denoiser | Path | str | None) -> Denoiser:
+    """A pytree, as the compiled stages need."""
+    if not callable(prior):
+        return load_prior(prior)
+    return prior if isinstance(prior, Prior) else jax.tree_util.Partial(prior)
 
 
 def _run_chunk(
@@ -59,7 +70,7 @@ def _run_chunk(
     data: SliceData,
     devices: int,
     key: jax.Array,
-    shared: tuple[Prior | None, Any, np.ndarray | None],
+    shared: tuple[Denoiser | None, MethodSettings, np.ndarray | None],
     report: Callable[[float], None],
 ) -> SliceResult:
     """One sample for a stack of slices. All get the same key, so none depends on its place in the stack."""
@@ -95,21 +106,21 @@ def _in_single_precision(
 
 @_in_single_precision
 def reconstruct(
-    kspace: Any,
-    mask: Any = None,
+    kspace: ArrayLike,
+    mask: ArrayLike | None = None,
     *,
     method: str = "fast",
-    prior: Prior | Path | str | None = None,
+    prior: Denoiser | Path | str | None = None,
     steps: int | None = None,
     seed: int = 0,
     samples: int = 1,
-    trajectory: Any = None,
+    trajectory: ArrayLike | None = None,
     matrix: int | tuple[int, int] | None = None,
-    noise: Any = None,
-    support: Any = None,
+    noise: ArrayLike | None = None,
+    support: ArrayLike | None = None,
     virtual_coils: int | None = None,
     preset: str | None = None,
-    settings: Mapping[str, Any] | None = None,
+    settings: Mapping[str, object] | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Reconstruction:
     """Estimate an image and coil sensitivities from undersampled k-space.
@@ -119,7 +130,7 @@ def reconstruct(
             ([slice,] coil, shot, sample).
         mask: the measured samples, broadcastable to ([slice,] row, column). By default the non-zero ones.
         method: "fast", "paper", "tv" or "zero-filled".
-        prior: a prior or its file; by default the bundled one.
+        prior: a prior, its file, or a function (image, sigma) -> denoised image; by default the bundled one.
         steps: the number of sampler steps.
         seed: the same seed gives the same result.
         samples: above 1, `image` is the mean of that many stochastic runs and `std` their spread.
@@ -146,11 +157,11 @@ def reconstruct(
     count, coils = slices.kspace.shape[:2]
     if virtual_coils is not None:
         virtual_coils = _whole_number("virtual_coils", virtual_coils, 1)
-    loaded = None if not uses_prior else prior if isinstance(prior, Prior) else load_prior(prior)
-    if method == "paper" and loaded is not None and "window" not in (settings or {}):
+    loaded = _as_argument(prior) if uses_prior else None
+    if isinstance(resolved, PaperSettings) and isinstance(loaded, Prior) and "window" not in (settings or {}):
         resolved = dataclasses.replace(resolved, window=loaded.window or 0)
 
-    if method == "fast" and samples > 1 and "temperature" not in (settings or {}):
+    if isinstance(resolved, FastSettings) and samples > 1 and "temperature" not in (settings or {}):
         resolved = dataclasses.replace(resolved, temperature=_SAMPLING_TEMPERATURE)
 
     plans = list(plan_slices(slices, whitening(noise, coils), virtual_coils, resolved, settings or {}))
@@ -202,7 +213,7 @@ def reconstruct(
         noise_level=noise_level[pick],
         settings={
             "method": method,
-            "prior": None if loaded is None else loaded.card.get("name") or "unnamed",
+            "prior": loaded and ((isinstance(loaded, Prior) and loaded.card.get("name")) or "unnamed"),
             "preset": preset,
             "seed": seed,
             "samples": samples,

@@ -5,11 +5,12 @@ same, but JAX never stores a program with callbacks in its compilation cache.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jointdiff_jax.aliases import Array, PyTree
 from jointdiff_jax.physics.filters import blur
 from jointdiff_jax.physics.fourier import CartesianFourier, Fourier
 from jointdiff_jax.physics.model import Measurement, energy, measure, unit_rss
@@ -20,33 +21,34 @@ from jointdiff_jax.samplers.zero_filled import ZERO_FILLED
 
 class SliceData(NamedTuple):
     fourier: Fourier
-    kspace: Any  # (coil, ...)
+    kspace: Array  # (coil, ...)
     mixing: CoilMixing
-    noise_level: Any  # ()
+    noise_level: Array  # ()
 
 
 class SliceResult(NamedTuple):
-    image: Any  # (row, column)
-    sensitivities: Any  # (coil, row, column)
-    misfit: Any  # (): the residual per sample, in the units of the data
-    unexplained: Any  # (): the residual's norm over the data's
+    image: Array  # (row, column)
+    sensitivities: Array  # (coil, row, column)
+    misfit: Array  # (): the residual per sample, in the units of the data
+    unexplained: Array  # (): the residual's norm over the data's
 
     def cropped_to(self, shape: tuple[int, int]) -> "SliceResult":
         """Drop the room that an off-grid operator had around the matrix, and its share of the FFT's norm."""
         wide = self.image.shape[-2:]
-        centre = (
-            ...,
-            *(slice(w // 2 - n // 2, w // 2 - n // 2 + n) for w, n in zip(wide, shape, strict=True)),
+        rows, columns = (
+            slice(w // 2 - n // 2, w // 2 - n // 2 + n) for w, n in zip(wide, shape, strict=True)
         )
         gain = math.sqrt(math.prod(shape) / math.prod(wide))
-        return self._replace(image=self.image[centre] * gain, sensitivities=self.sensitivities[centre])
+        return self._replace(
+            image=self.image[..., rows, columns] * gain, sensitivities=self.sensitivities[..., rows, columns]
+        )
 
 
-def _mix(matrix: jax.Array, coil_images: jax.Array) -> jax.Array:
+def _mix(matrix: Array, coil_images: jax.Array) -> jax.Array:
     return jnp.tensordot(matrix, coil_images, 1, precision="highest")
 
 
-def begin(sampler: Sampler, data: SliceData, shared: Any) -> tuple[Measurement, Measurement, Any]:
+def begin(sampler: Sampler, data: SliceData, shared: PyTree) -> tuple[Measurement, Measurement, PyTree]:
     """The measurement in physical and in virtual coils, and the sampler's first state."""
     key, settings = shared
     physical = measure(data.fourier, data.kspace)
@@ -54,13 +56,13 @@ def begin(sampler: Sampler, data: SliceData, shared: Any) -> tuple[Measurement, 
     return physical, virtual, sampler.start(key, virtual, settings)
 
 
-def take_steps(sampler: Sampler, per_slice: Any, shared: Any) -> Any:
+def take_steps(sampler: Sampler, per_slice: PyTree, shared: PyTree) -> PyTree:
     virtual, state = per_slice
     key, first, stop, prior, settings = shared
     return advance(sampler, key, state, first, stop, virtual, prior, settings)
 
 
-def finish(sampler: Sampler, per_slice: Any, shared: Any) -> SliceResult:
+def finish(sampler: Sampler, per_slice: PyTree, shared: PyTree) -> SliceResult:
     """Put the measured samples back, and form the image that a fully sampled scan's RSS would be."""
     physical, virtual, state, mixing, noise_level = per_slice
     support, settings = shared

@@ -2,8 +2,10 @@
 
 import functools
 import json
+import os
 import zipfile
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +23,7 @@ _HEADER = "jointdiff_prior"
 _DAMAGE = (ValueError, KeyError, TypeError, IndexError, EOFError, OSError, zipfile.BadZipFile, zlib.error)
 
 
-def _weight_name(path: tuple[Any, ...]) -> str:
+def _weight_name(path: tuple[object, ...]) -> str:
     return "/".join(map(str, ("weights", *path)))
 
 
@@ -47,7 +49,7 @@ def load_prior(path: Path | str | None = None) -> Prior:
     """Read a prior file; None or "bundled" gives the one inside the package."""
     if path is None or path == "bundled":
         return _bundled()
-    if not Path(path).is_file():
+    if not isinstance(path, str | os.PathLike) or not Path(path).is_file():
         raise InputError(f"There is no prior file {path}. Give the prior.npz that `jointdiff train` wrote.")
     try:
         if not is_prior_file(path):
@@ -67,7 +69,7 @@ def _bundled() -> Prior:
     return load_prior(BUNDLED)
 
 
-def _assemble(arrays: Any, path: Path | str) -> Prior:
+def _assemble(arrays: Mapping[str, np.ndarray], path: Path | str) -> Prior:
     header = json.loads(str(arrays[_HEADER]))
     if header["format_version"] > FORMAT_VERSION:
         raise InputError(

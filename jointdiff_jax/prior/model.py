@@ -3,7 +3,7 @@
 import dataclasses
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +14,24 @@ from jointdiff_jax.errors import InputError
 from jointdiff_jax.prior.compact import CompactNet
 from jointdiff_jax.prior.ncsnpp import NCSNpp
 
-NETWORKS: dict[str, Any] = {"compact": CompactNet, "ncsnpp": NCSNpp}
+
+class Network(Protocol):
+    """A Flax module that denoises."""
+
+    channels: int  # 1: real images; 2: real and imaginary part
+    size_multiple: int  # of the rows and columns that it takes
+
+    def __call__(self, images: jax.Array, sigma: jax.Array) -> jax.Array:
+        """Denoise images (batch, row, column, channels) whose noise levels are sigma (batch, channels)."""
+
+
+NETWORKS: dict[str, type[CompactNet | NCSNpp]] = {"compact": CompactNet, "ncsnpp": NCSNpp}
 
 _EIGHTH_TURN = (1 + 1j) / 2**0.5
 
 
-def build_network(architecture: Mapping[str, Any], *, seed: int = 0, **compute_options: Any) -> Any:
-    """A fresh network for {"name": ..., its options}; `dtype` and `remat` do not change its weights.
-
-    A network has `channels` (1: real, 2: real and imaginary) and `size_multiple`, and maps images
-    (batch, row, column, channels) and noise levels (batch, channels) to denoised images.
-    """
+def build_network(architecture: Mapping[str, Any], *, seed: int = 0, **compute_options: Any) -> Network:
+    """A fresh network for {"name": ..., its options}; `dtype` and `remat` do not change its weights."""
     options = dict(architecture)
     name = options.pop("name", None)
     if name not in NETWORKS:
@@ -37,13 +44,13 @@ def build_network(architecture: Mapping[str, Any], *, seed: int = 0, **compute_o
 class Prior:
     """A trained denoiser. It is a pytree: pass it to jitted functions as an argument."""
 
-    network: Any
+    network: Network
     description: str = dataclasses.field(metadata={"static": True})
     """JSON with `architecture`, `window` and `card`; text, since static fields must be hashable."""
 
     @classmethod
     def of(
-        cls, network: Any, *, architecture: Mapping[str, Any], window: int | None, card: Mapping[str, Any]
+        cls, network: Network, *, architecture: Mapping[str, Any], window: int | None, card: Mapping[str, Any]
     ) -> "Prior":
         return cls(network, json.dumps({"architecture": architecture, "window": window, "card": card}))
 

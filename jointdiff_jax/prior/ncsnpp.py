@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,9 +37,9 @@ class NCSNpp(nnx.Module):
         self.second_embed = dense(4 * base, 4 * base, rngs=rngs)
         self.head = conv(self.channels, base, dtype=dtype, rngs=rngs)
 
-        self.encoder: nnx.List[Any] = nnx.List([])
-        self.down: nnx.List[Any] = nnx.List([])
-        self.pyramid: nnx.List[Any] = nnx.List([])
+        self.encoder: nnx.List[nnx.List[Block]] = nnx.List([])
+        self.down: nnx.List[Block] = nnx.List([])
+        self.pyramid: nnx.List[PyramidStep] = nnx.List([])
         skips = [base]  # the width of each
         for level, width in enumerate(widths):
             self.encoder.append(nnx.List([block(n, width) for n in [skips[-1], *[width] * (blocks - 1)]]))
@@ -56,8 +55,8 @@ class NCSNpp(nnx.Module):
         self.attention = Attention(widths[-1], dtype=dtype, rngs=rngs)
         self.after_attention = block(widths[-1], widths[-1])
 
-        self.decoder: nnx.List[Any] = nnx.List([])  # from the coarsest level
-        self.up: nnx.List[Any] = nnx.List([])
+        self.decoder: nnx.List[nnx.List[Block]] = nnx.List([])  # from the coarsest level
+        self.up: nnx.List[Block] = nnx.List([])
         arriving = widths[-1]
         for width in reversed(widths):
             inputs = [n + skips.pop() for n in [arriving, *[width] * blocks]]

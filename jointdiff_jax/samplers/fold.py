@@ -1,7 +1,7 @@
 """What every sampler consists of, and the loop that folds its steps."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,15 @@ from jax.typing import ArrayLike
 
 from jointdiff_jax.physics.model import Measurement
 from jointdiff_jax.prior.schedule import Denoiser
+
+
+class HasSteps(Protocol):
+    @property
+    def steps(self) -> int: ...
+
+
+State = TypeVar("State")
+Settings = TypeVar("Settings", bound=HasSteps)
 
 
 class Estimate(NamedTuple):
@@ -19,14 +28,14 @@ class Estimate(NamedTuple):
     coil_images: jax.Array  # (coil, row, column): their product, and whatever else the model holds
 
 
-class Sampler(NamedTuple):
-    """Three pure functions. `settings` is a pytree with at least `steps`."""
+class Sampler(NamedTuple, Generic[State, Settings]):
+    """Three pure functions. State and settings are pytrees."""
 
-    start: Callable[[jax.Array, Measurement, Any], Any]
+    start: Callable[[jax.Array, Measurement, Settings], State]
     """(key, measurement, settings) -> state"""
-    step: Callable[[jax.Array, Any, jax.Array, Measurement, Any, Any], Any]
-    """(key, state, index, measurement, denoiser, settings) -> state"""
-    estimate: Callable[[Any, Measurement, Any], Estimate]
+    step: Callable[[jax.Array, State, jax.Array, Measurement, Any, Settings], State]
+    """(key, state, index, measurement, denoiser or None, settings) -> state"""
+    estimate: Callable[[State, Measurement, Settings], Estimate]
     """(state, measurement, settings) -> estimate, at the measurement's scale"""
 
 
@@ -36,25 +45,29 @@ def position(index: ArrayLike, steps: ArrayLike) -> jax.Array:
 
 
 def advance(
-    sampler: Sampler,
+    sampler: Sampler[State, Settings],
     key: jax.Array,
-    state: Any,
+    state: State,
     first: ArrayLike,
     stop: ArrayLike,
     measurement: Measurement,
     denoiser: Denoiser | None,
-    settings: Any,
-) -> Any:
+    settings: Settings,
+) -> State:
     """Take steps first, ..., stop - 1. A run cut into pieces equals the whole, random numbers included."""
 
-    def body(index: jax.Array, state: Any) -> Any:
+    def body(index: jax.Array, state: State) -> State:
         return sampler.step(jax.random.fold_in(key, index), state, index, measurement, denoiser, settings)
 
     return jax.lax.fori_loop(first, stop, body, state)
 
 
 def run(
-    sampler: Sampler, key: jax.Array, measurement: Measurement, denoiser: Denoiser | None, settings: Any
+    sampler: Sampler[State, Settings],
+    key: jax.Array,
+    measurement: Measurement,
+    denoiser: Denoiser | None,
+    settings: Settings,
 ) -> Estimate:
     """Start, fold all steps, and return the estimate in the units of the data."""
     start_key, step_key = jax.random.split(key)

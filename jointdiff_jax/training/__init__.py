@@ -1,1 +1,5 @@
 """Train a prior on magnitude images by denoising score matching."""
+
+from jointdiff_jax.training import config
+
+__all__ = ["config"]

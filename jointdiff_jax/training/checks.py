@@ -8,6 +8,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.prior.model import Network
 from jointdiff_jax.training.overrides import flatten
 
 
@@ -61,7 +62,7 @@ def check_fields(config: ConfigDict) -> None:
                 raise InputError(f"{name} is {fields[name]!r}. Make it {wanted}.")
 
 
-def check_fit(config: ConfigDict, network: Any, *, devices: int) -> None:
+def check_fit(config: ConfigDict, network: Network, *, devices: int) -> None:
     """The fields must also suit the network and the hardware."""
     if config.data.patch % network.size_multiple:
         raise InputError(

@@ -1,17 +1,19 @@
 """Denoising score matching for the variance-exploding SDE."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from ml_collections import ConfigDict
 
+from jointdiff_jax.aliases import Array
+from jointdiff_jax.prior.model import Network
 from jointdiff_jax.prior.schedule import geometric
 
 
 class Batch(NamedTuple):
-    images: jax.Array  # (batch, row, column, channel)
-    is_complex: jax.Array  # (batch,)
+    images: Array  # (batch, row, column, channel)
+    is_complex: Array  # (batch,)
 
 
 def add_noise(key: jax.Array, batch: Batch, noise: ConfigDict) -> tuple[jax.Array, jax.Array]:
@@ -25,7 +27,7 @@ def add_noise(key: jax.Array, batch: Batch, noise: ConfigDict) -> tuple[jax.Arra
         batch.is_complex, geometric(complex_low, complex_high, position), geometric(low, high, position)
     )
     sigma = jnp.stack([level, level * batch.is_complex], axis=-1)[:, :channels]
-    return batch.images + sigma[:, None, None] * jax.random.normal(noise_key, batch.images.shape), sigma
+    return sigma[:, None, None] * jax.random.normal(noise_key, batch.images.shape) + batch.images, sigma
 
 
 def weighted_error(denoised: jax.Array, clean: jax.Array, sigma: jax.Array, weighting: str) -> jax.Array:
@@ -40,6 +42,6 @@ def weighted_error(denoised: jax.Array, clean: jax.Array, sigma: jax.Array, weig
 
 
 def denoising_loss(
-    network: Any, clean: jax.Array, noisy: jax.Array, sigma: jax.Array, weighting: str
+    network: Network, clean: jax.Array, noisy: jax.Array, sigma: jax.Array, weighting: str
 ) -> jax.Array:
     return weighted_error(network(noisy, sigma), clean, sigma, weighting)

@@ -97,7 +97,7 @@ def _network_defaults(name: str) -> ConfigDict:
     return ConfigDict({"name": name, **{option: options[option].default for option in shaping}})
 
 
-def _convert(name: str, value: Any, like: Any) -> Any:
+def _convert(name: str, value: object, like: object) -> object:
     """`value`, or the text of one, in the type of `like`."""
     if isinstance(value, str) and not isinstance(like, str):
         value = _literal(value)
@@ -113,7 +113,7 @@ def _convert(name: str, value: Any, like: Any) -> Any:
     return value
 
 
-def _literal(text: str) -> Any:
+def _literal(text: str) -> object:
     try:
         return ast.literal_eval(text.strip().capitalize())  # true -> True
     except (ValueError, SyntaxError, TypeError):

@@ -1,32 +1,35 @@
 """The optimiser and one pure training step."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from flax import nnx
+from jax.typing import ArrayLike
 from ml_collections import ConfigDict
 
+from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.compilation import tuned_jit
+from jointdiff_jax.prior.model import Network
 from jointdiff_jax.training.objective import Batch, add_noise, denoising_loss
 
-Gradient = tuple[jax.Array, Any]  # the loss, and its gradient with respect to the weights
+Gradient = tuple[jax.Array, PyTree]  # the loss, and its gradient with respect to the weights
 
 
 class TrainState(NamedTuple):
     step: jax.Array  # also the data position: a batch depends only on the seed and the step
     key: jax.Array
-    weights: Any
-    average: Any
-    optimizer: Any
+    weights: PyTree
+    average: PyTree
+    optimizer: PyTree
 
 
-def _muon_layout(weights: Any) -> Any:
+def _muon_layout(weights: PyTree) -> PyTree:
     """Kernels are matrices from all other axes to their last; biases and thin layers stay with Adam."""
 
-    def layout(weight: jax.Array) -> Any:
+    def layout(weight: jax.Array) -> optax.contrib.MuonDimensionNumbers | None:
         if weight.ndim < 2 or min(weight.shape[-2:]) <= 32:
             return None
         return optax.contrib.MuonDimensionNumbers(tuple(range(weight.ndim - 1)), weight.ndim - 1)
@@ -37,7 +40,7 @@ def _muon_layout(weights: Any) -> Any:
 def make_optimizer(config: ConfigDict) -> optax.GradientTransformation:
     options = config.optimizer
 
-    def learning_rate(step: Any) -> jax.Array:
+    def learning_rate(step: ArrayLike) -> jax.Array:
         # Constant until the final decay, so a run can be lengthened without changing its past.
         rising = (step + 1) / max(options.warmup_steps, 1)
         falling = (config.steps - step) / max(options.decay_fraction * config.steps, 1)
@@ -55,31 +58,31 @@ def make_optimizer(config: ConfigDict) -> optax.GradientTransformation:
     return optax.chain(optax.clip_by_global_norm(options.clip_norm), update)
 
 
-def initial_state(network: Any, config: ConfigDict) -> TrainState:
+def initial_state(network: Network, config: ConfigDict) -> TrainState:
     weights = nnx.to_pure_dict(nnx.state(network, nnx.Param))
     key = jax.random.key_data(jax.random.key(config.seed))
     return TrainState(jnp.zeros((), jnp.int32), key, weights, weights, make_optimizer(config).init(weights))
 
 
-def with_weights(network: Any, weights: Any) -> Any:
+def with_weights(network: Network, weights: PyTree) -> Network:
     """A copy of the network with these values in place of its own."""
     graph, variables = nnx.split(nnx.clone(network))
     nnx.replace_by_pure_dict(variables, weights)
     return nnx.merge(graph, variables)
 
 
-def make_gradient(network: Any, config: ConfigDict) -> Callable[[TrainState, Batch, Any], Gradient]:
+def make_gradient(network: Network, config: ConfigDict) -> Callable[[TrainState, Batch, ArrayLike], Gradient]:
     """The loss and gradient of one of a batch's accumulation parts, scaled so that the parts add up."""
     parts = config.compute.accumulation
 
-    def gradient(state: TrainState, batch: Batch, part: Any) -> Gradient:
+    def gradient(state: TrainState, batch: Batch, part: ArrayLike) -> Gradient:
         key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.step)
         # Noise is drawn for the whole batch, so it does not depend on the parts or the devices.
-        whole = (batch.images, *add_noise(key, batch, config.noise))
+        whole = (jnp.asarray(batch.images), *add_noise(key, batch, config.noise))
         # Interleaved parts, so that each has examples on every device.
         clean, noisy, sigma = (x.reshape(-1, parts, *x.shape[1:])[:, part] for x in whole)
 
-        def loss_of(weights: Any) -> jax.Array:
+        def loss_of(weights: PyTree) -> jax.Array:
             trained = with_weights(network, weights)
             return denoising_loss(trained, clean, noisy, sigma, config.noise.weighting) / parts
 
@@ -88,7 +91,7 @@ def make_gradient(network: Any, config: ConfigDict) -> Callable[[TrainState, Bat
     return gradient
 
 
-def make_step(network: Any, config: ConfigDict) -> Callable[..., tuple[TrainState, jax.Array]]:
+def make_step(network: Network, config: ConfigDict) -> Callable[..., tuple[TrainState, jax.Array]]:
     """(state, batch) -> (state, loss). With accumulation, also pass the sum over all parts but the first."""
     optimizer = make_optimizer(config)
     gradient_of = make_gradient(network, config)
@@ -105,7 +108,7 @@ def make_step(network: Any, config: ConfigDict) -> Callable[..., tuple[TrainStat
 
 
 def compile_step(
-    network: Any, config: ConfigDict, replicated: jax.sharding.Sharding
+    network: Network, config: ConfigDict, replicated: jax.sharding.Sharding
 ) -> Callable[[TrainState, Batch], tuple[TrainState, jax.Array]]:
     """The whole step, jitted. It reuses the memory of the state that it is given."""
     gradient_of = make_gradient(network, config)

@@ -2,8 +2,8 @@
 
 import h5py
 
-import jointdiff_jax
 from jointdiff_jax.cli.main import main
+from jointdiff_jax.pipeline import streaming
 
 
 def recon(source, target, *flags, method="zero-filled"):
@@ -18,5 +18,5 @@ def stored(path, name="reconstruction"):
 
 def alter_reconstruct(monkeypatch, alter):
     """Pass each chunk's result through `alter`, which may raise."""
-    real = jointdiff_jax.reconstruct
-    monkeypatch.setattr(jointdiff_jax, "reconstruct", lambda *args, **options: alter(real(*args, **options)))
+    real = streaming.reconstruct
+    monkeypatch.setattr(streaming, "reconstruct", lambda *args, **options: alter(real(*args, **options)))

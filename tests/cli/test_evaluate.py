@@ -10,12 +10,13 @@ from skimage.metrics import peak_signal_noise_ratio
 from jointdiff_jax import reconstruct
 from jointdiff_jax.evaluation import coil_quality, solver
 from jointdiff_jax.evaluation.metrics import psnr
-from jointdiff_jax.evaluation.spline_file import read_correction
+from jointdiff_jax.evaluation.spline import read_correction
 from jointdiff_jax.io import open_scan
 from jointdiff_jax.io.settings_file import write_settings
 from jointdiff_jax.physics.masks import make_mask
 from tests.evaluation.builders import SHAPE, gaussian_prior, phantom, read_rows, run, write_scan
 from tests.io.builders import ifft, rss, write_h5, write_npy
+from tests.reference import assert_above
 
 PATTERN = "cartesian3_acl25"
 
@@ -146,7 +147,7 @@ def test_tv_beats_gridding_off_the_grid(scan, out, calls):
     assert (
         evaluate(scan, out, "--central", 1, "--write-inputs", methods="zero-filled,tv", patterns=pattern) == 0
     )
-    assert psnrs(out)["tv"] > psnrs(out)["zero-filled"] + 2
+    assert_above(psnrs(out)["tv"] - psnrs(out)["zero-filled"], 9.9)
     with open_scan(out / "inputs" / pattern / "a.h5") as written:
         np.testing.assert_array_equal(written.read()[0], calls[0][0])
         np.testing.assert_allclose(written.trajectory, calls[0][1]["trajectory"])

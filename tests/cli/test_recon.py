@@ -13,9 +13,9 @@ import pytest
 from PIL import Image
 
 import jointdiff_jax
-from jointdiff_jax.cli import streaming
 from jointdiff_jax.io.settings_file import write_settings
 from jointdiff_jax.physics.masks import make_mask
+from jointdiff_jax.pipeline import streaming
 from tests.cli.running import alter_reconstruct, recon, stored
 from tests.io import builders as b
 
@@ -161,7 +161,7 @@ def test_the_config_chooses_the_method_and_flags_override_it(scan, tmp_path, mon
     calls, real = [], jointdiff_jax.reconstruct
     monkeypatch.setattr("jointdiff_jax.cli.recon.resolve_settings", lambda *_, **__: None)
     monkeypatch.setattr(
-        jointdiff_jax,
+        streaming,
         "reconstruct",
         lambda k, **options: calls.append(options) or real(k, method="zero-filled"),
     )

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.evaluation.spline import Scatter, Spline
-from jointdiff_jax.evaluation.spline_file import Correction, read_correction, write_correction
+from jointdiff_jax.evaluation.spline import Correction, Scatter, Spline, read_correction, write_correction
 
 
 def test_it_learns_a_noise_floor_and_restores_it_at_any_scale():

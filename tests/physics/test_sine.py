@@ -1,18 +1,9 @@
 import jax
 import numpy as np
 import pytest
-import scipy.fft
 
 from jointdiff_jax import smooth_coils
-from jointdiff_jax.physics.sine import dst, idst
 from tests.reference import random_complex, relative_error
-
-
-@pytest.mark.parametrize("size", [1, 2, 7, 16, 23])
-def test_dst_equals_scipy_and_inverts(size):
-    x = random_complex((3, size))
-    assert relative_error(jax.jit(dst)(x), scipy.fft.dst(x, type=2)) < 1e-5
-    assert relative_error(jax.jit(idst)(x), scipy.fft.idst(x, type=2)) < 1e-5
 
 
 def laplacian(size):
@@ -23,7 +14,7 @@ def laplacian(size):
 
 
 @pytest.mark.parametrize("mu", [1e-6, 0.7, 25.0])
-@pytest.mark.parametrize(("rows", "columns"), [(6, 6), (7, 10), (12, 5)])
+@pytest.mark.parametrize(("rows", "columns"), [(2, 23), (6, 6), (7, 10), (12, 5)])
 def test_prox_equals_a_dense_solve(rows, columns, mu):
     coils = random_complex((2, rows, columns))
     penalty = np.kron(laplacian(rows), np.eye(columns)) + np.kron(np.eye(rows), laplacian(columns))

@@ -15,13 +15,21 @@ from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.physics.trajectories import golden_angle_radial
-from tests.reference import coil_images, direct_dft, grid_trajectory, relative_error, rss_image, small_scan
+from tests.reference import (
+    assert_above,
+    coil_images,
+    direct_dft,
+    grid_trajectory,
+    relative_error,
+    rss_image,
+    small_scan,
+)
 
 KSPACE = small_scan()
 SHAPE = KSPACE.shape[1:]
 
 
-@pytest.mark.parametrize(("method", "least"), [("fast", 6), ("paper", 2), ("tv", 3)])
+@pytest.mark.parametrize(("method", "least"), [("fast", 8.7), ("paper", 2.8), ("tv", 5.0)])
 def test_radial_spokes_beat_gridding(method, least):
     trajectory = golden_angle_radial(16, SHAPE)
     samples = direct_dft(coil_images(KSPACE), trajectory)
@@ -29,7 +37,7 @@ def test_radial_spokes_beat_gridding(method, least):
         reconstruct(samples, trajectory=trajectory, matrix=SHAPE, method=name).image
         for name in (method, "zero-filled")
     ]
-    assert psnr(images[0], rss_image(KSPACE)) > psnr(images[1], rss_image(KSPACE)) + least
+    assert_above(psnr(images[0], rss_image(KSPACE)) - psnr(images[1], rss_image(KSPACE)), least)
 
 
 @pytest.mark.parametrize("method", ["zero-filled", "fast"])
@@ -59,4 +67,4 @@ def test_anatomy_beyond_the_matrix_leaves_the_image_clean_and_in_its_units():
     trajectory = golden_angle_radial(24, SHAPE)
     samples = direct_dft(coil_images(KSPACE), trajectory)
     image = reconstruct(samples, trajectory=trajectory, matrix=(63, 33)).image
-    assert psnr(image, rss_image(KSPACE)[:, 14:47] * np.sqrt(33 / 60)) > 27
+    assert_above(psnr(image, rss_image(KSPACE)[:, 14:47] * np.sqrt(33 / 60)), 34.5)

@@ -4,11 +4,12 @@ import pytest
 import scipy.ndimage
 import scipy.stats
 
-from jointdiff_jax import DataFitWarning, reconstruct
+from jointdiff_jax import DataFitWarning, load_prior, reconstruct
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.simulation import ring_of_coils, sample_head, simulate_scan
 from jointdiff_jax.physics.masks import make_mask
 from tests.reference import (
+    assert_above,
     coil_images,
     random_complex,
     relative_error,
@@ -29,10 +30,10 @@ def gain(image, mask=MASK):
     return psnr(image, REFERENCE) - psnr(rss_image(KSPACE * mask), REFERENCE)
 
 
-@pytest.mark.parametrize(("options", "least"), [(PLAIN, 5), ({"method": "paper", "steps": 100}, 2)])
+@pytest.mark.parametrize(("options", "least"), [(PLAIN, 6.2), ({"method": "paper", "steps": 100}, 2)])
 def test_the_image_is_far_better_than_zero_filling(options, least):
     result = reconstruct(KSPACE * MASK, **options)
-    assert gain(result.image) > least
+    assert_above(gain(result.image), least)
     assert not result.poor_fit
     assert (result.image.dtype, result.sensitivities.dtype, result.std) == (np.float32, np.complex64, None)
     agreement = np.abs((result.sensitivities.conj() * ring_of_coils(4, REFERENCE.shape)).sum(0))
@@ -42,7 +43,7 @@ def test_the_image_is_far_better_than_zero_filling(options, least):
 def test_no_calibration_region_is_needed():
     mask = np.random.default_rng(0).random(REFERENCE.shape) < 0.5
     mask[31, 30] = True
-    assert gain(reconstruct(KSPACE, mask, **PLAIN).image, mask) > 6
+    assert_above(gain(reconstruct(KSPACE, mask, **PLAIN).image, mask), 30.2)
 
 
 @pytest.mark.parametrize("method", ["fast", "paper", "tv", "zero-filled"])
@@ -64,7 +65,7 @@ def test_fold_over_is_unfolded():
     mask = make_mask("gaussian3", reference.shape)
     folded = reconstruct(kspace, mask, **PLAIN)
     unfolded = reconstruct(kspace, mask)
-    assert psnr(unfolded.image, reference) > psnr(folded.image, reference) + 0.3
+    assert_above(psnr(unfolded.image, reference) - psnr(folded.image, reference), 4.7)
     assert unfolded.data_fit < 0.75 * folded.data_fit
 
 
@@ -74,8 +75,8 @@ def test_samples_give_a_spread_that_follows_the_error():
     spread, error = (
         scipy.ndimage.uniform_filter(x, 5)[inside] for x in (result.std, abs(result.image - REFERENCE))
     )
-    assert scipy.stats.spearmanr(spread, error).statistic > 0.4
-    assert gain(result.image) > 5
+    assert_above(scipy.stats.spearmanr(spread, error).statistic, 0.54)
+    assert_above(gain(result.image), 6.0)
     np.testing.assert_array_equal(reconstruct(KSPACE, MASK, samples=8, **PLAIN).image, result.image)
     assert (reconstruct(KSPACE, MASK, samples=8, seed=1, **PLAIN).image != result.image).any()
 
@@ -93,7 +94,7 @@ def test_an_empty_slice_and_a_dead_coil_are_no_error():
     result = reconstruct(np.stack([0 * KSPACE, dead]), MASK, **PLAIN)
     assert not result.image[0].any()
     assert np.isfinite(result.sensitivities).all()
-    assert psnr(result.image[1], rss_image(dead)) > psnr(rss_image(dead * MASK), rss_image(dead)) + 5
+    assert_above(psnr(result.image[1], rss_image(dead)) - psnr(rss_image(dead * MASK), rss_image(dead)), 5.5)
     assert relative_error(result.image[1], reconstruct(dead, MASK, **PLAIN).image) < 1e-3
 
 
@@ -102,7 +103,7 @@ def test_many_coils_are_compressed_and_come_back_as_physical_ones():
     result = reconstruct(kspace, MASK, **PLAIN)
     agreement = np.abs((result.sensitivities.conj() * ring_of_coils(64, REFERENCE.shape)).sum(0))
     assert agreement[small_head() > 0.2].mean() > 0.99
-    assert psnr(result.image, rss_image(kspace)) > psnr(rss_image(kspace * MASK), rss_image(kspace)) + 5
+    assert_above(psnr(result.image, rss_image(kspace)) - psnr(rss_image(kspace * MASK), rss_image(kspace)), 6.6)
 
 
 def test_whitening_helps_when_noise_is_correlated():
@@ -110,7 +111,7 @@ def test_whitening_helps_when_noise_is_correlated():
     noisy = KSPACE + np.tensordot(colour, random_complex(KSPACE.shape), 1)
     plain = reconstruct(noisy, MASK, **PLAIN)
     white = reconstruct(noisy, MASK, noise=1e3 * colour @ random_complex((4, 500), 1), **PLAIN)
-    assert psnr(white.image, rss_image(noisy)) > psnr(plain.image, rss_image(noisy)) + 0.2
+    assert_above(psnr(white.image, rss_image(noisy)) - psnr(plain.image, rss_image(noisy)), 1.4)
 
 
 def test_padded_borders_stay_empty():
@@ -141,3 +142,12 @@ def test_new_data_mask_seed_and_step_sizes_do_not_compile_again(caplog):
         assert "Compiling" not in caplog.text
         jax.jit(lambda x: x + 1)(1)
         assert "Compiling" in caplog.text
+
+
+def test_any_function_is_a_prior():
+    prior = load_prior()
+    result = reconstruct(KSPACE, MASK, prior=lambda image, sigma: prior(image, sigma), **PLAIN)
+    assert relative_error(result.image, reconstruct(KSPACE, MASK, **PLAIN).image) < 1e-3
+    idle = reconstruct(KSPACE, MASK, prior=lambda image, sigma: image, method="paper", steps=3)
+    assert idle.settings["prior"] == "unnamed"
+    assert relative_error(idle.image, reconstruct(KSPACE, MASK, method="paper", steps=3).image) > 0.1

@@ -82,6 +82,30 @@ def test_ncsnpp_divides_its_output_by_sigma_for_the_score():
     np.testing.assert_allclose(score * sigma[:, None, None], float(network.tail.bias[0]), atol=1e-4)
 
 
+def test_ncsnpp_centres_its_input():
+    """Only an image of one half, which 2 x - 1 turns into zeros, hides the first layer's weights."""
+    network, other = random_network(TINY_NCSNPP), random_network(TINY_NCSNPP)
+    other.head.kernel[...] *= 2
+    images, sigma = inputs_for(network)
+    grey = np.full_like(images, 0.5)
+    np.testing.assert_array_equal(apply(network, grey, sigma), apply(other, grey, sigma))
+    # Doubling the contrast around that grey is doubling those weights, once the other way in is closed.
+    network.pyramid[0].conv.kernel[...] *= 0
+    other.pyramid[0].conv.kernel[...] *= 0
+    np.testing.assert_allclose(
+        apply(network, 2 * images - 0.5, sigma) - (2 * images - 0.5),
+        apply(other, images, sigma) - images,
+        atol=1e-4,
+    )
+
+
+def test_ncsnpp_is_told_the_noise_level():
+    network = random_network(TINY_NCSNPP)
+    images, sigma = inputs_for(network)
+    one, other = ((apply(network, images, s) - images) / s[:, None, None] for s in (sigma, 2 * sigma))
+    assert np.abs(one - other).max() > 1e-3
+
+
 @pytest.mark.parametrize("architecture", [TINY_COMPACT, TINY_NCSNPP], ids=["compact", "ncsnpp"])
 class TestEveryNetwork:
     def test_examples_do_not_affect_each_other(self, architecture):

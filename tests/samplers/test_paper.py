@@ -24,6 +24,24 @@ def gaussian_denoiser(image, sigma):
     return MEAN + (image - MEAN) * SPREAD**2 / (SPREAD**2 + sigma**2)
 
 
+@pytest.mark.parametrize(
+    ("pattern", "row"),
+    [  # as printed: lambda_N, lambda_1, mu_N and mu_1, each for PD and then PDFS
+        ("cartesian", "0.56 0.40 0.07 0.05 1e-6 1e-6 25 25"),
+        ("swapped", "0.80 0.80 0.30 0.30 1e-6 1e-6 25 10"),
+        ("gaussian", "0.56 0.56 0.21 0.07 1e-6 1e-6 25 25"),
+        ("radial", "0.70 0.70 0.21 0.21 1e-6 1e-6 20 20"),
+    ],
+)
+def test_the_presets_are_table_1(pattern, row):
+    for column, contrast in enumerate(("pd", "pdfs")):
+        preset = PRESETS[f"{pattern}-{contrast}"]
+        ends = [preset.lambda_start, preset.lambda_end, preset.mu_start, preset.mu_end]
+        assert ends == [float(word) for word in row.split()[column::2]]
+        assert (preset.steps, preset.corrector_steps, preset.snr) == (1000, 1, 0.0075)
+        assert (preset.sigma_start, preset.sigma_end) == (378, 0.01)
+
+
 def scan():
     kspace = small_scan()
     return measure(CartesianFourier(np.random.default_rng(0).random(kspace.shape[1:]) < 0.5), kspace)

@@ -11,6 +11,7 @@ from jointdiff_jax.physics.model import measure
 from jointdiff_jax.samplers.tv import TvSettings, charbonnier, sample_tv
 from tests.evaluation.builders import SHAPE, phantom
 from tests.io.builders import fft, rss
+from tests.reference import assert_above
 
 MASK = make_mask("cartesian3_acl15", SHAPE)
 solve = jax.jit(lambda measurement, settings: sample_tv(measurement, settings=settings))
@@ -27,11 +28,11 @@ def test_charbonnier_is_the_length_of_an_edge_times_its_height():
     assert charbonnier(step.T, 0.5) == pytest.approx(5 * np.hypot(5, 0.5) + 35 * 0.5)
 
 
-@pytest.mark.parametrize("real_image", [False, True])
-def test_it_explains_the_data_and_beats_zero_filling(real_image):
+@pytest.mark.parametrize(("real_image", "least"), [(False, 10.4), (True, 12.4)])
+def test_it_explains_the_data_and_beats_zero_filling(real_image, least):
     kspace = phantom()[0]
     estimate = solve(measured(kspace), TvSettings(real_image=real_image))
-    assert psnr(estimate.image, rss(kspace)) > psnr(rss(kspace * MASK), rss(kspace)) + 3
+    assert_above(psnr(estimate.image, rss(kspace)) - psnr(rss(kspace * MASK), rss(kspace)), least)
     assert np.linalg.norm(MASK * (fft(estimate.coil_images) - kspace)) < 0.05 * np.linalg.norm(MASK * kspace)
     np.testing.assert_allclose(np.linalg.norm(estimate.sensitivities, axis=0), 1, atol=1e-4)
     image = (estimate.coil_images * estimate.sensitivities.conj()).sum(0)
@@ -52,4 +53,4 @@ def test_no_signal_gives_a_black_image():
 def test_it_gains_on_a_real_head(real_data):
     kspace = np.load(real_data / "kspace" / "mprage_4ch.npz")["kspace"]
     kept = kspace * make_mask("cartesian4", kspace.shape[1:])
-    assert psnr(reconstruct(kept, method="tv").image, rss(kspace)) > psnr(rss(kept), rss(kspace)) + 3
+    assert_above(psnr(reconstruct(kept, method="tv").image, rss(kspace)) - psnr(rss(kept), rss(kspace)), 9.7)

@@ -104,7 +104,7 @@ def finish(process):
 
 def signalling_advance(step, number):
     """`Progress.advance`, but the process gets a signal during that step."""
-    from jointdiff_jax.training.progress import Progress
+    from jointdiff_jax.training.run.progress import Progress
 
     advance = Progress.advance
 
@@ -118,7 +118,7 @@ def signalling_advance(step, number):
 
 def signal_prelude(step, number):
     return (
-        "from jointdiff_jax.training.progress import Progress\n"
+        "from jointdiff_jax.training.run.progress import Progress\n"
         "from tests.training.builders import signalling_advance\n"
         f"Progress.advance = signalling_advance({step}, {int(number)})"
     )

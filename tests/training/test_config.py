@@ -4,9 +4,9 @@ from pathlib import Path
 import pytest
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.training.catalogue import find_files
 from jointdiff_jax.training.checks import check_fields
 from jointdiff_jax.training.config import default_config
+from jointdiff_jax.training.data.catalogue import find_files
 from jointdiff_jax.training.overrides import resolve_config
 from tests.training.builders import TINY_NCSNPP, random_prior
 

@@ -5,7 +5,7 @@ import pytest
 
 from jointdiff_jax.training.objective import Batch, add_noise, denoising_loss
 from jointdiff_jax.training.overrides import resolve_config
-from jointdiff_jax.training.step import initial_state, make_optimizer, make_step
+from jointdiff_jax.training.step import initial_state, make_gradient, make_optimizer, make_step
 from tests.training.builders import (
     TINY,
     TINY_COMPACT,
@@ -80,3 +80,50 @@ def test_the_step_lowers_for_cuda(architecture, optimizer, options):
     assert "convolution" in exported.mlir_module()
     # Weights and the optimiser keep their precision whatever the network computes in.
     assert [a.dtype for a in exported.out_avals[:-1]] == [leaf.dtype for leaf in jax.tree.leaves(state)]
+
+
+def first_update(gradient, *overrides):
+    """What the optimiser adds to zero weights, over the learning rate."""
+    optimizer = make_optimizer(resolve_config(overrides=[*TINY, *overrides]))
+    weights = jax.tree.map(jnp.zeros_like, gradient)
+    return jax.jit(optimizer.update)(gradient, optimizer.init(weights), weights)[0] / 0.01
+
+
+def test_muon_descends_along_the_orthogonalised_gradient():
+    gradient = np.random.default_rng(0).standard_normal((3, 3, 40, 36), np.float32)
+    left, _, right = np.linalg.svd(gradient.reshape(-1, 36), full_matrices=False)
+    update = np.ravel(first_update(gradient, "optimizer.name=muon"))
+    assert np.corrcoef(update, -(left @ right).ravel())[0, 1] > 0.98
+    assert update.std() == pytest.approx(0.2, rel=0.2)
+
+
+def test_a_huge_gradient_counts_as_one_at_the_clipping_bound():
+    optimizer = make_optimizer(resolve_config(overrides=[*TINY, "optimizer.clip_norm=2"]))
+
+    def second_update(first):
+        _, state = optimizer.update(jnp.float32(first), optimizer.init(jnp.zeros(())), jnp.zeros(()))
+        return float(optimizer.update(jnp.float32(-1), state, jnp.zeros(()))[0])
+
+    assert second_update(1e4) == pytest.approx(second_update(2), rel=1e-4)
+    assert second_update(1.5) != pytest.approx(second_update(2), rel=0.1)
+
+
+def test_each_step_draws_its_own_noise_and_the_loss_is_weighted_as_the_recipe_says():
+    network = random_network({"name": "compact", "widths": [4]})
+
+    def losses(weighting):
+        config = resolve_config(overrides=[*TINY, f"noise.weighting={weighting}", "noise.sigma=0.2,0.2"])
+        state, gradient = initial_state(network, config), jax.jit(make_gradient(network, config))
+        batch = batch_of(2)._replace(is_complex=np.zeros(4, bool))
+        return np.array([gradient(state._replace(step=np.int32(step)), batch, 0)[0] for step in (0, 1, 0)])
+
+    balanced = losses("balanced")
+    assert balanced[0] == balanced[2] != balanced[1]
+    np.testing.assert_allclose(balanced / losses("score"), (100 / 0.2 + 10) * 0.2**2, rtol=1e-4)
+
+
+def test_balanced_weighting_weighs_each_example_by_its_own_noise():
+    clean, sigma = batch_of(1, 2).images, np.float32([[0.01], [10]])
+    wrong_by = np.float32([0.1, 2])[:, None, None, None]
+    loss = denoising_loss(lambda x, _: x + wrong_by, clean, clean, sigma, "balanced")
+    assert float(loss) == pytest.approx((0.01 * 10_010 + 4 * 20) / 2, rel=1e-4)

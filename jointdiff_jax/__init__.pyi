@@ -1,0 +1,31 @@
+from . import io as io
+from . import samplers as samplers
+from . import training as training
+from .errors import DataFitWarning as DataFitWarning
+from .errors import InputError as InputError
+from .physics.fourier import CartesianFourier as CartesianFourier
+from .physics.model import Measurement as Measurement
+from .physics.model import coil_gradient as coil_gradient
+from .physics.model import forward as forward
+from .physics.model import image_gradient as image_gradient
+from .physics.model import measure as measure
+from .physics.nufft import NonUniformFourier as NonUniformFourier
+from .physics.sine import smooth_coils as smooth_coils
+from .pipeline.reconstruct import Reconstruction as Reconstruction
+from .pipeline.reconstruct import reconstruct as reconstruct
+from .prior.file import load_prior as load_prior
+from .prior.model import Prior as Prior
+from .samplers.fast import FastSettings as FastSettings
+from .samplers.fast import sample_fast as sample_fast
+from .samplers.fold import Estimate as Estimate
+from .samplers.paper import PRESETS as PRESETS
+from .samplers.paper import PaperSettings as PaperSettings
+from .samplers.paper import coil_step as coil_step
+from .samplers.paper import corrector_step as corrector_step
+from .samplers.paper import data_step as data_step
+from .samplers.paper import predictor_step as predictor_step
+from .samplers.paper import sample_paper as sample_paper
+from .samplers.tv import TvSettings as TvSettings
+from .samplers.tv import sample_tv as sample_tv
+
+__version__: str

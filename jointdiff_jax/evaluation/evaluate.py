@@ -1,0 +1,138 @@
+"""Carry out a study and write its folder."""
+
+import collections
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from jointdiff_jax.errors import InputError
+from jointdiff_jax.evaluation import coil_quality
+from jointdiff_jax.evaluation.cases import Case, run_case
+from jointdiff_jax.evaluation.exchange import write_input
+from jointdiff_jax.evaluation.metrics import fastmri_scores, paper_scores
+from jointdiff_jax.evaluation.patterns import Sampling, calibration_width
+from jointdiff_jax.evaluation.report import tables
+from jointdiff_jax.evaluation.report.findings import CoilScore, Findings, ImageScore
+from jointdiff_jax.evaluation.report.page import write_report
+from jointdiff_jax.evaluation.report.plates import make_plate
+from jointdiff_jax.evaluation.slice_cache import SliceCache
+from jointdiff_jax.evaluation.spline import Correction, Scatter, write_correction
+from jointdiff_jax.evaluation.study import BASELINE, Study, Subject, fingerprints, reference_image
+from jointdiff_jax.io import Scan
+from jointdiff_jax.io.selection import spell_slices
+
+METRICS, NULL_SPACE, SUMMARY, REPORT = "metrics.csv", "nullspace.csv", "summary.md", "report.html"
+SPLINE, INPUTS, CACHE = "spline.json", "inputs", "finished-slices"
+WITH_SPLINE = "+spline"
+
+
+def evaluate(study: Study, folder: Path, *, quiet: bool = False) -> Findings:
+    """Undersample, reconstruct and score. What an earlier call finished in `folder` is not done again."""
+    _check_folder(folder, study)
+    total = study.check() * len(study.patterns) * len(study.solvers)
+    (folder / CACHE).mkdir(parents=True, exist_ok=True)
+    run = _Run(study, folder)
+    with tqdm(total=total, unit="slice", desc="evaluate", disable=quiet) as bar:
+        for position, subject in enumerate(study.subjects):
+            with subject.open() as scan:
+                run.add(subject, scan, bar.update, pictured=position < study.pictured)
+    findings = run.finish()
+    tables.write_metrics(findings, folder / METRICS)
+    tables.write_null_space(findings, folder / NULL_SPACE)
+    tables.write_summary(findings, folder / SUMMARY)
+    write_report(study, findings, folder / REPORT)
+    return findings
+
+
+def _check_folder(folder: Path, study: Study) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Give -o a folder.")
+    if not (folder / CACHE).is_dir():
+        for name in (METRICS, NULL_SPACE, SUMMARY, REPORT, SPLINE, INPUTS):
+            if (folder / name).exists():
+                raise InputError(f"{folder / name} is not from an evaluation. Move it, or choose another -o.")
+    sources = [subject.path for subject in study.subjects]
+    sources += [source for external in study.externals for source in external.folders.values()]
+    for source in sources:
+        if study.write_inputs and source.resolve().is_relative_to((folder / INPUTS).resolve()):
+            raise InputError(f"--write-inputs could replace {source}. Move it, or choose another -o.")
+
+
+class _Run:
+    """Gathers findings scan by scan, so that only one scan's images are in memory."""
+
+    def __init__(self, study: Study, folder: Path) -> None:
+        self._study, self._folder = study, folder
+        self._cache = SliceCache(folder / CACHE)
+        self._findings = Findings(correction=study.correction)
+        self._scatters: dict[tuple[str, str], Scatter] = collections.defaultdict(Scatter)
+        self._fitted_on: set[str] = set()
+
+    def add(self, subject: Subject, scan: Scan, progress: Callable[[], object], *, pictured: bool) -> None:
+        study, contrast = self._study, subject.find_contrast()
+        references = np.stack([reference_image(scan, scan.read_slice(n)) for n in scan.slice_numbers])
+        if study.fit_spline:
+            self._fitted_on |= fingerprints(scan)
+        for sampling in study.samplings(subject, scan):
+            if study.write_inputs:
+                path = self._folder / INPUTS / sampling.name / f"{subject.name}.h5"
+                write_input(path, scan, sampling, contrast)
+            case = run_case(scan, sampling, study.solvers, self._cache, progress)
+            self._handle_splines(case, references, contrast)
+            for external in study.externals:
+                if sampling.name in external.folders:
+                    case.images[external.name] = list(external.read(sampling.name, subject.name, scan))
+            self._score(subject.name, contrast, sampling, case, references)
+            if pictured:
+                self._findings.plates.append(make_plate(subject.name, scan, sampling, case, references))
+
+    def _handle_splines(self, case: Case, references: np.ndarray, contrast: str) -> None:
+        splines = self._study.correction.splines if self._study.correction else {}
+        for method, images in list(case.images.items()):
+            if self._study.fit_spline and method != BASELINE:
+                for image, reference in zip(images, references, strict=True):
+                    self._scatters[contrast, method].add(image, reference)
+            if spline := splines.get((contrast, method)):
+                case.images[method + WITH_SPLINE] = [spline.correct(image) for image in images]
+                case.seconds[method + WITH_SPLINE] = case.seconds[method]
+
+    def _score(
+        self, name: str, contrast: str, sampling: Sampling, case: Case, references: np.ndarray
+    ) -> None:
+        for method, images in case.images.items():
+            row = ImageScore(
+                scan=name,
+                pattern=sampling.name,
+                method=method,
+                paper=paper_scores(np.stack(images), references),
+                fastmri=fastmri_scores(np.stack(images), references),
+                seconds=float(np.mean(case.seconds[method])) if method in case.seconds else None,
+                acceleration=sampling.acceleration,
+                slices=len(images),
+                contrast=contrast,
+            )
+            self._findings.images.append(row)
+        for method, residuals in case.residuals.items():
+            residual = float(np.mean(list(map(coil_quality.relative_residual, residuals, references))))
+            lines = calibration_width(sampling.mask)
+            self._findings.coils.append(CoilScore(name, sampling.name, method, residual, lines))
+        self._findings.notes += [
+            f"{name}, {sampling.name}: {method} does not explain the data of slice {spell_slices(numbers)}."
+            for method, numbers in case.poor_fits.items()
+        ]
+
+    def finish(self) -> Findings:
+        findings = self._findings
+        findings.computed, findings.resumed = self._cache.computed, self._cache.resumed
+        if findings.coils and not coil_quality.has_espirit():
+            findings.notes.append(coil_quality.ESPIRIT_MISSING)
+        for external in self._study.externals:
+            if absent := [pattern for pattern in self._study.patterns if pattern not in external.folders]:
+                findings.notes.append(f"{external.name} has no results for {', '.join(absent)}.")
+        if self._study.fit_spline:
+            splines = {key: scatter.fit() for key, scatter in self._scatters.items()}
+            findings.correction = Correction(splines, frozenset(self._fitted_on))
+            write_correction(findings.correction, self._folder / SPLINE)
+        return findings

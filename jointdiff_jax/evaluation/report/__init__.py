@@ -1,0 +1,1 @@
+"""An evaluation's findings as tables, pictures and one page."""

@@ -1,0 +1,59 @@
+"""What an evaluation finds: the rows of its tables and the pictures of its report."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from jointdiff_jax.evaluation.metrics import Scores
+from jointdiff_jax.evaluation.spline import Correction
+
+
+class ImageScore(NamedTuple):
+    scan: str
+    pattern: str
+    method: str
+    paper: Scores
+    fastmri: Scores
+    seconds: float | None  # per slice, without compilation; None for another tool
+    acceleration: float
+    slices: int
+    contrast: str
+
+
+class CoilScore(NamedTuple):
+    scan: str
+    pattern: str
+    method: str
+    residual: float  # the norm of the null-space residual over the reference's; the mean over slices
+    calibration_lines: int
+
+
+class Panel(NamedTuple):
+    """Pictures of one method on one slice, as data URIs."""
+
+    method: str
+    image: str
+    caption: str = ""
+    residual: str | None = None
+
+
+class Plate(NamedTuple):
+    """The middle slice of one scan under one pattern."""
+
+    scan: str
+    pattern: str
+    slice_number: int
+    acceleration: float
+    mask: str
+    images: list[Panel]
+    coils: list[Panel]
+
+
+@dataclass
+class Findings:
+    images: list[ImageScore] = field(default_factory=list)
+    coils: list[CoilScore] = field(default_factory=list)
+    plates: list[Plate] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    correction: Correction | None = None  # the spline that was applied or fitted
+    computed: int = 0  # reconstructions and ESPIRiT calibrations, counted per slice
+    resumed: int = 0

@@ -1,0 +1,150 @@
+"""Findings as CSV files with a row for each case, and as tables of means."""
+
+import csv
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from statistics import fmean
+from typing import NamedTuple
+
+from jointdiff_jax.atomic import atomic_path
+from jointdiff_jax.evaluation.coil_quality import ESPIRIT
+from jointdiff_jax.evaluation.metrics import FASTMRI_CONVENTION, PAPER_CONVENTION, Scores
+from jointdiff_jax.evaluation.report.findings import CoilScore, Findings, ImageScore
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+_ABSENT = "n/a"
+
+
+class Cell(NamedTuple):
+    text: str
+    best: bool = False
+
+
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[Cell]]
+
+    def markdown(self) -> str:
+        """With aligned columns, so that it reads well in a terminal too."""
+        lines = [self.header, *([f"**{c.text}**" if c.best else c.text for c in row] for row in self.rows)]
+        widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
+        lines.insert(1, ["-" * width for width in widths])
+        body = "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
+        return f"{self.title}:\n\n{body}\n"
+
+
+def write_metrics(findings: Findings, path: Path) -> None:
+    header = ["scan", "pattern", "method", *Scores._fields, "seconds", "convention"]
+    header += [*(f"fastmri_{name}" for name in Scores._fields), "acceleration", "slices", "contrast"]
+    rows = (
+        [scan, pattern, method, *paper, seconds, PAPER_CONVENTION, *fastmri, *facts]
+        for scan, pattern, method, paper, fastmri, seconds, *facts in findings.images
+    )
+    _write_csv(path, header, rows)
+
+
+def write_null_space(findings: Findings, path: Path) -> None:
+    _write_csv(path, CoilScore._fields, findings.coils)
+
+
+def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    def cell(value: object) -> object:
+        if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS):
+            return f"'{value}"  # or a spreadsheet would run it
+        return float(f"{value:.7g}") if isinstance(value, float) else value
+
+    with (
+        atomic_path(path) as temporary,
+        temporary.open("w", encoding="utf-8", errors="replace", newline="") as file,
+    ):
+        csv.writer(file).writerow(header)
+        # All text is quoted, since some spreadsheets also split at semicolons.
+        csv.writer(file, quoting=csv.QUOTE_NONNUMERIC).writerows(map(cell, row) for row in rows)
+
+
+def write_summary(findings: Findings, path: Path) -> None:
+    with atomic_path(path) as temporary:
+        temporary.write_text(summary(findings), encoding="utf-8")
+
+
+def summary(findings: Findings) -> str:
+    """The main tables in Markdown."""
+    tables = [*paper_tables(findings.images)[:2], seconds_table(findings.images)]
+    return "\n".join(table.markdown() for table in (*tables, *null_space_tables(findings.coils)))
+
+
+def paper_tables(scores: Sequence[ImageScore]) -> list[Table]:
+    return _metric_tables(scores, PAPER_CONVENTION, lambda score: score.paper)
+
+
+def fastmri_tables(scores: Sequence[ImageScore]) -> list[Table]:
+    return _metric_tables(scores, FASTMRI_CONVENTION, lambda score: score.fastmri)
+
+
+def seconds_table(scores: Sequence[ImageScore]) -> Table:
+    return _means("Seconds per slice, without compilation", scores, lambda score: score.seconds, digits=2)
+
+
+def _metric_tables(
+    scores: Sequence[ImageScore], convention: str, pick: Callable[[ImageScore], Scores]
+) -> list[Table]:
+    count = len({score.scan for score in scores})
+    detail = f"({convention}), mean of {count} scan{'s' * (count > 1)}"
+    return [
+        _means(f"PSNR in dB {detail}", scores, lambda score: pick(score).psnr, digits=2, best=max),
+        _means(f"SSIM {detail}", scores, lambda score: pick(score).ssim, digits=3, best=max),
+        _means(f"NMSE {detail}", scores, lambda score: pick(score).nmse, digits=4, best=min),
+    ]
+
+
+def _means(
+    title: str,
+    scores: Sequence[ImageScore],
+    value: Callable[[ImageScore], float | None],
+    *,
+    digits: int,
+    best: Callable[[Iterable[float]], float] | None = None,
+) -> Table:
+    """A row for each pattern and one for all. A method that lacks a case of a row has no mean there."""
+    methods = list(dict.fromkeys(score.method for score in scores))
+    groups = {pattern: [s for s in scores if s.pattern == pattern] for pattern in _patterns(scores)}
+    if len(groups) > 1:
+        groups["all"] = list(scores)
+    rows = []
+    for label, group in groups.items():
+        cases = {(score.scan, score.pattern): score.acceleration for score in group}
+        means = {}
+        for method in methods:
+            values = [v for score in group if score.method == method and (v := value(score)) is not None]
+            if len(values) == len(cases):
+                means[method] = fmean(values)
+        winner = best(means.values()) if best and len(means) > 1 else None
+        cells = {method: Cell(f"{mean:.{digits}f}", mean == winner) for method, mean in means.items()}
+        factor = "" if label == "all" else f"{fmean(cases.values()):.1f}"
+        rows.append([Cell(label), Cell(factor), *(cells.get(method, Cell(_ABSENT)) for method in methods)])
+    return Table(title, ["pattern", "acceleration", *methods], rows)
+
+
+def null_space_tables(scores: Sequence[CoilScore]) -> list[Table]:
+    """One table, or none if no coils were judged."""
+    rows = []
+    for pattern in _patterns(scores):
+        residuals: dict[str, dict[str, float]] = {}
+        for score in scores:
+            if score.pattern == pattern:
+                residuals.setdefault(score.method, {})[score.scan] = score.residual
+        espirit = residuals.get(ESPIRIT)
+        for method, by_scan in residuals.items():
+            mean, comparison = fmean(by_scan.values()), ["", ""]
+            if espirit and method != ESPIRIT and any(espirit.values()):
+                below = sum(residual < espirit[scan] for scan, residual in by_scan.items())
+                comparison = [f"{mean / fmean(espirit.values()):.2f}", f"{below} of {len(by_scan)}"]
+            rows.append([*map(Cell, (pattern, method, f"{100 * mean:.2f}", *comparison))])
+    header = ["pattern", "maps", "residual", "over ESPIRiT's", "scans below ESPIRiT's"]
+    title = "RSS null-space residual in percent of the reference's norm, mean over scans"
+    return [Table(title, header, rows)] if rows else []
+
+
+def _patterns(scores: Sequence[ImageScore] | Sequence[CoilScore]) -> list[str]:
+    return list(dict.fromkeys(score.pattern for score in scores))

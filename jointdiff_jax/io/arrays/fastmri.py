@@ -1,0 +1,69 @@
+"""fastMRI's layout: `kspace` (slice, [coil,] row, column), and optionally `mask` and `ismrmrd_header`."""
+
+import itertools
+from contextlib import ExitStack
+from dataclasses import replace
+
+import h5py
+import numpy as np
+
+from jointdiff_jax.errors import InputError
+from jointdiff_jax.io.arrays import bare, hdf5
+from jointdiff_jax.io.arrays.padding import support_of
+from jointdiff_jax.io.arrays.variables import TRAJECTORY_NAMES, Variables
+from jointdiff_jax.io.formats import Format
+from jointdiff_jax.io.geometry import Geometry
+from jointdiff_jax.io.mask_file import fit_mask
+from jointdiff_jax.io.raw.ismrmrd_header import Encoding, parse_encodings
+from jointdiff_jax.io.scan import ReadOptions, Scan
+
+_AXES = {3: "slice,row,column", 4: "slice,coil,row,column"}
+
+
+def read_scan(file: h5py.File, variables: Variables, options: ReadOptions, resources: ExitStack) -> Scan:
+    """For an HDF5 file with `kspace`. Without a header, a plainly different layout is inferred."""
+    kspace = variables["kspace"]
+    has_header = "ismrmrd_header" in variables
+    cartesian = options.trajectory is None and not variables.keys() & TRAJECTORY_NAMES
+    if cartesian and options.axes is None and kspace.dtype.kind == "c" and len(kspace.shape) in _AXES:
+        sides = [min(pair) for pair in itertools.pairwise(kspace.shape)]
+        if has_header or (len(kspace.shape) == 4 and sides[-1] > max(sides) / 2):
+            options = replace(options, axes=_AXES[len(kspace.shape)])
+    scan = bare.read_scan(variables, Format.HDF5, options, resources, stack="slice")
+    if not cartesian:
+        return scan
+    scan = replace(scan, format="fastMRI")
+    if options.axes is None and scan.coils == 1 and scan.shape[0] > 1:
+        hint = "taken for single-coil slices; if they are coils, pass --axes coil,row,column"
+        scan = replace(scan, notes=(*scan.notes, hint))
+    if "mask" in variables:
+        scan = _masked(scan, variables["mask"].read_all())
+    encodings = parse_encodings(hdf5.read_text(file["ismrmrd_header"])) if has_header else []
+    return _with_header(scan, encodings[0]) if encodings else scan
+
+
+def _masked(scan: Scan, stored_mask: np.ndarray) -> Scan:
+    try:
+        mask = fit_mask(stored_mask, scan.shape)
+    except InputError as error:
+        raise InputError(f"in its dataset 'mask', {error}") from error
+    return replace(scan, read_slice=lambda number: np.where(mask[number], scan.read_slice(number), 0))
+
+
+def _with_header(scan: Scan, encoding: Encoding) -> Scan:
+    rows, columns = scan.image_shape
+    wanted_rows, wanted_columns = encoding.recon.matrix[:2]
+    if wanted_rows and wanted_columns:
+        if columns < wanted_columns:  # fastMRI's rule for its narrow FLAIR scans
+            wanted_rows = wanted_columns = columns
+        scan = replace(scan, crop=(min(rows, wanted_rows), wanted_columns))
+
+    centre, maximum = encoding.centres[0], encoding.maxima[0]
+    if centre and maximum:
+        left = columns // 2 - centre
+        scan = replace(scan, support=support_of((rows, columns), None, (left, left + maximum + 1)))
+
+    if all(encoding.encoded.fov_mm):
+        height, width, thickness = encoding.encoded.fov_mm
+        scan = replace(scan, geometry=Geometry((height / rows, width / columns, thickness)))
+    return scan

@@ -1,0 +1,1 @@
+"""The result file, its exports and previews, and where they go."""

@@ -1,0 +1,62 @@
+"""The HDF5 result file. docs/formats.md lists its contents."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from jointdiff_jax import __version__
+from jointdiff_jax.errors import InputError
+from jointdiff_jax.io.scan import Scan
+
+FORMAT = "jointdiff-result"
+FORMAT_VERSION = 1
+
+
+def start_result(file: h5py.File, scan: Scan, request: Mapping[str, Any]) -> None:
+    """Write what is known beforehand. Nothing that could name the patient is copied, not even the path."""
+    file.attrs.update(
+        format=FORMAT,
+        format_version=FORMAT_VERSION,
+        jointdiff_version=__version__,
+        request=json.dumps(request),
+    )
+    numbers = list(scan.slice_numbers)
+    file["slice_numbers"] = numbers
+    for name, values in scan.counters.items():
+        file[f"counters/{name}"] = values[numbers]
+    if scan.geometry is not None:
+        file.attrs["voxel_size_mm"] = scan.geometry.voxel_size
+
+
+def write_slices(file: h5py.File, first: int, arrays: Mapping[str, np.ndarray | None]) -> None:
+    """SliceCache each (slice, ...) array from position `first` of its dataset."""
+    for name, values in arrays.items():
+        if values is not None:
+            if name not in file:
+                file.create_dataset(name, (len(file["slice_numbers"]), *values.shape[1:]), values.dtype)
+            file[name][first : first + len(values)] = values
+
+
+def describe_result(path: Path) -> dict[str, Any] | None:
+    """A result's `request`, `settings`, `jointdiff_version` and `shapes`; None for any other file."""
+    try:
+        file = h5py.File(path, "r")
+    except OSError:
+        return None
+    with file:
+        if str(file.attrs.get("format")) != FORMAT:
+            return None
+        if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+            raise InputError(
+                f"{path}: its format version {version} is newer than this program's. Upgrade jointdiff."
+            )
+        return {
+            "request": json.loads(file.attrs["request"]),
+            "settings": json.loads(file.attrs["settings"]),
+            "jointdiff_version": file.attrs["jointdiff_version"],
+            "shapes": {name: item.shape for name, item in file.items() if isinstance(item, h5py.Dataset)},
+        }

@@ -1,0 +1,1 @@
+"""Files of single readouts, and one assembly for them all."""

@@ -1,0 +1,59 @@
+"""A table of single readouts with their counters, as ISMRMRD and Siemens files hold them."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from jointdiff_jax.errors import InputError
+from jointdiff_jax.io.raw.ismrmrd_header import Encoding
+
+
+class Kind(IntEnum):
+    IMAGING = 0
+    CALIBRATION = 1  # and not imaging
+    NOISE = 2
+    PHASE_CORRECTION = 3
+    OTHER = 4
+
+
+# Readouts that differ in one of these belong to different images. The last varies fastest in the result.
+COUNTERS = ("repetition", "set", "phase", "contrast", "slice")
+READOUT = np.dtype(
+    [
+        ("address", "i8"),  # whatever the format needs to find the samples
+        ("kind", "u1"),
+        ("reversed", "?"),
+        *((name, "i4") for name in ("coils", "samples", "centre", "discard_pre", "discard_post")),
+        *((name, "i4") for name in ("line", "partition", "average", *COUNTERS)),
+        ("dwell", "f4"),
+        ("position", "f4", 3),  # LPS millimetres
+        ("directions", "f4", (3, 3)),  # readout, phase, slice; zeros when unknown
+    ]
+)
+Loader = Callable[[np.ndarray], Iterable[np.ndarray]]  # rows of a READOUT table -> one array for each
+
+
+@dataclass(frozen=True, eq=False)
+class Readouts:
+    table: np.ndarray  # READOUT (readout,)
+    encoding: Encoding
+    load_samples: Loader  # each complex64 (coil, sample)
+    file_bytes: int
+    load_points: Loader | None = None  # each (sample, dimension), if the file has a trajectory
+
+
+def kept_samples(readout: np.void, samples: np.ndarray) -> np.ndarray:
+    """(..., sample) without the samples to discard."""
+    return samples[..., readout["discard_pre"] : readout["samples"] - readout["discard_post"]]
+
+
+def first_offsets(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each readout's kept samples begin relative to the centre of k-space, and how many they are."""
+    lengths = table["samples"] - table["discard_pre"] - table["discard_post"]
+    if (lengths < 1).any():
+        raise InputError("a readout has no samples left after those to discard. Export the file again.")
+    skipped = np.where(table["reversed"], table["discard_post"], table["discard_pre"])
+    unset = table["centre"] == 0
+    return np.where(unset, -(lengths // 2), skipped - table["centre"]), lengths

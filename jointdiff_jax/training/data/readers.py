@@ -1,0 +1,112 @@
+"""Read magnitude images from the files of an archive."""
+
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple, cast
+
+import h5py
+import nibabel
+import numpy as np
+from ml_collections import ConfigDict
+from PIL import Image
+
+from jointdiff_jax.training.data.slicing import evenly_spaced, magnitude, unit_range, volume_slices
+
+_MOST_TIME_POINTS = 4
+_DICOM_PREAMBLE = 128
+
+
+class Contents(NamedTuple):
+    images: Iterable[np.ndarray]  # each (row, column)
+    subject: str = ""  # if the file names one
+
+
+def read_images(path: Path, data: ConfigDict) -> tuple[list[np.ndarray], str]:
+    """A file's images as float16 in [0, 1], and its subject or "". Raises if it gives none."""
+    contents = _reader_for(path)(path, data)
+    scaled = (unit_range(magnitude(image)) for image in contents.images)
+    images = [image.astype(np.float16) for image in scaled if image is not None]
+    if not images:
+        raise ValueError("its images are blank or tiny")
+    return images, contents.subject
+
+
+def _reader_for(path: Path) -> Callable[[Path, ConfigDict], Contents]:
+    name = path.name.lower()
+    for suffixes, reader in (
+        ((".nii", ".nii.gz"), _read_nifti),
+        ((".png",), _read_png),
+        ((".npy",), _read_npy),
+        ((".h5", ".hdf5"), _read_fastmri),
+        ((".dcm", ".ima"), _read_dicom),
+    ):
+        if name.endswith(suffixes):
+            return reader
+    with path.open("rb") as file:
+        start = file.read(_DICOM_PREAMBLE + 4)
+    # Old archives leave out the preamble and begin with a tag of group 2 or 8.
+    if start[_DICOM_PREAMBLE:] == b"DICM" or start[:2] in (b"\x02\x00", b"\x08\x00"):
+        return _read_dicom
+    raise ValueError("not fastMRI .h5, DICOM, NIfTI, PNG or .npy")
+
+
+def _read_nifti(path: Path, data: ConfigDict) -> Contents:
+    nifti = cast(nibabel.Nifti1Image, nibabel.load(path))
+    if nifti.ndim == 2:
+        return Contents([np.asarray(nifti.dataobj)])
+
+    def slices() -> Iterator[np.ndarray]:
+        times = list(np.ndindex(nifti.shape[3:]))
+        for index in evenly_spaced(len(times), _MOST_TIME_POINTS):
+            volume = magnitude(np.asarray(nifti.dataobj[(..., *times[index])]))
+            yield from volume_slices(volume, nifti.header.get_zooms()[:3], per_axis=data.slices_per_axis)
+
+    return Contents(slices())
+
+
+def _read_png(path: Path, data: ConfigDict) -> Contents:
+    with Image.open(path, formats=["PNG"]) as picture:
+        is_deep = picture.mode.startswith("I")  # 16 bits, which "L" would clip
+        return Contents([np.asarray(picture if is_deep else picture.convert("L"))])
+
+
+def _read_npy(path: Path, data: ConfigDict) -> Contents:
+    array = np.lib.format.open_memmap(path, mode="r").squeeze()  # refuses pickled objects
+    if array.ndim < 2:
+        raise ValueError(f"its shape is {array.shape}, not (..., row, column)")
+    return Contents(array[index] for index in np.ndindex(array.shape[:-2]))
+
+
+def _read_fastmri(path: Path, data: ConfigDict) -> Contents:
+    with h5py.File(path, "r") as file:
+        if "reconstruction_rss" not in file:
+            raise ValueError("it has no reconstruction_rss")
+        volume = file["reconstruction_rss"]
+        if volume.ndim != 3:
+            raise ValueError(f"reconstruction_rss is {volume.shape}, not (slice, row, column)")
+        count = min(data.central_slices or len(volume), len(volume))
+        first = (len(volume) - count) // 2
+        patient = file.attrs.get("patient_id", "")
+        subject = patient.decode() if isinstance(patient, bytes) else str(patient)
+        return Contents(volume[first : first + count], subject)
+
+
+def _read_dicom(path: Path, data: ConfigDict) -> Contents:
+    import pydicom  # slow to import, and only DICOM archives need it
+
+    header = pydicom.dcmread(path, force=True)
+    if "TransferSyntaxUID" not in header.file_meta:
+        header.file_meta.TransferSyntaxUID = pydicom.uid.ImplicitVRLittleEndian
+    if "PixelData" not in header:
+        raise ValueError("a DICOM file without an image")
+    colours = header.get("PhotometricInterpretation", "")
+    if not colours.startswith("MONOCHROME"):
+        raise ValueError(f"a colour image ({colours})")
+    if {"P", "PHASE"} & set(np.atleast_1d(header.get("ImageType", []))[2:]):
+        raise ValueError("a phase image")
+    frames = pydicom.pixels.apply_modality_lut(header.pixel_array, header)
+    frames = frames.reshape(-1, header.Rows, header.Columns).astype(np.float32)
+    if colours == "MONOCHROME1":  # white is the lowest value
+        frames = frames.max() - frames
+    subject = header.get("PatientID") or header.get("StudyInstanceUID") or header.get("SeriesInstanceUID")
+    return Contents(frames, str(subject or ""))

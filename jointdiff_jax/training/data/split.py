@@ -1,0 +1,70 @@
+"""Hold whole subjects out for validation, so that no neighbouring slice of theirs is trained on."""
+
+import collections
+import hashlib
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from jointdiff_jax.errors import InputError
+from jointdiff_jax.training.data.catalogue import Catalogue
+
+_MOST_SIZES = 4
+
+
+class Split(NamedTuple):
+    training: np.ndarray  # image numbers
+    validation: np.ndarray
+    training_subjects: list[str]
+    validation_subjects: list[str]
+
+
+def split_by_subject(subjects: Sequence[str], data: ConfigDict) -> Split:
+    """`subjects` names each image's subject. With only one subject, nothing is held out."""
+    everyone = set(subjects)
+    held_out = {name.strip() for name in data.validation_subjects.split(",")} - {""}
+    if unknown := sorted(held_out - everyone):
+        raise InputError(
+            f"data.validation_subjects names {', '.join(unknown)}, which the images do not have. "
+            f"Their subjects are named like {', '.join(sorted(everyone)[:3])}; "
+            "--set data.validation_subjects= chooses some for you."
+        )
+    if held_out == everyone:
+        raise InputError("data.validation_subjects leaves nothing to train on. Name fewer subjects.")
+    if not held_out and data.validation_fraction:
+        count = min(max(round(data.validation_fraction * len(everyone)), 1), len(everyone) - 1)
+        held_out = set(sorted(everyone, key=_shuffled_place)[:count])
+    is_held_out = np.array([subject in held_out for subject in subjects])
+    return Split(
+        np.flatnonzero(~is_held_out),
+        np.flatnonzero(is_held_out),
+        sorted(everyone - held_out),
+        sorted(held_out),
+    )
+
+
+def _shuffled_place(subject: str) -> bytes:
+    """Independent of the seed, so that runs which are to be compared hold out the same subjects."""
+    return hashlib.sha256(subject.encode(errors="replace")).digest()
+
+
+def describe_data(catalogue: Catalogue, split: Split) -> str:
+    sizes = collections.Counter(f"{rows} x {columns}" for rows, columns in catalogue.shapes)
+    common = [f"{size} ({count})" for size, count in sizes.most_common(_MOST_SIZES)]
+    others = f" and {len(sizes) - _MOST_SIZES} more" if len(sizes) > _MOST_SIZES else ""
+    megabytes = sum(rows * columns for rows, columns in catalogue.shapes) * 2 / 1e6
+    validation = (
+        f"{len(split.validation)} images of {len(split.validation_subjects)} subject(s)"
+        if len(split.validation)
+        else "none; it needs two subjects and data.validation_fraction above 0"
+    )
+    return "\n".join(
+        [
+            f"training: {len(split.training)} images of {len(split.training_subjects)} subject(s)",
+            f"validation: {validation}",
+            f"sizes: {', '.join(common)}{others}; {megabytes:,.1f} MB decoded",
+            *([f"skipped: {len(catalogue.skipped)} file(s)"] if catalogue.skipped else []),
+        ]
+    )

@@ -1,0 +1,61 @@
+"""Orbax checkpoints: a tree of arrays, and a JSON record of what the run is and has done."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import orbax.checkpoint as ocp
+
+from jointdiff_jax.aliases import PyTree
+from jointdiff_jax.errors import InputError
+
+FORMAT_VERSION = 1
+_KEPT = 2
+
+
+class Checkpoints:
+    """A step's folder gets its name only when it is complete, so a kill during a save loses nothing."""
+
+    def __init__(self, folder: Path) -> None:
+        logging.getLogger("absl").setLevel(logging.ERROR)
+        self._folder = folder
+        options = ocp.CheckpointManagerOptions(
+            max_to_keep=_KEPT, enable_async_checkpointing=False, cleanup_tmp_directories=True
+        )
+        self._manager = ocp.CheckpointManager(folder.resolve(), options=options)
+
+    @property
+    def latest_step(self) -> int | None:
+        return self._manager.latest_step()
+
+    def save(self, step: int, arrays: PyTree, record: dict[str, Any]) -> None:
+        items = ocp.args.Composite(
+            arrays=ocp.args.StandardSave(arrays),
+            record=ocp.args.JsonSave({"format_version": FORMAT_VERSION, **record}),
+        )
+        self._manager.save(step, args=items, force=True)
+
+    def read_record(self) -> dict[str, Any]:
+        record = self._restore("record", ocp.args.JsonRestore())
+        if (version := record.pop("format_version", None)) != FORMAT_VERSION:
+            raise InputError(
+                f"{self._folder} has checkpoints of format {version}; this jointdiff reads format "
+                f"{FORMAT_VERSION}. Upgrade jointdiff, or start a new run with --init and this run's prior."
+            )
+        return record
+
+    def read_arrays(self, like: PyTree) -> PyTree:
+        """Placed as `like` is, whatever devices wrote them."""
+        return self._restore("arrays", ocp.args.StandardRestore(like))
+
+    def close(self) -> None:
+        self._manager.close()
+
+    def _restore(self, name: str, request: ocp.args.CheckpointArgs) -> PyTree:
+        try:
+            return self._manager.restore(self.latest_step, args=ocp.args.Composite(**{name: request}))[name]
+        except Exception as error:  # Orbax and TensorStore report damage with many types, even bare ones
+            raise InputError(
+                f"The checkpoint {self._folder / str(self.latest_step)} is damaged ({type(error).__name__}). "
+                "Move it away to resume from the one before."
+            ) from error
