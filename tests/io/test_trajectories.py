@@ -100,3 +100,10 @@ def test_wrong_units_for_bart(tmp_path, scale, matrix):
 def test_spokes_are_not_taken_for_cartesian_lines(tmp_path):
     with pytest.raises(InputError, match="--trajectory"):
         open_scan(bart_pair(tmp_path)[0])
+
+
+def test_oversampling_off_the_grid_is_cropped(tmp_path):
+    records = [b.acquisition(KSPACE[:, n], n, points=POINTS[n, :, ::-1].copy()) for n in range(len(POINTS))]
+    header = b.header_xml((32, 32, 1), (16, 20, 1), trajectory="radial")
+    with open_scan(b.write_ismrmrd(tmp_path / "scan.h5", header, records)) as scan:
+        assert (scan.matrix, scan.crop) == ((32, 32), (20, 16))

@@ -26,3 +26,7 @@ def test_blur_equals_scipy_away_from_the_edges():
     image = random_complex((31, 40))
     expected = scipy.ndimage.gaussian_filter(image, 1.5, truncate=5)
     assert relative_error(jax.jit(blur)(image, 1.5)[8:-8, 8:-8], expected[8:-8, 8:-8]) < 1e-4
+
+
+def test_roughness_is_a_sobolev_weight_of_both_orders():
+    assert roughness(2.0, 3.0)[[0, 2, 0, 4], [0, 0, 2, 2]].tolist() == [1, 8, 8, 216]

@@ -54,7 +54,10 @@ def test_operator_against_a_direct_dft(kind, shape):
 
 def test_samples_on_the_grid_have_weight_one_and_repeats_share_it():
     grid = grid_trajectory((9, 12))
-    weights = NonUniformFourier.along(np.concatenate([grid, grid[:2]]), (9, 12)).weights
+    fourier = NonUniformFourier.along(np.concatenate([grid, grid[:2]]), (9, 12))
+    weights = fourier.weights
+    # Averaging halves the noise of the two rows that were measured twice.
+    np.testing.assert_allclose([fourier.coverage(), fourier.coverage(2)], [1, 8 / 9], atol=1e-3)
     np.testing.assert_allclose(weights[2:9], 1, atol=1e-3)
     np.testing.assert_allclose(np.concatenate([weights[:2], weights[9:]]), 0.5, atol=1e-3)
 

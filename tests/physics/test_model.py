@@ -40,3 +40,10 @@ def test_noise_level_is_found_among_the_measured_samples():
     kspace = small_scan(noise=0.05)
     mask = np.arange(kspace.shape[2]) % 3 == 0
     assert estimate_noise(kspace * mask, mask) == pytest.approx(0.05 * 2**0.5, rel=0.1)
+
+
+def test_one_very_bright_pixel_stays_within_the_priors_range():
+    image = np.ones((1, 40, 41))
+    image[0, 5, 5] = 100
+    measurement = jax.jit(measure)(CartesianFourier(np.ones((40, 41), bool)), to_kspace(image))
+    assert np.abs(measurement.zero_filled).max() == pytest.approx(4, rel=1e-3)

@@ -103,7 +103,9 @@ def test_many_coils_are_compressed_and_come_back_as_physical_ones():
     result = reconstruct(kspace, MASK, **PLAIN)
     agreement = np.abs((result.sensitivities.conj() * ring_of_coils(64, REFERENCE.shape)).sum(0))
     assert agreement[small_head() > 0.2].mean() > 0.99
-    assert_above(psnr(result.image, rss_image(kspace)) - psnr(rss_image(kspace * MASK), rss_image(kspace)), 6.6)
+    assert_above(
+        psnr(result.image, rss_image(kspace)) - psnr(rss_image(kspace * MASK), rss_image(kspace)), 6.6
+    )
 
 
 def test_whitening_helps_when_noise_is_correlated():
@@ -151,3 +153,10 @@ def test_any_function_is_a_prior():
     idle = reconstruct(KSPACE, MASK, prior=lambda image, sigma: image, method="paper", steps=3)
     assert idle.settings["prior"] == "unnamed"
     assert relative_error(idle.image, reconstruct(KSPACE, MASK, method="paper", steps=3).image) > 0.1
+
+
+def test_air_has_the_noise_floor_of_a_full_scan():
+    kspace = small_scan(noise=0.02)
+    air = small_head() < 0.002
+    ratio = reconstruct(kspace, MASK, **PLAIN).image[air].mean() / rss_image(kspace)[air].mean()
+    assert 0.88 < ratio < 1.05

@@ -10,10 +10,15 @@ from jointdiff_jax import (
     CartesianFourier,
     Measurement,
     PaperSettings,
+    coil_gradient,
+    coil_step,
     corrector_step,
+    data_step,
     measure,
     sample_paper,
+    smooth_coils,
 )
+from jointdiff_jax.physics.model import unit_rss
 from jointdiff_jax.samplers.paper import paper_start, paper_step
 from tests.reference import relative_error, small_scan
 
@@ -121,3 +126,23 @@ def test_the_prior_sees_only_its_window_and_the_rest_follows_the_forward_sde():
     outside[16:47, 14:45] = False
     padding = (state.image - np.linalg.norm(measurement.zero_filled, axis=0))[outside]
     assert padding.std() == pytest.approx(2.0, rel=0.05)
+
+
+def test_a_huge_mu_takes_the_longest_stable_coil_step():
+    measurement = scan()
+    image, coils = np.full((63, 60), 2.0, np.float32), np.asarray(unit_rss(measurement.zero_filled))
+    expected = smooth_coils(coils - coil_gradient(measurement, image, coils) / 4, 25.0)
+    assert relative_error(jax.jit(coil_step)(image, coils, measurement, 25.0), expected) < 1e-4
+
+
+def test_the_last_step_uses_the_ends_of_the_schedules():
+    measurement, step = scan(), jax.jit(paper_step, static_argnums=4)
+    settings = PaperSettings(steps=4, lambda_start=0.9, lambda_end=0.1, mu_start=5.0, mu_end=0.5)
+    state = paper_start(jax.random.key(0), measurement, settings)
+    image = gaussian_denoiser(state.image, settings.sigma_end)
+    for _ in range(2):
+        image = jax.jit(data_step)(image, state.coils, measurement, 0.1)
+    after = step(jax.random.key(1), state, 3, measurement, gaussian_denoiser, settings)
+    assert relative_error(after.image, image) < 1e-4
+    coils = jax.jit(coil_step)(image, state.coils, measurement, 0.5, adaptive=True)
+    assert relative_error(after.coils, coils) < 1e-4

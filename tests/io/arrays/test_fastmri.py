@@ -43,3 +43,9 @@ def test_the_header_names_the_padding_unless_samples_lie_in_it(tmp_path):
         assert (scan.support == acquired).all()
     with open_scan(b.write_h5(tmp_path / "b.h5", kspace=STACK, ismrmrd_header=header)) as scan:
         assert scan.support is None
+
+
+def test_rows_are_the_readout_also_for_the_voxel_size(tmp_path):
+    header = b.header_xml((40, 24, 1)).replace(b"<x>80</x>", b"<x>120</x>")
+    with open_scan(b.write_h5(tmp_path / "scan.h5", kspace=STACK, ismrmrd_header=header)) as scan:
+        assert scan.geometry.voxel_size[:2] == (3, 2)

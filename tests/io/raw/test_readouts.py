@@ -155,3 +155,61 @@ def test_siemens_refusals(tmp_path, extra, flags, cause):
     )
     with pytest.raises(InputError, match=cause):
         open_scan(path)
+
+
+def test_noise_follows_the_receivers_bandwidth_and_the_averaging(load):
+    receiver = b"<relativeReceiverNoiseBandwidth>0.5</relativeReceiverNoiseBandwidth>"
+    system = b"<acquisitionSystemInformation>%s</acquisitionSystemInformation><encoding>" % receiver
+    records = [record for n in range(8) for record in b.acquisitions(KSPACE, counters={"average": n})]
+    with load([b.acquisition(NOISE, flags=[19]), *records], HEADER.replace(b"<encoding>", system)) as scan:
+        b.assert_close(scan.noise, NOISE / 2)
+
+
+AXES = {"read_dir": (0, 1, 0), "phase_dir": (0, 0, 1), "slice_dir": (1, 0, 0)}
+
+
+def test_the_middle_of_a_volume_lies_at_its_position(load):
+    volume, _ = b.make_volume(coils=2, depth=12, rows=8, columns=6)
+    records = [
+        b.acquisition(
+            volume[:, :, line, part],
+            line,
+            counters={"kspace_encode_step_2": part},
+            position=(1, 2, 3),
+            **AXES,
+        )
+        for line, part in np.ndindex(8, 6)
+    ]
+    with load(records, b.header_xml((12, 8, 6), (6, 8, 6))) as scan:
+        affine = scan.geometry.affine(scan.slice_numbers, (0, 0))
+    np.testing.assert_allclose(affine @ [4, 3, 3, 1], [1, 2, 3, 1])
+    np.testing.assert_allclose(affine @ [5, 5, 6, 1], [5, 8, 5, 1])
+
+
+def test_unevenly_spaced_slices_have_no_affine(load):
+    records = [
+        record
+        for number, height in enumerate([0, 5, 12])
+        for record in b.acquisitions(KSPACE, counters={"slice": number}, position=(height, 0, 0), **AXES)
+    ]
+    with load(records) as scan:
+        assert scan.geometry.affine([0, 1, 2], (0, 0)) is None
+        assert scan.geometry.affine([0, 2], (0, 0))[0, 2] == 12
+
+
+def test_siemens_echoes_cut_off_samples_centre_line_and_phase_oversampling(tmp_path):
+    spoilt = np.where(np.arange(20) < 2, 99, KSPACE)
+    blocks = [
+        b.twix_block((1 + echo) * spoilt[:, 3 + line], line, centre_line=5, cut=2, Eco=echo)
+        for line, echo in np.ndindex(13, 2)
+    ]
+    extra = "sKSpace.dPhaseOversamplingForDialog = 1.0"
+    expected = KSPACE * np.outer(np.arange(16) >= 3, np.arange(20) >= 2)
+    with open_scan(b.write_twix(tmp_path / "meas", blocks, base=10, lines=16, extra=extra)) as scan:
+        assert (scan.shape[2], scan.crop) == (32, (16, 10))
+        b.assert_close(scan.read()[:, :, 8:24], np.stack([expected, 2 * expected]))
+
+
+def test_siemens_directions_are_those_of_twixtools(tmp_path):
+    with open_scan(b.write_twix(tmp_path / "meas", twix_lines(KSPACE), base=10, lines=16)) as scan:
+        np.testing.assert_array_equal(scan.geometry.directions, -np.eye(3))
