@@ -12,19 +12,26 @@ _TOKEN_BYTES = 4
 
 
 @contextmanager
+def scratch_path(target: Path) -> Iterator[Path]:
+    """Give a hidden sibling of `target`, which is removed afterwards."""
+    temporary = target.with_name(f"{_PREFIX}{secrets.token_hex(_TOKEN_BYTES)}-{target.name}")
+    try:
+        yield temporary
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+@contextmanager
 def atomic_path(target: Path) -> Iterator[Path]:
     """Give a hidden sibling of `target` to write: it is renamed on success and removed on failure.
 
     The sibling's name ends like the target's, since many writers choose their format by the suffix.
     """
-    temporary = target.with_name(f"{_PREFIX}{secrets.token_hex(_TOKEN_BYTES)}-{target.name}")
-    try:
+    with scratch_path(target) as temporary:
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())  # or a power cut could leave the new name on an empty file
         temporary.replace(target)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def remove_leftovers(target: Path) -> None:

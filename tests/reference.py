@@ -54,3 +54,9 @@ def assert_above(measured, floor):
     """For quality figures. `pytest -rP` shows them, so that each floor can stay just under its figure."""
     print(f"measured {measured:.2f}, floor {floor}")
     assert measured > floor
+
+
+def regular_lines(size, step, centre=0):
+    """Every `step`th line through the middle, and `centre` adjacent ones there."""
+    line = np.arange(size) - size // 2
+    return (line % step == 0) | (np.abs(line + 0.5) < centre / 2)

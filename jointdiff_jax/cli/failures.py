@@ -1,5 +1,8 @@
 """Which exceptions are the user's to act on, and how they are worded."""
 
+import errno
+import os
+
 from jointdiff_jax.errors import InputError
 
 
@@ -7,6 +10,11 @@ def explain(error: Exception) -> str | None:
     """A short message for bad input, a file-system error or lack of memory; None for a bug."""
     if isinstance(error, InputError):
         return str(error)
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
+        return (
+            f"{os.strerror(error.errno)}. Free some space where the output goes, and in TMPDIR "
+            f"({os.environ.get('TMPDIR', 'by default /tmp')}), or choose other folders."
+        )
     if isinstance(error, OSError):
         cause = (error.strerror or str(error) or type(error).__name__).splitlines()[0]
         place = f"{error.filename}: " if error.filename else ""

@@ -1,12 +1,16 @@
 """The entry point: choose a subcommand, run it, and turn expected failures into short messages."""
 
 import argparse
+import contextlib
 import gc
+import glob
 import importlib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
 import platformdirs
 from tqdm import tqdm
@@ -88,8 +92,19 @@ def _enable_compilation_cache() -> None:
             return  # a read-only home only makes runs slower
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation cache")
+    warnings.filterwarnings("always", message="Error (reading|writing) persistent compilation cache")
 
 
 def _show_warning(message: Warning | str, *_location: object, **_options: object) -> None:
-    tqdm.write(f"warning: {message}", file=sys.stderr)  # keeps a progress bar intact
+    """JAX never replaces a damaged entry of its cache, so that is deleted here, just before it compiles."""
+    entry = re.search(
+        r"Error (reading|writing) persistent compilation cache entry for '([^']*)'", str(message)
+    )
+    if entry is None:
+        tqdm.write(f"warning: {message}", file=sys.stderr)  # keeps a progress bar intact
+        return
+    import jax
+
+    for path in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{glob.escape(entry[2])}*-cache"):
+        with contextlib.suppress(OSError):
+            path.unlink()

@@ -64,12 +64,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--mask", metavar="FILE|PATTERN", help=f"undersample first, by a file or by {PATTERN_HELP}"
     )
+    group.add_argument(
+        "--no-centring", dest="centre_echo", action="store_false", help="leave an off-centre echo where it is"
+    )
+    group.add_argument(
+        "--no-delay-correction",
+        dest="correct_delays",
+        action="store_false",
+        help="use a radial trajectory as it is given",
+    )
     add_scan_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     job = _job(args)
-    helpers = targets.identities(filter(None, (args.prior, args.config, args.trajectory, _mask_file(args))))
+    helpers = targets.identities(
+        filter(
+            None,
+            (args.prior, args.config, args.trajectory, args.calibration, args.sequence, _mask_file(args)),
+        )
+    )
     if args.input.is_dir():
         return _run_folder(args, job, helpers)
 
@@ -97,7 +111,9 @@ def _run_file(source: Path, target: Path, args: argparse.Namespace, job: Job) ->
             warnings_about(source),
             progress_bar(source.name, len(scan.slice_numbers), quiet=args.quiet) as bar,
         ):
-            reconstruct_scan(scan, target, job, mask=mask, progress=bar)
+            corrections = reconstruct_scan(scan, target, job, mask=mask, progress=bar)
+    for correction in corrections:
+        _say(args, correction)
     preview = targets.preview_of(target)
     _say(args, f"wrote {target}" + (f" and {preview.name}" if preview else ""))
 
@@ -124,6 +140,7 @@ def _job(args: argparse.Namespace) -> Job:
 
     solving = {name: getattr(args, name) for name in ("steps", "seed", "samples", "virtual_coils", "preset")}
     solving |= {"method": method, "settings": settings}
+    solving |= {name: False for name in ("centre_echo", "correct_delays") if not getattr(args, name)}
     prior = None if args.prior is None else load_prior(str(args.prior))
     mask = _mask_file(args) or args.mask
     if isinstance(mask, Path):  # read once now, so that a bad one does not fail every file of a folder

@@ -1,10 +1,10 @@
 """What `jointdiff recon` prints about one file while it works on it."""
 
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -32,11 +32,17 @@ def summary(source: Path, scan: Scan, mask: np.ndarray | None) -> str:
 @contextmanager
 def warnings_about(source: Path) -> Iterator[None]:
     """Print each warning once with the file's name, also when another file gave the same one."""
-    with warnings.catch_warnings(record=True) as caught:
+    show, seen = warnings.showwarning, set()
+
+    def show_once(message: Warning | str, *details: Any, **options: Any) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            show(f"{source}: {message}", *details, **options)
+
+    with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = show_once
         yield
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
-        tqdm.write(f"warning: {source}: {message}", file=sys.stderr)
 
 
 @contextmanager

@@ -9,7 +9,17 @@ from jointdiff_jax.io.arrays.axes import NAMES
 from jointdiff_jax.io.arrays.domain import DOMAINS
 from jointdiff_jax.io.trajectories import UNITS
 
-_OPTIONS = ("slices", "key", "axes", "domain", "trajectory", "trajectory_units", "matrix")
+_OPTIONS = (
+    "slices",
+    "key",
+    "axes",
+    "domain",
+    "trajectory",
+    "trajectory_units",
+    "matrix",
+    "calibration",
+    "sequence",
+)
 
 
 def add_scan_options(parser: argparse.ArgumentParser) -> None:
@@ -28,6 +38,12 @@ def add_scan_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--trajectory-units", choices=UNITS, help="its unit (default: the format's own)")
     group.add_argument(
         "--matrix", type=_matrix, metavar="N[xM]", help="the image size for non-Cartesian data"
+    )
+    group.add_argument(
+        "--calibration", type=Path, metavar="FILE", help="a separate reference scan of the coils"
+    )
+    group.add_argument(
+        "--sequence", type=Path, metavar="FILE", help="the Pulseq .seq of a .dat (default: the one beside it)"
     )
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jointdiff_jax.evaluation import coil_quality
-from jointdiff_jax.evaluation.patterns import Sampling, calibration_width
+from jointdiff_jax.evaluation.patterns import Sampling
 from jointdiff_jax.evaluation.slice_cache import Arrays, SliceCache, digest
 from jointdiff_jax.evaluation.solver import Solver
 from jointdiff_jax.evaluation.study import BASELINE
@@ -27,7 +27,7 @@ class Case:
 
 def judges_coils(scan: Scan, sampling: Sampling) -> bool:
     """Coil quality is measured where the paper does so, on random columns with calibration lines."""
-    has_calibration = calibration_width(sampling.mask) >= coil_quality.SMALLEST_CALIBRATION
+    has_calibration = sampling.calibration_lines >= coil_quality.SMALLEST_CALIBRATION
     return scan.coils > 1 and sampling.name.startswith("cartesian") and has_calibration
 
 
@@ -75,7 +75,7 @@ def _run_slice(
         return outcome
 
     def calibrate() -> Arrays:
-        maps = coil_quality.espirit_maps(measured(), calibration_width(sampling.mask))
+        maps = coil_quality.espirit_maps(measured(), sampling.calibration_lines)
         return coil_quality.judge_coils(maps, kspace, scan)
 
     outcomes = {}

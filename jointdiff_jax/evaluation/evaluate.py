@@ -12,7 +12,7 @@ from jointdiff_jax.evaluation import coil_quality
 from jointdiff_jax.evaluation.cases import Case, run_case
 from jointdiff_jax.evaluation.exchange import write_input
 from jointdiff_jax.evaluation.metrics import fastmri_scores, paper_scores
-from jointdiff_jax.evaluation.patterns import Sampling, calibration_width
+from jointdiff_jax.evaluation.patterns import Sampling
 from jointdiff_jax.evaluation.report import tables
 from jointdiff_jax.evaluation.report.findings import CoilScore, Findings, ImageScore
 from jointdiff_jax.evaluation.report.page import write_report
@@ -116,10 +116,10 @@ class _Run:
             self._findings.images.append(row)
         for method, residuals in case.residuals.items():
             residual = float(np.mean(list(map(coil_quality.relative_residual, residuals, references))))
-            lines = calibration_width(sampling.mask)
+            lines = sampling.calibration_lines
             self._findings.coils.append(CoilScore(name, sampling.name, method, residual, lines))
         self._findings.notes += [
-            f"{name}, {sampling.name}: {method} does not explain the data of slice {spell_slices(numbers)}."
+            f"{name}, {sampling.name}: the result of {method} is doubtful in slice {spell_slices(numbers)}."
             for method, numbers in case.poor_fits.items()
         ]
 

@@ -8,11 +8,12 @@ import numpy as np
 
 from jointdiff_jax.atomic import atomic_path, remove_leftovers
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.evaluation.patterns import Sampling, calibration_width
+from jointdiff_jax.evaluation.patterns import Sampling
 from jointdiff_jax.io import Scan
 from jointdiff_jax.io.arrays import hdf5
 from jointdiff_jax.io.arrays.padding import bounds
 from jointdiff_jax.io.formats import blaming
+from jointdiff_jax.io.output.result import new_hdf5
 from jointdiff_jax.io.scan import middle, spell_shape
 
 
@@ -20,7 +21,7 @@ def write_input(path: Path, scan: Scan, sampling: Sampling, contrast: str) -> No
     """The chosen slices as a fastMRI test file, which holds no reference."""
     path.parent.mkdir(parents=True, exist_ok=True)
     remove_leftovers(path)
-    with atomic_path(path) as temporary, h5py.File(temporary, "w") as file:
+    with atomic_path(path) as temporary, new_hdf5(temporary) as (file, _):
         plane = sampling.mask.shape if sampling.trajectory is None else sampling.trajectory.shape[:2]
         kspace = file.create_dataset("kspace", (len(scan.slice_numbers), scan.coils, *plane), np.complex64)
         for position, number in enumerate(scan.slice_numbers):
@@ -33,7 +34,7 @@ def write_input(path: Path, scan: Scan, sampling: Sampling, contrast: str) -> No
         whole_columns = (sampling.mask == sampling.mask[0]).all()
         file["mask"] = (sampling.mask[0] if whole_columns else sampling.mask).astype(np.float32)
         file["ismrmrd_header"] = _header(scan)
-        file.attrs["num_low_frequency"] = calibration_width(sampling.mask)
+        file.attrs["num_low_frequency"] = sampling.calibration_lines
 
 
 def _header(scan: Scan) -> bytes:

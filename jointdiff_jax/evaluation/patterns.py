@@ -29,6 +29,11 @@ class Sampling:
     mask: np.ndarray  # bool (row, column); off the grid, the points nearest to a sample
     acceleration: float
     trajectory: np.ndarray | None = None  # (shot, sample, 2)
+    phase_axis: int = 1
+
+    @property
+    def calibration_lines(self) -> int:
+        return calibration_width(self.mask if self.phase_axis else self.mask.T)
 
     def apply(self, kspace: np.ndarray) -> np.ndarray:
         """What the pattern measures of one fully sampled slice (coil, row, column)."""
@@ -57,7 +62,9 @@ def sampling_for(name: str, scan: Scan, *, seed: int = 0) -> Sampling:
     else:
         trajectory, mask = None, mask_for(scan, name, seed=seed)[0]
     factor = float(masks.acceleration(mask, scan.support))
-    return Sampling(name=name, mask=mask, acceleration=factor, trajectory=trajectory)
+    return Sampling(
+        name=name, mask=mask, acceleration=factor, trajectory=trajectory, phase_axis=scan.phase_axis
+    )
 
 
 def calibration_width(mask: np.ndarray) -> int:

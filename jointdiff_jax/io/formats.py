@@ -10,6 +10,7 @@ import h5py
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.arrays import bart
+from jointdiff_jax.io.foreign import refuse_foreign
 
 
 class Format(StrEnum):
@@ -35,7 +36,7 @@ def detect(path: Path) -> Format:
             return Format.BART
         raise InputError("there is no such file. Check the path.")
     with path.open("rb") as file:
-        start = file.read(128)
+        start = file.read(256)
     if not start:
         raise InputError("the file is empty. Copy or export it again.")
     if start.startswith(b"\x93NUMPY"):
@@ -52,6 +53,7 @@ def detect(path: Path) -> Format:
         return Format.BART
     if _is_siemens(start):
         return Format.SIEMENS
+    refuse_foreign(path, start)
     if path.suffix.lower() == ".cfl":
         raise InputError(
             f"it has no BART header {path.stem}.hdr with a '# Dimensions' line. Put one beside it."

@@ -35,6 +35,22 @@ class Geometry:
         affine[:3, 3] = corners[0] + np.array(first_pixel) @ steps[:2]
         return affine
 
+    def slab_offsets(self, numbers: Sequence[int]) -> np.ndarray:
+        """(slab,): by how many columns each slab of a volume lies beside the first; [0] for a plain stack.
+
+        The slices of 3D data run along the readout, so that slabs meet along the columns.
+        """
+        if self.directions is None or self.corners is None:
+            return np.zeros(1)
+        corners = self.corners[list(numbers)][: self.slices_per_volume(numbers)]
+        places = (corners - corners[0]) @ self.directions.T
+        slabs = np.count_nonzero(np.abs(places[:, 2]) < _TOLERANCE_MM)
+        if len(places) % slabs:
+            return np.zeros(1)
+        moves = places.reshape(slabs, -1, 3) - places[: len(places) // slabs]
+        is_sideways = np.allclose(moves, moves[:, :1] * [0, 1, 0], atol=_TOLERANCE_MM)
+        return moves[:, 0, 1] / self.voxel_size[1] if is_sideways else np.zeros(1)
+
     def slices_per_volume(self, numbers: Sequence[int]) -> int:
         """After how many of these slices the same positions come again (repetitions, echoes)."""
         if self.corners is not None:

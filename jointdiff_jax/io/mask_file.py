@@ -28,10 +28,11 @@ def mask_for(scan: Scan, source: str, *, seed: int = 0) -> np.ndarray:
     if is_pattern(source):
         pattern = np.zeros(scan.image_shape, bool)
         inside = pattern if scan.support is None else pattern[bounds(scan.support)]
-        inside[:] = make_mask(source, inside.shape, seed=seed)
+        lines = inside if scan.phase_axis else inside.T  # patterns pick columns
+        lines[:] = make_mask(source, lines.shape, seed=seed)
         mask = fit_mask(pattern, scan.shape)
     else:
-        mask = fit_mask(load_mask(Path(source)), scan.shape)
+        mask = fit_mask(load_mask(Path(source)), scan.shape, phase_axis=scan.phase_axis)
     if scan.sampled is not None and not any(
         (mask[number] & scan.sampled).any() for number in scan.slice_numbers
     ):
@@ -39,7 +40,7 @@ def mask_for(scan: Scan, source: str, *, seed: int = 0) -> np.ndarray:
     return mask
 
 
-def fit_mask(values: np.ndarray, shape: tuple[int, int, int, int]) -> np.ndarray:
+def fit_mask(values: np.ndarray, shape: tuple[int, int, int, int], *, phase_axis: int = 1) -> np.ndarray:
     """Spread zeros and ones over the bool (slice, row, column) of a scan of `shape`, without copying."""
     slices, _, rows, columns = shape
     if not np.isin(values, (0, 1)).all():
@@ -50,6 +51,10 @@ def fit_mask(values: np.ndarray, shape: tuple[int, int, int, int]) -> np.ndarray
     long_axes = tuple(size for size in mask.shape if size > 1)
     if long_axes in ((rows, columns), (slices, rows, columns)):
         mask = mask.reshape(long_axes)
+    elif long_axes == (shape[2 + phase_axis],) and (
+        mask.ndim == 1 or mask.shape[-4:] == (1, 1, mask.size, 1)
+    ):
+        mask = mask.reshape((-1,) if phase_axis else (-1, 1))  # a list of lines, also in fastMRI's shape
     elif long_axes == (rows,) and mask.ndim > 1 and rows in (mask.shape[0], mask.shape[-2]):
         mask = mask.reshape(rows, 1)
     elif long_axes == (columns,):

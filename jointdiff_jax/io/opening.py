@@ -1,6 +1,8 @@
 """Open any supported file as a checked `Scan`."""
 
+import functools
 import os
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -10,9 +12,17 @@ import numpy as np
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.arrays import bare, bart, fastmri, hdf5
-from jointdiff_jax.io.arrays.domain import DOMAINS, Conversion, find_conversions
+from jointdiff_jax.io.arrays.domain import (
+    DOMAINS,
+    Conversion,
+    find_conversions,
+    is_centred_kspace,
+    refuse_epi,
+)
 from jointdiff_jax.io.arrays.padding import bounds, find_support
-from jointdiff_jax.io.arrays.variables import open_variables
+from jointdiff_jax.io.arrays.reference import reference_reader
+from jointdiff_jax.io.arrays.variables import CALIBRATION, choose_kspace, open_variables
+from jointdiff_jax.io.foreign import refuse_foreign_hdf5
 from jointdiff_jax.io.formats import Format, blaming, detect
 from jointdiff_jax.io.raw import ismrmrd_file
 from jointdiff_jax.io.scan import ReadOptions, Scan, spell_shape
@@ -30,6 +40,8 @@ def open_scan(
     trajectory: str | os.PathLike[str] | None = None,
     trajectory_units: str | None = None,
     matrix: int | tuple[int, int] | None = None,
+    calibration: str | os.PathLike[str] | None = None,
+    sequence: str | os.PathLike[str] | None = None,
 ) -> Scan:
     """Open a raw file of any format in docs/formats.md; the options are the flags of `jointdiff recon`.
 
@@ -46,10 +58,13 @@ def open_scan(
         trajectory=None if trajectory is None else Path(trajectory),
         trajectory_units=trajectory_units,
         matrix=(matrix, matrix) if isinstance(matrix, int) else matrix,
+        sequence=None if sequence is None else Path(sequence),
     )
     path = Path(path)
     with blaming(path), ExitStack() as resources:
         scan, says_its_domain = _read(path, options, resources)
+        if calibration is not None:
+            scan = _with_calibration(scan, Path(calibration), options, resources)
         numbers = tuple(range(scan.shape[0])) if slices is None else parse_slices(slices, scan.shape[0])
         scan, probe = _surveyed(replace(scan, slice_numbers=numbers))
         if scan.trajectory is None:
@@ -58,7 +73,9 @@ def open_scan(
                     "--matrix and --trajectory-units are for data on a trajectory. Add --trajectory."
                 )
             if not says_its_domain and (conversions := find_conversions(probe, domain)):
-                scan, _ = _surveyed(_converted(scan, conversions))
+                scan, probe = _surveyed(_converted(scan, conversions))
+            if domain is None:
+                refuse_epi(probe)
             scan = _with_support(scan)
         return _finished(scan, path, resources.pop_all())
 
@@ -75,18 +92,67 @@ def _read(path: Path, options: ReadOptions, resources: ExitStack) -> tuple[Scan,
         from jointdiff_jax.io.raw import siemens  # twixtools takes over a second to import
 
         return siemens.read_scan(path, options, resources), True
+    if options.sequence is not None:
+        raise InputError("--sequence is for Siemens .dat files. Give that file, or use --trajectory.")
     if file_format is not Format.HDF5:
         variables = open_variables(path, file_format, resources)
         return bare.read_scan(variables, file_format, options, resources), False
     file = resources.enter_context(h5py.File(path, "r"))
     if ismrmrd_file.find_groups(file) and not isinstance(file.get(options.key or "kspace"), h5py.Dataset):
         return ismrmrd_file.read_scan(file, options, resources), True
+    refuse_foreign_hdf5(file)
     variables = hdf5.open_arrays(file)
     if "kspace" in variables and options.key in (None, "kspace"):
         return fastmri.read_scan(file, variables, options, resources), False
     if "reconstruction" in variables and options.key is None:
         raise InputError("it is a reconstruction, without k-space. Give the raw file.")
     return bare.read_scan(variables, file_format, options, resources), False
+
+
+def _with_calibration(scan: Scan, path: Path, options: ReadOptions, resources: ExitStack) -> Scan:
+    if scan.trajectory is not None:
+        raise InputError("--calibration is for Cartesian scans, and this one has a trajectory. Leave it out.")
+    with blaming(path):
+        file_format = detect(path)
+        is_raw = file_format is Format.SIEMENS
+        if file_format is Format.HDF5:
+            with h5py.File(path, "r") as file:
+                is_raw = bool(ismrmrd_file.find_groups(file))
+        if is_raw:
+            other, _ = _read(path, ReadOptions(as_reference=True), resources)
+            reader = _reader_by_slice(scan, other)
+        else:
+            variables = open_variables(path, file_format, resources)
+            array = variables[CALIBRATION if CALIBRATION in variables else choose_kspace(variables, None)]
+            axes = (
+                bart.axis_names(array.shape, cartesian=True) if file_format is Format.BART else options.axes
+            )
+            reader = reference_reader(array, scan.shape, axes)
+    return replace(scan, read_calibration=reader, notes=(*scan.notes, f"the reference scan {path.name}"))
+
+
+def _reader_by_slice(scan: Scan, reference: Scan) -> Callable[[int], np.ndarray]:
+    """The reference's slices serve each repetition of the scan's."""
+    if (
+        reference.trajectory is not None
+        or reference.coils != scan.coils
+        or scan.shape[0] % reference.shape[0]
+    ):
+        raise InputError(
+            "it is not a Cartesian scan of the same slices and coils. Give this scan's reference."
+        )
+    if scan.geometry is not None and reference.geometry is not None:
+        views = [
+            np.multiply(own.image_shape, own.geometry.voxel_size[:2])
+            for own in (scan, reference)
+            if own.geometry
+        ]
+        if not np.allclose(views[0], views[1], 0.02):
+            sizes = [spell_shape(view.round().astype(int)) for view in views]
+            raise InputError(
+                f"it covers {sizes[1]} mm, but the scan {sizes[0]} mm. Give this scan's reference."
+            )
+    return lambda number: reference.read_slice(number % reference.shape[0])
 
 
 def _surveyed(scan: Scan) -> tuple[Scan, np.ndarray]:
@@ -114,13 +180,17 @@ def _surveyed(scan: Scan) -> tuple[Scan, np.ndarray]:
 
 
 def _converted(scan: Scan, conversions: list[Conversion]) -> Scan:
-    def read_slice(number: int) -> np.ndarray:
-        data = scan.read_slice(number)
-        for convert in conversions:
-            data = convert(data)
-        return data
+    def converting(read: Callable[[int], np.ndarray]) -> Callable[[int], np.ndarray]:
+        return lambda number: functools.reduce(lambda data, convert: convert(data), conversions, read(number))
 
-    return replace(scan, read_slice=read_slice)
+    reference = scan.read_calibration
+    if (
+        reference is not None
+        and (probe := reference(scan.slice_numbers[0])).any()
+        and not is_centred_kspace(probe)
+    ):
+        reference = converting(reference)
+    return replace(scan, read_slice=converting(scan.read_slice), read_calibration=reference)
 
 
 def _with_support(scan: Scan) -> Scan:

@@ -21,6 +21,8 @@ class ReadOptions:
     trajectory: Path | None = None
     trajectory_units: str | None = None
     matrix: tuple[int, int] | None = None
+    sequence: Path | None = None
+    as_reference: bool = False  # of a raw file with a separate reference scan, give that scan
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -45,6 +47,9 @@ class Scan:
     counters: Mapping[str, np.ndarray] = field(default_factory=dict)  # "repetition" -> (slice,), and so on
     trajectory: np.ndarray | None = None  # float32 ([slice,] shot, sample, 2), in cycles per pixel
     matrix: tuple[int, int] | None = None  # the image's (rows, columns) when there is a trajectory
+    # A slice's number -> the centre (coil, row, column) of a separate reference scan; zeros if it has none.
+    read_calibration: Callable[[int], np.ndarray] | None = None
+    phase_axis: int = 1  # along which phase-encoding lines follow each other: 0 for rows, 1 for columns
     resources: ExitStack = field(default_factory=ExitStack)
 
     @property

@@ -15,7 +15,7 @@ from jointdiff_jax.io.formats import Format, blaming, detect
 from jointdiff_jax.io.limits import check_matrix
 from jointdiff_jax.io.scan import ReadOptions, spell_shape
 
-PER_PIXEL, PER_FOV, RADIANS = UNITS = ("cycles-per-pixel", "cycles-per-fov", "radians")
+PER_PIXEL, PER_FOV, RADIANS, PER_METRE = UNITS = ("cycles-per-pixel", "cycles-per-fov", "radians", "1/m")
 _ROUNDING = 1.0001
 _LEAST_REACH = 0.125  # cycles per pixel: a quarter of the way to the edge of k-space
 _OVERSHOOT = 1.1  # real gradients go a little past the nominal edge
@@ -56,11 +56,15 @@ def _from_bart(array: LazyArray) -> RawTrajectory:
 
 
 def normalise(
-    raw: RawTrajectory, options: ReadOptions, shape: tuple[int, ...], file_matrix: tuple[int, int] | None
+    raw: RawTrajectory,
+    options: ReadOptions,
+    shape: tuple[int, ...],
+    file_matrix: tuple[int, int] | None,
+    fov_m: np.ndarray | None = None,
 ) -> tuple[np.ndarray, tuple[int, int], str]:
     """float32 points in cycles per pixel, the image's (rows, columns), and a note of what was understood.
 
-    `shape` is the k-space's (slice, coil, shot, sample).
+    `shape` is the k-space's (slice, coil, shot, sample), and `fov_m` the matrix's size (2,) in metres.
     """
     points, slices = raw.points.astype(float), shape[0]
     if points.shape[-3:-1] != shape[2:]:
@@ -80,7 +84,12 @@ def normalise(
     matrix = options.matrix or file_matrix
     if matrix is not None:
         check_matrix(matrix)
-    units = options.trajectory_units or raw.units or _infer_units(reach, file_matrix or matrix)
+    stated = units = (
+        options.trajectory_units or raw.units or _infer_units(reach, file_matrix or matrix, fov_m)
+    )
+    if units == PER_METRE:  # with no field of view, the trajectory's end is the edge of k-space
+        factor, units = (0.5 / (reach.max() or 1), PER_PIXEL) if fov_m is None else (fov_m, PER_FOV)
+        points, reach = points * factor, reach * factor
 
     if units == PER_FOV:
         rows, columns = (2 * math.ceil(extent / _ROUNDING) for extent in reach)
@@ -100,7 +109,7 @@ def normalise(
     if np.abs(points).max() < _LEAST_REACH:
         raise _out_of_range(reach, units, f"far short of the edge of k-space at {edge.max():.4g}")
     matrix = matrix or _matrix_from_spacing(points)
-    note = f"trajectory in {units}, for a matrix of {spell_shape(matrix)}"
+    note = f"trajectory in {stated}, for a matrix of {spell_shape(matrix)}"
     return np.clip(points, -0.5, 0.5).astype(np.float32), matrix, note
 
 
@@ -109,10 +118,17 @@ def _edge(units: str, matrix: tuple[int, int] | None) -> np.ndarray:
     return np.array(matrix) / 2 if units == PER_FOV else np.full(2, np.pi if units == RADIANS else 0.5)
 
 
-def _infer_units(reach: np.ndarray, matrix: tuple[int, int] | None) -> str:
+def _infer_units(reach: np.ndarray, matrix: tuple[int, int] | None, fov_m: np.ndarray | None) -> str:
     """The one unit in which the trajectory ends at the edge of k-space."""
-    possible = UNITS if matrix else (PER_PIXEL, RADIANS)
+    possible = (PER_PIXEL, PER_FOV, RADIANS) if matrix else (PER_PIXEL, RADIANS)
     fitting = [units for units in possible if 0.8 <= (reach / _edge(units, matrix)).max() <= _OVERSHOOT]
+    if (
+        not fitting
+        and matrix
+        and fov_m is not None
+        and 0.8 <= (2 * reach * fov_m / matrix).max() <= _OVERSHOOT
+    ):
+        return PER_METRE
     if len(fitting) != 1:
         raise InputError(
             f"the trajectory's unit is not given, and its reach of {reach.max():.4g} does not tell. "

@@ -5,6 +5,12 @@ import numpy as np
 _OUTER_SHARE = 0.1
 
 
+def offsets_from_centre(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """How far each row (row, 1) and each column (column,) of centred k-space lies from its centre."""
+    rows, columns = (np.arange(size) - size // 2 for size in shape[-2:])
+    return rows[:, None], columns
+
+
 def outer_noise(samples: np.ndarray, radius: np.ndarray) -> float:
     """The deviation of one complex sample, from the outermost of `samples` (coil, n) at `radius` (n,).
 

@@ -1,5 +1,6 @@
 """Check what `reconstruct` was given and bring it to one layout."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -8,14 +9,16 @@ from numpy.typing import ArrayLike
 from jointdiff_jax.errors import InputError
 
 _SMALLEST_SIDE = 4
+_SMALLEST_REFERENCE, _LARGEST_REFERENCE = 8, 96
+_ENCODED_PEAK = 5  # the strongest line over a typical one, along an axis of k-space
 
 
 class Slices(NamedTuple):
     kspace: np.ndarray  # (slice, coil, row, column) or (slice, coil, shot, sample); zero where not measured
-    masks: np.ndarray  # (slice, row, column) or (slice, shot, sample)
     support: np.ndarray | None  # (row, column)
     trajectory: np.ndarray | None  # (shot, sample, 2)
     shape: tuple[int, int]  # of the image
+    calibration: np.ndarray | None = None  # (slice, coil, fewer rows, fewer columns)
 
 
 def _as_mask(name: str, mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
@@ -61,6 +64,7 @@ def check_inputs(
     support: ArrayLike | None,
     trajectory: ArrayLike | None,
     matrix: int | tuple[int, int] | None,
+    calibration: ArrayLike | None,
 ) -> Slices:
     kspace = np.asarray(kspace)
     if kspace.ndim not in (3, 4) or kspace.size == 0:
@@ -75,36 +79,40 @@ def check_inputs(
         raise InputError(
             "k-space holds no signal, only zeros; check the variable and the slice that you read."
         )
+    axes = kspace.ndim
     with np.errstate(over="ignore"):
         kspace = kspace.reshape(-1, *kspace.shape[-3:]).astype(np.complex64, copy=False)
     if not np.isfinite(kspace).all():
         raise InputError("k-space holds NaN or infinity; set the samples that were not measured to zero.")
-    mask_shape = (len(kspace), *kspace.shape[2:])
 
     if trajectory is None:
         if matrix is not None:
             raise InputError("`matrix` goes with a trajectory; Cartesian k-space sets the image size itself.")
         shape = kspace.shape[2], kspace.shape[3]
-        masks = np.asarray(kspace.any(axis=1))
+        _refuse_coils_last(kspace)
         if mask is not None:
-            # An exact zero in every coil was not measured, whatever the mask says.
-            masks &= _as_mask("mask", np.reshape(mask, _without_coil_axis(np.shape(mask))), mask_shape)
+            kspace = (
+                kspace * _as_mask("mask", _in_our_layout(mask, kspace, axes), (len(kspace), *shape))[:, None]
+            )
         if support is not None:
             support = _as_mask("support", support, shape)
-            masks &= support
-        if mask is not None or support is not None:
-            kspace = kspace * masks[:, None]
+            kspace = kspace * support
     else:
         if mask is not None or support is not None:
             raise InputError("A mask cannot go with a trajectory; drop the unwanted shots from both arrays.")
         trajectory, shape = _checked_trajectory(trajectory, kspace.shape[2:]), _checked_matrix(matrix)
-        masks = np.ones(mask_shape, bool)
     if min(shape) < _SMALLEST_SIDE:
         raise InputError(
             f"An image of {shape[0]} x {shape[1]} is too small; check that the coil axis comes first."
         )
-    slices = Slices(kspace, masks, support, trajectory, shape)
-    return slices if trajectory is None else _onto_grid_if_there(slices, trajectory)
+    slices = Slices(kspace, support, trajectory, shape)
+    if trajectory is not None:
+        slices = _onto_grid_if_there(slices, trajectory)
+    return (
+        slices
+        if calibration is None
+        else slices._replace(calibration=_checked_calibration(calibration, slices))
+    )
 
 
 def _onto_grid_if_there(slices: Slices, trajectory: np.ndarray) -> Slices:
@@ -118,8 +126,75 @@ def _onto_grid_if_there(slices: Slices, trajectory: np.ndarray) -> Slices:
     kspace = np.zeros((*slices.kspace.shape[:2], *slices.shape), np.complex64)
     np.add.at(counts, tuple(points.T), 1)
     np.add.at(kspace.T, tuple(points.T[::-1]), slices.kspace.reshape(*kspace.shape[:2], -1).T)
-    return Slices(kspace / np.maximum(counts, 1), np.asarray(kspace.any(axis=1)), None, None, slices.shape)
+    return Slices(kspace / np.maximum(counts, 1), None, None, slices.shape)
 
 
-def _without_coil_axis(shape: tuple[int, ...]) -> tuple[int, ...]:
-    return (shape[0], *shape[2:]) if len(shape) == 4 and shape[1] == 1 else shape
+def _refuse_coils_last(kspace: np.ndarray) -> None:
+    """Signal gathers in the middle of a Fourier-encoded axis, but not in one coil."""
+    _, coils, _, columns = kspace.shape
+    if coils <= columns or not kspace.any():
+        return
+    magnitude = np.abs(kspace)
+    profiles = (magnitude.max(axes) for axes in ((0, 2, 3), (0, 1, 2)))
+    over_coils, over_columns = (profile.max() / np.median(profile[profile > 0]) for profile in profiles)
+    if over_coils > max(over_columns, _ENCODED_PEAK):
+        raise InputError(
+            f"k-space seems to have its {columns} coils last, but ([slice,] coil, row, column) is needed. "
+            "Give np.moveaxis(kspace, -1, -3)."
+        )
+
+
+def _in_our_layout(mask: ArrayLike, kspace: np.ndarray, axes: int) -> np.ndarray:
+    """Drop a mask's coil axis, and the last one that fastMRI keeps for the real and imaginary part."""
+    mask = np.asarray(mask)
+    rows, columns = kspace.shape[2:]
+    if mask.ndim > 3 and mask.shape[-2:] == (columns, 1) and mask.shape[-3] == 1:
+        could_be_rows = mask.ndim == axes and rows == columns
+        if could_be_rows and not kspace[:, :, mask.reshape(-1, rows).any(0) == 0].any():
+            return mask[:, 0]
+        if could_be_rows and kspace[..., mask.reshape(-1, rows).any(0) == 0].any():
+            warnings.warn(
+                f"A mask of shape {mask.shape} is taken for fastMRI's, which picks columns. "
+                f"To pick rows, give it as ({rows}, 1).",
+                stacklevel=5,
+            )
+        mask = mask[..., 0]
+    return mask[:, 0] if mask.ndim == 4 and mask.shape[1] == 1 else mask
+
+
+def _run_around_peak(strength: np.ndarray, most: int) -> slice:
+    """The adjacent non-zero lines around the strongest, at most `most` of them."""
+    peak, gaps = int(strength.argmax()), np.flatnonzero(strength == 0)
+    first, end = gaps[gaps <= peak].max(initial=-1) + 1, gaps[gaps >= peak].min(initial=len(strength))
+    first = max(first, min(peak - most // 2, end - most))
+    return slice(first, min(end, first + most))
+
+
+def _checked_calibration(calibration: ArrayLike, slices: Slices) -> np.ndarray:
+    """Its fully sampled centre, for each slice."""
+    calibration, (count, coils) = np.asarray(calibration), slices.kspace.shape[:2]
+    if slices.trajectory is not None:
+        raise InputError(
+            "A calibration scan is for Cartesian data; a trajectory has its own centre. Leave it out."
+        )
+    if calibration.dtype.kind != "c" or calibration.shape[:-2] not in ((coils,), (1, coils), (count, coils)):
+        raise InputError(
+            f"The calibration is {calibration.dtype} {calibration.shape}. Give complex k-space "
+            f"([slice,] coil, row, column) of the same {coils} coils, for one slice or for all {count}."
+        )
+    if not np.isfinite(calibration).all():
+        raise InputError("The calibration holds NaN or infinity. Repair it or export it again.")
+    calibration = calibration.reshape(-1, *calibration.shape[-3:])
+    strength = np.abs(calibration).max((0, 1))
+    rows, columns = (
+        _run_around_peak(strength.max(1 - axis), min(size, _LARGEST_REFERENCE))
+        for axis, size in enumerate(slices.shape)
+    )
+    calibration = calibration[..., rows, columns]
+    if min(calibration.shape[2:]) < _SMALLEST_REFERENCE:
+        raise InputError(
+            f"The calibration must be {_SMALLEST_REFERENCE} or more adjacent lines at the centre of k-space. "
+            "Give the reference scan itself."
+        )
+    calibration = (calibration / np.abs(calibration).max()).astype(np.complex64)
+    return np.broadcast_to(calibration, (count, *calibration.shape[1:]))

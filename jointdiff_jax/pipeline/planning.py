@@ -9,21 +9,37 @@ import jax
 import numpy as np
 
 from jointdiff_jax.physics.foldover import touches_edges
-from jointdiff_jax.physics.fourier import CartesianFourier, Fourier, centred_fft
-from jointdiff_jax.physics.noise import estimate_noise, outer_noise
+from jointdiff_jax.physics.fourier import CartesianFourier, centred_fft
+from jointdiff_jax.physics.kernels import central_block, predict
+from jointdiff_jax.physics.noise import estimate_noise, offsets_from_centre, outer_noise
 from jointdiff_jax.physics.nufft import NonUniformFourier
 from jointdiff_jax.pipeline.coils import CoilMixing, compression
+from jointdiff_jax.pipeline.corrections import find_delays, find_echo, with_delays
 from jointdiff_jax.pipeline.inputs import Slices
 from jointdiff_jax.pipeline.methods import MethodSettings
-from jointdiff_jax.pipeline.stages import SliceData
+from jointdiff_jax.pipeline.stages import Reference, SliceData
 from jointdiff_jax.samplers.fast import FastSettings
 
 _FIXED_VIRTUAL_COILS = 16
+_FILLED = 6  # samples on each side of the centre that a reference scan predicts
 
 
 class Plan(NamedTuple):
     data: SliceData
     settings: MethodSettings
+    echo_offset: tuple[int, int] = (0, 0)  # by which the data were moved back to the centre
+    gradient_delays: tuple[float, ...] = (0.0, 0.0, 0.0)
+
+
+class Choices(NamedTuple):
+    """What the user asked for, for all slices."""
+
+    settings: MethodSettings
+    chosen: Collection[str]  # the settings that are the user's own, and stay
+    white: CoilMixing
+    virtual_coils: int | None
+    centre_echo: bool
+    correct_delays: bool
 
 
 def _as_lines(mask: np.ndarray) -> np.ndarray:
@@ -55,49 +71,76 @@ def _wide_enough(
     return operator_for((rows, columns))
 
 
-def plan_slices(
-    slices: Slices,
-    white: CoilMixing,
-    virtual_coils: int | None,
-    settings: MethodSettings,
-    chosen: Collection[str],
-) -> Iterator[Plan]:
-    """Each slice's data and settings. The settings named in `chosen` are the user's, and stay."""
-    # Only the fast method gains enough from a program per kind of mask and coil count.
-    specialise = isinstance(settings, FastSettings)
-    if virtual_coils is None and not specialise:
-        virtual_coils = _FIXED_VIRTUAL_COILS
+def _mixing(samples: np.ndarray, choices: Choices) -> CoilMixing:
+    # Only the fast method gains enough from a program for each coil count, and for each kind of mask.
+    fixed = None if isinstance(choices.settings, FastSettings) else _FIXED_VIRTUAL_COILS
+    return compression(samples, choices.white, choices.virtual_coils or fixed)
+
+
+def _operator(mask: np.ndarray, choices: Choices) -> CartesianFourier:
+    return CartesianFourier(_as_lines(mask) if isinstance(choices.settings, FastSettings) else mask)
+
+
+def _reference(
+    kspace: np.ndarray, mask: np.ndarray, calibration: np.ndarray, choices: Choices
+) -> Reference | None:
+    """None if the slice has a centre of its own, which no motion can have set apart from it."""
+    wanted = np.ones(mask.shape, bool)
+    for axis, offsets in enumerate(offsets_from_centre(mask.shape)):
+        is_readout = (np.diff(np.flatnonzero(mask.any(1 - axis))) == 1).mean() > 0.99
+        whole_lines = is_readout and mask.sum() > 0.99 * mask.any(0).sum() * mask.any(1).sum()
+        wanted &= mask.any(1 - axis, keepdims=True) if whole_lines else np.abs(offsets) <= _FILLED
+    if mask[wanted].all() or not calibration.any():
+        return None
+    filled = kspace + predict(kspace, wanted, calibration)
+    padded = np.zeros_like(kspace)
+    padded[:, *central_block(mask.shape, calibration.shape[1:])] = calibration
+    fourier = CartesianFourier(np.asarray(padded.any(0)))
+    return Reference(fourier, padded, _operator(np.asarray(filled.any(0)), choices), filled)
+
+
+def _plan_on_grid(
+    kspace: np.ndarray, support: np.ndarray | None, calibration: np.ndarray | None, choices: Choices
+) -> Plan:
+    settings = choices.settings
+    offset = find_echo(kspace) if choices.centre_echo and settings.steps else (0, 0)
+    if any(offset):  # a turn of the grid changes only the image's phase, so nothing is lost at the edges
+        kspace = np.roll(kspace, np.negative(offset), (-2, -1))
+        support = None if support is None else np.roll(support, np.negative(offset), (-2, -1))
+    mask = np.asarray(kspace.any(0))
+    reference = None
+    if calibration is not None and settings.steps and mask.any():
+        reference = _reference(kspace, mask, calibration, choices)
+    if isinstance(settings, FastSettings):
+        with_centre = kspace if reference is None else np.asarray(reference.filled)
+        settings = _without_idle_margins(settings, with_centre, choices.chosen)
+    noise_level = np.array(estimate_noise(kspace, mask), np.float32)
+    mixing = _mixing(kspace[:, mask], choices)
+    return Plan(
+        SliceData(_operator(mask, choices), kspace, mixing, noise_level, support, reference), settings, offset
+    )
+
+
+def plan_slices(slices: Slices, choices: Choices) -> Iterator[Plan]:
+    """Each slice's corrected data and its settings."""
     trajectory = slices.trajectory
-    operator_for = functools.cache(lambda shape: NonUniformFourier.along(np.asarray(trajectory), shape))
-    fourier: Fourier
-    for kspace, mask in zip(slices.kspace, slices.masks, strict=True):
-        samples, own = kspace[:, mask], settings
-        if trajectory is None:
-            noise_level = estimate_noise(kspace, mask)
-            fourier = CartesianFourier(_as_lines(mask) if specialise else mask)
-            own = (
-                _without_idle_margins(settings, kspace, chosen)
-                if isinstance(settings, FastSettings)
-                else settings
-            )
-        else:
-            noise_level = outer_noise(samples, np.linalg.norm(trajectory, axis=-1).ravel())
-            is_gridding = settings.steps == 0
-            fourier = (
-                operator_for(slices.shape)
-                if is_gridding
-                else _wide_enough(operator_for, slices.shape, kspace)
-            )
-        mixing = compression(samples, white, virtual_coils)
-        yield Plan(SliceData(fourier, kspace, mixing, np.array(noise_level, np.float32)), own)
+    if trajectory is None:
+        for index, kspace in enumerate(slices.kspace):
+            calibration = None if slices.calibration is None else slices.calibration[index]
+            yield _plan_on_grid(kspace, slices.support, calibration, choices)
+        return
 
+    @functools.cache
+    def operator_for(delays: tuple[float, ...], shape: tuple[int, int]) -> NonUniformFourier:
+        return NonUniformFourier.along(with_delays(trajectory, delays) if any(delays) else trajectory, shape)
 
-def chunks(plans: list[Plan], size: int) -> list[list[int]]:
-    """The slices' indices, in groups of at most `size` that one compiled program can run."""
-    kinds: dict[object, list[int]] = {}
-    for index, (data, settings) in enumerate(plans):
-        shapes = tuple(leaf.shape for leaf in jax.tree.leaves(data))
-        kinds.setdefault((shapes, settings), []).append(index)
-    return [
-        members[start : start + size] for members in kinds.values() for start in range(0, len(members), size)
-    ]
+    for kspace in slices.kspace:
+        delays = tuple(find_delays(kspace, trajectory).tolist() if choices.correct_delays else [0.0] * 3)
+        of_shape = functools.partial(operator_for, delays)
+        fourier = (
+            _wide_enough(of_shape, slices.shape, kspace) if choices.settings.steps else of_shape(slices.shape)
+        )
+        samples = kspace.reshape(len(kspace), -1)
+        noise_level = np.array(outer_noise(samples, np.linalg.norm(trajectory, axis=-1).ravel()), np.float32)
+        data = SliceData(fourier, kspace, _mixing(samples, choices), noise_level)
+        yield Plan(data, choices.settings, gradient_delays=delays)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, ParamSpec
@@ -11,25 +10,22 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jointdiff_jax.errors import DataFitWarning, InputError
-from jointdiff_jax.pipeline.batching import chunk_layout, over_slices, slices_per_chunk
+from jointdiff_jax.errors import InputError
 from jointdiff_jax.pipeline.coils import whitening
 from jointdiff_jax.pipeline.inputs import check_inputs
-from jointdiff_jax.pipeline.methods import METHODS, MethodSettings, resolve_settings
-from jointdiff_jax.pipeline.planning import chunks, plan_slices
-from jointdiff_jax.pipeline.stages import SliceData, SliceResult, begin, finish, take_steps
+from jointdiff_jax.pipeline.judging import Verdict, beats_zero_filling, judge, warn_of
+from jointdiff_jax.pipeline.methods import METHODS, resolve_settings
+from jointdiff_jax.pipeline.planning import Choices, Plan, plan_slices
+from jointdiff_jax.pipeline.refinement import refined_image
+from jointdiff_jax.pipeline.solving import solve
 from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.prior.schedule import Denoiser
 from jointdiff_jax.samplers.fast import FastSettings
-from jointdiff_jax.samplers.fold import Sampler
 from jointdiff_jax.samplers.paper import PaperSettings
 
 _Arguments = ParamSpec("_Arguments")
-_MOST_STEPS_PER_UPDATE = 5
 _SAMPLING_TEMPERATURE = 0.7
-_POOR_FIT = 1.8  # residual over noise
-_NOTICEABLE, _HOPELESS = 0.08, 0.5  # residual over data
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -45,11 +41,17 @@ class Reconstruction:
     data_fit: np.ndarray
     """([slice],): the model's residual over the noise level; about 1 or less when it explains the data."""
     poor_fit: np.ndarray
-    """([slice],): True where it does not."""
+    """([slice],): True where the image is not to be trusted."""
     noise_level: np.ndarray
     """([slice],): the estimated deviation of one complex sample, in the units of the input."""
     settings: dict[str, Any]
     """Everything that was used, as plain values."""
+    poor_fit_cause: np.ndarray = dataclasses.field(default_factory=lambda: np.array(""))
+    """([slice],): a word such as "sampling" where `poor_fit` is True (docs/method.md), and otherwise ""."""
+    echo_offset: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(2, int))
+    """([slice,] 2): the rows and columns by which the echo was found beyond the centre, and moved back."""
+    gradient_delays: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(3, np.float32))
+    """([slice,] 3): those corrected in a radial scan, in samples: along rows, along columns, coupling."""
 
 
 def _whole_number(name: str, value: object, least: int) -> int:
@@ -65,30 +67,11 @@ def _as_argument(prior: Denoiser | Path | str | None) -> Denoiser:
     return prior if isinstance(prior, Prior) else jax.tree_util.Partial(prior)
 
 
-def _run_chunk(
-    sampler: Sampler,
-    data: SliceData,
-    devices: int,
-    key: jax.Array,
-    shared: tuple[Denoiser | None, MethodSettings, np.ndarray | None],
-    report: Callable[[float], None],
-) -> SliceResult:
-    """One sample for a stack of slices. All get the same key, so none depends on its place in the stack."""
-    prior, settings, support = shared
-    start_key, step_key = jax.random.split(key)
-    physical, virtual, state = over_slices(begin, sampler, devices)(data, (start_key, settings))
-    stride = min(1 + settings.steps // 8, _MOST_STEPS_PER_UPDATE)
-    for first in range(0, settings.steps, stride):
-        stop = min(first + stride, settings.steps)
-        state = over_slices(take_steps, sampler, devices)(
-            (virtual, state), (step_key, first, stop, prior, settings)
-        )
-        jax.block_until_ready(state)
-        report((stop - first) / settings.steps)
-    if settings.steps == 0:
-        report(1.0)
-    per_slice = (physical, virtual, state, data.mixing, data.noise_level)
-    return jax.device_get(over_slices(finish, sampler, devices)(per_slice, (support, settings)))
+def _images_by(method: str, plans: list[Plan], shape: tuple[int, int]) -> list[np.ndarray]:
+    sampler, settings, _ = METHODS[method]
+    results = solve(sampler, [plan._replace(settings=settings) for plan in plans], shape)
+    images = {index: np.asarray(result.image) for _, index, result in results}
+    return [images[index] for index in range(len(plans))]
 
 
 def _in_single_precision(
@@ -118,6 +101,9 @@ def reconstruct(
     matrix: int | tuple[int, int] | None = None,
     noise: ArrayLike | None = None,
     support: ArrayLike | None = None,
+    calibration: ArrayLike | None = None,
+    centre_echo: bool = True,
+    correct_delays: bool = True,
     virtual_coils: int | None = None,
     preset: str | None = None,
     settings: Mapping[str, object] | None = None,
@@ -138,6 +124,10 @@ def reconstruct(
         matrix: the image size for a trajectory.
         noise: noise samples (coil, n), for whitening.
         support: (row, column), False on zero-padded borders of k-space, which then stay empty.
+        calibration: the k-space centre ([slice,] coil, row, column) of a separate reference scan with the
+            same field of view. It informs the coils and never enters the image.
+        centre_echo: find an echo that lies off the centre of the grid, and move it back.
+        correct_delays: find the gradient delays of a radial scan, and correct its trajectory.
         virtual_coils: compress to this many coils for the sampler; by default as many as the signal needs.
         preset: a row of the paper's Table 1, such as "cartesian-pd".
         settings: fields of the method's settings to change.
@@ -153,7 +143,7 @@ def reconstruct(
         raise InputError(
             f"The method {method} is not stochastic; use one sample, or the method fast or paper."
         )
-    slices = check_inputs(kspace, mask, support, trajectory, matrix)
+    slices = check_inputs(kspace, mask, support, trajectory, matrix, calibration)
     count, coils = slices.kspace.shape[:2]
     if virtual_coils is not None:
         virtual_coils = _whole_number("virtual_coils", virtual_coils, 1)
@@ -164,53 +154,36 @@ def reconstruct(
     if isinstance(resolved, FastSettings) and samples > 1 and "temperature" not in (settings or {}):
         resolved = dataclasses.replace(resolved, temperature=_SAMPLING_TEMPERATURE)
 
-    plans = list(plan_slices(slices, whitening(noise, coils), virtual_coils, resolved, settings or {}))
-    size, devices = chunk_layout(count, slices_per_chunk(coils, *slices.shape))
-    groups = chunks(plans, size)
-    done = 0.0
-
-    def report(share: float) -> None:
-        nonlocal done
-        done += share / (len(groups) * samples)
-        if progress is not None:
-            progress(min(round(done, 9), 1.0))
-
+    choices = Choices(
+        resolved, settings or {}, whitening(noise, coils), virtual_coils, centre_echo, correct_delays
+    )
+    plans = list(plan_slices(slices, choices))
     images = np.zeros((samples, count, *slices.shape), np.float32)
     sensitivities = np.zeros((count, coils, *slices.shape), np.complex64)
-    misfit, unexplained = np.zeros((2, count), np.float32)
-    for members in groups:
-        shared = (loaded, plans[members[0]].settings, slices.support)
-        chunk = jax.tree.map(
-            lambda *leaves: np.stack(leaves), *(plans[i].data for i in np.resize(members, size))
-        )
-        for sample in range(samples):
-            key = jax.random.fold_in(jax.random.key(seed), sample)
-            result = _run_chunk(sampler, chunk, devices, key, shared, report)
-            result = result.cropped_to(slices.shape)
-            images[sample, members] = result.image[: len(members)]
-            if sample == 0:
-                sensitivities[members] = result.sensitivities[: len(members)]
-            misfit[members] += result.misfit[: len(members)] / samples
-            unexplained[members] += result.unexplained[: len(members)] / samples
+    verdicts: dict[int, Verdict] = {}
+    results = solve(sampler, plans, slices.shape, prior=loaded, seed=seed, samples=samples, progress=progress)
+    for sample, index, result in results:
+        images[sample, index] = refined_image(plans[index], result)
+        if sample == 0:
+            sensitivities[index], verdicts[index] = result.sensitivities, judge(plans[index], result)
 
-    noise_level = np.array([data.noise_level for data, _ in plans])
-    data_fit = np.divide(misfit, noise_level, out=np.zeros_like(misfit), where=noise_level > 0)
-    poor_fit = ((data_fit > _POOR_FIT) & (unexplained > _NOTICEABLE)) | (unexplained > _HOPELESS)
-    if poor_fit.any():
-        warnings.warn(
-            f"The model does not explain slices {np.flatnonzero(poor_fit).tolist()}; look for motion, "
-            "spikes, wrong axes or a wrong trajectory.",
-            DataFitWarning,
-            stacklevel=3,
-        )
+    data_fit, noise_level, causes = map(np.array, zip(*(verdicts[i] for i in range(count)), strict=True))
+    if method == "paper":
+        others = (_images_by(name, plans, slices.shape) for name in ("zero-filled", "tv"))
+        is_better = np.array(list(map(beats_zero_filling, images.mean(0), *others)))
+        causes = np.where(is_better | (causes != ""), causes, "method")
+    warn_of(causes.tolist(), range(count), stacklevel=3)
     pick = slice(None) if np.ndim(kspace) == 4 else (0, ...)
     return Reconstruction(
         image=images.mean(0)[pick],
         sensitivities=sensitivities[pick],
         std=images.std(0, dtype=np.float64, ddof=1).astype(np.float32)[pick] if samples > 1 else None,
-        data_fit=data_fit[pick],
-        poor_fit=poor_fit[pick],
-        noise_level=noise_level[pick],
+        data_fit=data_fit.astype(np.float32)[pick],
+        poor_fit=(causes != "")[pick],
+        noise_level=noise_level.astype(np.float32)[pick],
+        poor_fit_cause=causes[pick],
+        echo_offset=np.array([plan.echo_offset for plan in plans])[pick],
+        gradient_delays=np.array([plan.gradient_delays for plan in plans], np.float32)[pick],
         settings={
             "method": method,
             "prior": loaded and ((isinstance(loaded, Prior) and loaded.card.get("name")) or "unnamed"),
@@ -219,6 +192,9 @@ def reconstruct(
             "samples": samples,
             "virtual_coils": virtual_coils or "automatic",
             "whitened": noise is not None,
+            "calibration": calibration is not None,
+            "centre_echo": bool(centre_echo),
+            "correct_delays": bool(correct_delays),
             **dataclasses.asdict(resolved),
         },
     )

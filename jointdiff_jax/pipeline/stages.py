@@ -13,10 +13,20 @@ import jax.numpy as jnp
 from jointdiff_jax.aliases import Array, PyTree
 from jointdiff_jax.physics.filters import blur
 from jointdiff_jax.physics.fourier import CartesianFourier, Fourier
+from jointdiff_jax.physics.kernels import central_block
 from jointdiff_jax.physics.model import Measurement, energy, measure, unit_rss
 from jointdiff_jax.pipeline.coils import CoilMixing
 from jointdiff_jax.samplers.fold import Sampler, advance
 from jointdiff_jax.samplers.zero_filled import ZERO_FILLED
+
+
+class Reference(NamedTuple):
+    """A separate reference scan, and the slice with a centre that its kernels predict."""
+
+    fourier: Fourier
+    kspace: Array  # (coil, row, column)
+    filled_fourier: Fourier
+    filled: Array  # (coil, row, column)
 
 
 class SliceData(NamedTuple):
@@ -24,20 +34,22 @@ class SliceData(NamedTuple):
     kspace: Array  # (coil, ...)
     mixing: CoilMixing
     noise_level: Array  # ()
+    support: Array | None = None  # (row, column)
+    reference: Reference | None = None
 
 
 class SliceResult(NamedTuple):
     image: Array  # (row, column)
     sensitivities: Array  # (coil, row, column)
-    misfit: Array  # (): the residual per sample, in the units of the data
+    completed: Array  # (coil, row, column): the model's coil images, with the measured samples put back
+    residual: Array  # (coil, ...): the samples less the model's
+    misfit: Array  # (): the residual per sample
     unexplained: Array  # (): the residual's norm over the data's
 
     def cropped_to(self, shape: tuple[int, int]) -> "SliceResult":
         """Drop the room that an off-grid operator had around the matrix, and its share of the FFT's norm."""
         wide = self.image.shape[-2:]
-        rows, columns = (
-            slice(w // 2 - n // 2, w // 2 - n // 2 + n) for w, n in zip(wide, shape, strict=True)
-        )
+        rows, columns = central_block(wide, shape)
         gain = math.sqrt(math.prod(shape) / math.prod(wide))
         return self._replace(
             image=self.image[..., rows, columns] * gain, sensitivities=self.sensitivities[..., rows, columns]
@@ -49,11 +61,22 @@ def _mix(matrix: Array, coil_images: jax.Array) -> jax.Array:
 
 
 def begin(sampler: Sampler, data: SliceData, shared: PyTree) -> tuple[Measurement, Measurement, PyTree]:
-    """The measurement in physical and in virtual coils, and the sampler's first state."""
+    """The measurement in physical coils, that which the steps get, and the sampler's first state."""
     key, settings = shared
+
+    def compressed(measurement: Measurement) -> Measurement:
+        return measurement._replace(zero_filled=_mix(data.mixing.to_virtual, measurement.zero_filled))
+
     physical = measure(data.fourier, data.kspace)
-    virtual = physical._replace(zero_filled=_mix(data.mixing.to_virtual, physical.zero_filled))
-    return physical, virtual, sampler.start(key, virtual, settings)
+    if data.reference is None:
+        return physical, compressed(physical), sampler.start(key, compressed(physical), settings)
+    filled = compressed(measure(data.reference.filled_fourier, data.reference.filled))
+    physical = Measurement(data.fourier, physical.zero_filled * (physical.scale / filled.scale), filled.scale)
+    state = sampler.start(key, filled, settings)
+    if sampler.with_reference is None:
+        return physical, filled, state
+    reference = compressed(measure(data.reference.fourier, data.reference.kspace))
+    return physical, compressed(physical), sampler.with_reference(state, reference)
 
 
 def take_steps(sampler: Sampler, per_slice: PyTree, shared: PyTree) -> PyTree:
@@ -62,10 +85,9 @@ def take_steps(sampler: Sampler, per_slice: PyTree, shared: PyTree) -> PyTree:
     return advance(sampler, key, state, first, stop, virtual, prior, settings)
 
 
-def finish(sampler: Sampler, per_slice: PyTree, shared: PyTree) -> SliceResult:
+def finish(sampler: Sampler, per_slice: PyTree, settings: PyTree) -> SliceResult:
     """Put the measured samples back, and form the image that a fully sampled scan's RSS would be."""
-    physical, virtual, state, mixing, noise_level = per_slice
-    support, settings = shared
+    physical, virtual, state, (_, kspace, mixing, noise_level, support, _) = per_slice
     estimate = sampler.estimate(state, virtual, settings)
     coil_images = _mix(mixing.to_physical, estimate.coil_images)
     fourier = physical.fourier
@@ -73,6 +95,7 @@ def finish(sampler: Sampler, per_slice: PyTree, shared: PyTree) -> SliceResult:
         coil_images, residual = physical.zero_filled, jnp.zeros_like(coil_images)
     else:
         residual = physical.residual(coil_images)
+    left_over = kspace - fourier.forward(coil_images) * physical.scale
     coil_images += residual
     extent = jnp.ones(())
     if support is not None:
@@ -87,6 +110,8 @@ def finish(sampler: Sampler, per_slice: PyTree, shared: PyTree) -> SliceResult:
     return SliceResult(
         image=jnp.sqrt(energy(coil_images).sum(0) + floor) * physical.scale,
         sensitivities=unit_rss(_mix(mixing.to_physical, estimate.sensitivities)),
+        completed=coil_images * physical.scale,
+        residual=left_over,
         misfit=jnp.sqrt(residual_energy.mean() / coils / noise_share) * physical.scale,
         unexplained=jnp.sqrt(residual_energy.sum() / jnp.maximum(energy(physical.zero_filled).sum(), 1e-20)),
     )

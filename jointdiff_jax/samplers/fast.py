@@ -4,6 +4,8 @@ The image is complex and lives on a canvas that may exceed the field of view. Se
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -29,6 +31,9 @@ _COIL_PENALTY_PER_MISFIT = 1.5e-5
 _FOLD_STIFFNESS_START, _FOLD_STIFFNESS_END = 400.0, 40.0
 _DUAL_MEMORY_START, _DUAL_MEMORY_END = 0.8, 0.52
 _MOMENTUM = 0.5
+_REFERENCE_WEIGHT = 3.0  # of a reference scan's data fit, in the coil solve
+_REFERENCE_RIDGE = 1e-3
+_REFERENCE_NOISE = 2.0  # without centre lines, unfolding amplifies noise where the image is strongest too
 _PRIOR_GAIN = 1.5  # the prior resolves more in an image this much brighter than a measurement
 
 
@@ -49,6 +54,13 @@ class FastSettings:
     column_margin: float = dataclasses.field(default=0.15, metadata={"static": True})
 
 
+class _Reference(NamedTuple):
+    """A separate scan under the same coils. It has an image of its own, which no prior sees."""
+
+    measurement: Measurement
+    image: jax.Array  # (canvas row, canvas column)
+
+
 class FastState(NamedTuple):
     image: jax.Array  # (canvas row, canvas column), the prior's last answer
     anchor: jax.Array  # what the next image solve is held to
@@ -56,6 +68,7 @@ class FastState(NamedTuple):
     dual: jax.Array  # what the prior keeps removing and the data keep asking for
     coefficients: jax.Array  # (coil, order, order)
     misfit: jax.Array  # (): the mean squared residual of a sample
+    reference: _Reference | None = None
 
 
 class _Model(NamedTuple):
@@ -90,7 +103,7 @@ def _inside(size: int, margin: int) -> np.ndarray:
 
 
 def fast_start(key: jax.Array, measurement: Measurement, settings: FastSettings) -> FastState:
-    """Fit the coils to a low-pass image, which needs no calibration region."""
+    """Fit the coils to a low-pass image."""
     _, margins, basis = _model(measurement, settings)
     rows, columns = measurement.zero_filled.shape[-2:]
     radius2 = np.fft.fftfreq(rows, 1 / rows)[:, None] ** 2 + np.fft.fftfreq(columns, 1 / columns) ** 2
@@ -105,23 +118,33 @@ def fast_start(key: jax.Array, measurement: Measurement, settings: FastSettings)
     return FastState(image, image, zero, zero, coefficients, jnp.float32(1e-3))
 
 
-def _solve_image(model: _Model, state: FastState, sensitivities: jax.Array, coupling: jax.Array) -> jax.Array:
-    """Approach the correction u that minimises the data fit of anchor + u, plus coupling |u|^2 / doubt."""
-    # The prior is sure of air and flat tissue and unsure of edges, so that is where the data may act.
-    detail = energy(state.image - blur(state.image, 1.5)) + 0.05 * energy(state.image)
-    doubt = (blur(detail, 0.8) + 2e-5) ** 0.36
-    weight = coupling * doubt.mean() / doubt
+def _with_reference(state: FastState, reference: Measurement) -> FastState:
+    return state._replace(reference=_Reference(reference, jnp.zeros_like(state.image)))
+
+
+def _fit_image(
+    model: _Model, sensitivities: jax.Array, anchor: jax.Array, guess: jax.Array, weight: jax.Array | float
+) -> jax.Array:
+    """From `guess`, approach the u that minimises the data fit of anchor + u, plus weight |u|^2."""
 
     def combine(coil_images: jax.Array) -> jax.Array:
         return (sensitivities.conj() * coil_images).sum(0)
 
-    guess = _MOMENTUM * state.correction
     return guess + conjugate_gradient(
         lambda image: combine(model.normal(sensitivities * image)) + weight * image,
-        combine(model.residual(sensitivities * (state.anchor + guess))) - weight * guess,
+        combine(model.residual(sensitivities * (anchor + guess))) - weight * guess,
         lambda residual: residual * (1 / (1 + weight)),
         _IMAGE_ITERATIONS,
     )
+
+
+def _solve_image(model: _Model, state: FastState, sensitivities: jax.Array, coupling: jax.Array) -> jax.Array:
+    """The correction to the anchor, which is held by coupling / doubt."""
+    # The prior is sure of air and flat tissue and unsure of edges, so that is where the data may act.
+    detail = energy(state.image - blur(state.image, 1.5)) + 0.05 * energy(state.image)
+    doubt = (blur(detail, 0.8) + 2e-5) ** 0.36
+    weight = coupling * doubt.mean() / doubt
+    return _fit_image(model, sensitivities, state.anchor, _MOMENTUM * state.correction, weight)
 
 
 def _denoise(denoiser: Denoiser, image: jax.Array, sigma: jax.Array, index: jax.Array) -> jax.Array:
@@ -135,17 +158,32 @@ def _denoise(denoiser: Denoiser, image: jax.Array, sigma: jax.Array, index: jax.
     return jnp.roll(flip(denoised), -shift, (0, 1)) * (1 / _PRIOR_GAIN)
 
 
-def _solve_coils(
-    model: _Model, coefficients: jax.Array, image: jax.Array, residual: jax.Array, penalty: jax.Array
-) -> jax.Array:
-    """Approach the minimum of data fit + sum penalty |coefficient|^2, for a fixed image."""
-    basis = model.basis
+class _Frame(NamedTuple):
+    """One scan's share in the coil solve."""
+
+    model: _Model
+    image: jax.Array  # (canvas row, canvas column)
+    residual: jax.Array  # (coil, canvas row, canvas column)
+    weight: float = 1.0
+
+
+def _solve_coils(frames: list[_Frame], coefficients: jax.Array, penalty: jax.Array) -> jax.Array:
+    """Approach the minimum of the frames' data fits + sum penalty |coefficient|^2, for fixed images."""
+    basis = frames[0].model.basis
+
+    def total(term: Callable[[_Frame], jax.Array]) -> jax.Array:
+        return functools.reduce(
+            jnp.add, (frame.weight * frame.image.conj() * term(frame) for frame in frames)
+        )
+
+    def hessian(change: jax.Array) -> jax.Array:
+        coils = basis.expand(change)
+        return basis.project(total(lambda frame: frame.model.normal(frame.image * coils))) + penalty * change
+
     return coefficients + conjugate_gradient(
-        lambda change: (
-            basis.project(image.conj() * model.normal(image * basis.expand(change))) + penalty * change
-        ),
-        basis.project(image.conj() * residual) - penalty * coefficients,
-        basis.solver(energy(image), penalty),
+        hessian,
+        basis.project(total(lambda frame: frame.residual)) - penalty * coefficients,
+        basis.solver(total(lambda frame: frame.image).real, penalty),
         _COIL_ITERATIONS,
     )
 
@@ -164,8 +202,10 @@ def fast_step(
     correction = _solve_image(model, state, unit_rss(coils), jnp.asarray(settings.coupling))
     fitted = state.anchor + correction
 
+    reference = state.reference
+    noise_weight = settings.noise_weight * (1 if reference is None else _REFERENCE_NOISE)
     sigma = geometric(
-        settings.sigma_start, jnp.sqrt(settings.sigma_end**2 + settings.noise_weight * state.misfit), now
+        settings.sigma_start, jnp.sqrt(settings.sigma_end**2 + noise_weight * state.misfit), now
     )
     noise = jax.lax.cond(
         settings.temperature > 0,
@@ -183,11 +223,15 @@ def fast_step(
     penalty = geometric(_COIL_PENALTY_START, _COIL_PENALTY_END, now) + _COIL_PENALTY_PER_MISFIT * misfit
     if any(model.margins):
         penalty *= geometric(_FOLD_STIFFNESS_START, _FOLD_STIFFNESS_END, now)
-    coefficients = _solve_coils(
-        model, state.coefficients, between, residual, settings.coil_smoothness * penalty * _ROUGHNESS
-    )
+    frames = [_Frame(model, between, residual)]
+    if reference is not None:
+        other = model._replace(measurement=reference.measurement)
+        seen = _fit_image(other, unit_rss(coils), jnp.zeros_like(image), reference.image, _REFERENCE_RIDGE)
+        frames.append(_Frame(other, seen, other.residual(coils * seen), _REFERENCE_WEIGHT))
+        reference = reference._replace(image=seen)
+    coefficients = _solve_coils(frames, state.coefficients, settings.coil_smoothness * penalty * _ROUGHNESS)
     anchor = image - dual + _MOMENTUM * (image - state.image)
-    return FastState(image, anchor, correction, dual, coefficients, misfit)
+    return FastState(image, anchor, correction, dual, coefficients, misfit, reference)
 
 
 def _estimate(state: FastState, measurement: Measurement, settings: FastSettings) -> Estimate:
@@ -197,7 +241,7 @@ def _estimate(state: FastState, measurement: Measurement, settings: FastSettings
     return Estimate(rss(coil_images), field_of_view(sensitivities, margins), coil_images)
 
 
-FAST = Sampler(fast_start, fast_step, _estimate)
+FAST = Sampler(fast_start, fast_step, _estimate, _with_reference)
 
 
 def sample_fast(

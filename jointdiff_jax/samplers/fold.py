@@ -29,7 +29,7 @@ class Estimate(NamedTuple):
 
 
 class Sampler(NamedTuple, Generic[State, Settings]):
-    """Three pure functions. State and settings are pytrees."""
+    """Pure functions. State and settings are pytrees."""
 
     start: Callable[[jax.Array, Measurement, Settings], State]
     """(key, measurement, settings) -> state"""
@@ -37,6 +37,8 @@ class Sampler(NamedTuple, Generic[State, Settings]):
     """(key, state, index, measurement, denoiser or None, settings) -> state"""
     estimate: Callable[[State, Measurement, Settings], Estimate]
     """(state, measurement, settings) -> estimate, at the measurement's scale"""
+    with_reference: Callable[[State, Measurement], State] | None = None
+    """(state, a separate reference scan) -> state, if the steps can learn the coils from one"""
 
 
 def position(index: ArrayLike, steps: ArrayLike) -> jax.Array:

@@ -144,14 +144,14 @@ def test_a_trajectory_reaches_the_solver(tmp_path):
 
 def test_poor_fits_are_named_by_their_number_in_the_file(scan, tmp_path, monkeypatch, capsys):
     def spoil(result):
-        return dataclasses.replace(result, poor_fit=np.array([False, True]), std=result.image / 10)
+        return dataclasses.replace(result, poor_fit_cause=np.array(["", "lines"]), std=result.image / 10)
 
     monkeypatch.setattr(streaming, "slices_per_chunk", lambda *_: 2)
     alter_reconstruct(monkeypatch, spoil)
     assert recon(scan, tmp_path / "out.h5", "--slices", "1:", "--quiet") == 0
     output = capsys.readouterr()
     assert (output.out, len(output.err.splitlines())) == ("", 1)
-    assert "of slice 2." in output.err
+    assert "slice 2: lines disagree" in output.err
     b.assert_close(stored(tmp_path / "out.h5", "std"), stored(tmp_path / "out.h5") / 10)
     assert Image.open(tmp_path / "out.h5.png").size == (2 * 20, 2 * 16)
 

@@ -27,3 +27,10 @@ def test_padding_is_neither_sampled_nor_counted():
     support[:, 3:27] = True
     sampling = sampling_for("cartesian4", scan(support=support))
     assert sampling.acceleration == 4 and not sampling.mask[~support].any()
+
+
+def test_calibration_lines_of_a_raw_file_are_rows():
+    scan = Scan(shape=(1, 2, 50, 32), read_slice=None, phase_axis=0)
+    sampling = sampling_for("cartesian4_acl12", scan)
+    assert (sampling.mask == sampling.mask[:, :1]).all()
+    assert 6 <= sampling.calibration_lines <= 8

@@ -1,6 +1,5 @@
 """Small scans, and writers for each format that share no code with the readers."""
 
-import ctypes
 import struct
 
 import h5py
@@ -99,7 +98,17 @@ def write_mat73(path, **variables):
     return path
 
 
-def header_xml(encoded, recon=None, *, recon_fov=None, lines=None, trajectory="cartesian", calibration=None):
+def header_xml(
+    encoded,
+    recon=None,
+    *,
+    fov=None,
+    recon_fov=None,
+    lines=None,
+    trajectory="cartesian",
+    calibration=None,
+    vendor="",
+):
     """Matrices are (readout, phase, partition) of 2 mm voxels; `lines` is (centre, maximum)."""
     recon = recon or encoded
 
@@ -113,8 +122,10 @@ def header_xml(encoded, recon=None, *, recon_fov=None, lines=None, trajectory="c
     parallel = f"<parallelImaging><calibrationMode>{calibration}</calibrationMode></parallelImaging>"
     return (
         '<?xml version="1.0"?><ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">'
-        "<subjectInformation><patientName>Jane Roe</patientName></subjectInformation><encoding>"
-        + space("encodedSpace", encoded, [2 * size for size in encoded])
+        "<subjectInformation><patientName>Jane Roe</patientName></subjectInformation>"
+        f"<acquisitionSystemInformation><systemVendor>{vendor}</systemVendor></acquisitionSystemInformation>"
+        "<encoding>"
+        + space("encodedSpace", encoded, fov or [2 * size for size in encoded])
         + space("reconSpace", recon, recon_fov or [2 * size for size in recon])
         + f"<encodingLimits><kspace_encoding_step_1><minimum>0</minimum><maximum>{maximum}</maximum>"
         f"<center>{centre}</center></kspace_encoding_step_1></encodingLimits>"
@@ -122,13 +133,15 @@ def header_xml(encoded, recon=None, *, recon_fov=None, lines=None, trajectory="c
     ).encode()
 
 
-def acquisition(samples, line=0, *, flags=(), points=None, counters=None, **fields):
+def acquisition(samples, line=0, *, flags=(), points=None, counters=None, user=(), **fields):
     """One ISMRMRD readout of (coil, sample)."""
     fields = {"center_sample": samples.shape[1] // 2, "sample_time_us": 5.0} | fields
     record = ismrmrd.Acquisition.from_array(np.ascontiguousarray(samples, np.complex64), points, **fields)
     record.idx.kspace_encode_step_1 = line
     for name, value in (counters or {}).items():
         setattr(record.idx, name, value)
+    for index, value in user:
+        record.idx.user[index] = value
     for flag in flags:
         record.set_flag(flag)
     return record
@@ -147,7 +160,7 @@ def write_ismrmrd(path, xml, records, group="dataset"):
     return path
 
 
-def twix_block(samples, line=0, *, flags=(), centre_line=0, height=0.0, cut=0, **counters):
+def twix_block(samples, line=0, *, flags=(), centre_line=0, height=0.0, cut=0, channels=None, **counters):
     """One Siemens VE readout of (coil, sample)."""
     from twixtools import mdh_def
 
@@ -159,22 +172,27 @@ def twix_block(samples, line=0, *, flags=(), centre_line=0, height=0.0, cut=0, *
     for name, value in {"Lin": line, **counters}.items():
         setattr(head.Counter, name, value)
     mdh_def.set_flags(head, list(flags))
-    channel = bytes(ctypes.sizeof(mdh_def.Channel_header))
-    return bytes(head) + b"".join(channel + coil.astype("<c8").tobytes() for coil in samples)
+    heads = (bytes(mdh_def.Channel_header(ChannelId=n)) for n in channels or range(len(samples)))
+    return bytes(head) + b"".join(next(heads) + coil.astype("<c8").tobytes() for coil in samples)
 
 
-def write_twix(path, *measurements, base, lines, extra=""):
-    """A multi-raid file with 2 mm pixels; each measurement is a list of blocks."""
-    protocol = (
-        f"### ASCCONV BEGIN ###\nsKSpace.lBaseResolution = {base}\nsKSpace.lPhaseEncodingLines = {lines}\n"
-        f"sSliceArray.asSlice[0].dReadoutFOV = {2 * base}\nsSliceArray.asSlice[0].dPhaseFOV = {2 * lines}\n"
-        f"sSliceArray.asSlice[0].dThickness = 3\n{extra}\n### ASCCONV END ###"
-    ).encode()
-    buffers = b"MeasYaps\0" + struct.pack("<I", len(protocol)) + protocol
+def write_twix(path, *measurements, base, lines, extra="", config=""):
+    """A multi-raid file with 2 mm pixels. Each measurement is a list of blocks; `extra` may have one each."""
     end = twix_block(np.zeros((1, 16)), flags=["ACQEND"])
     table, content = struct.pack("<II", 0, len(measurements)), b""
-    for blocks in measurements:
-        measurement = struct.pack("<II", 8 + len(buffers), 1) + buffers + b"".join(blocks) + end
+    extras = [extra] * len(measurements) if isinstance(extra, str) else extra
+    for blocks, own in zip(measurements, extras, strict=True):
+        protocol = (
+            f"### ASCCONV BEGIN ###\nsKSpace.lBaseResolution = {base}\n"
+            f"sKSpace.lPhaseEncodingLines = {lines}\nsSliceArray.asSlice[0].dReadoutFOV = {2 * base}\n"
+            f"sSliceArray.asSlice[0].dPhaseFOV = {2 * lines}\nsSliceArray.asSlice[0].dThickness = 3\n"
+            f"{own}\n### ASCCONV END ###"
+        )
+        buffers = b"".join(
+            name + b"\0" + struct.pack("<I", len(text)) + text.encode()
+            for name, text in ((b"Config", config), (b"MeasYaps", protocol))
+        )
+        measurement = struct.pack("<II", 8 + len(buffers), 2) + buffers + b"".join(blocks) + end
         table += struct.pack("<IIQQ64s64s", 1, 1, 10240 + len(content), len(measurement), b"Jane Roe", b"gre")
         content += measurement
     path.write_bytes(table.ljust(10240, b"\0") + content)

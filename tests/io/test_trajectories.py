@@ -107,3 +107,50 @@ def test_oversampling_off_the_grid_is_cropped(tmp_path):
     header = b.header_xml((32, 32, 1), (16, 20, 1), trajectory="radial")
     with open_scan(b.write_ismrmrd(tmp_path / "scan.h5", header, records)) as scan:
         assert (scan.matrix, scan.crop) == ((32, 32), (20, 16))
+
+
+@pytest.mark.parametrize("units", [None, "1/m"])
+def test_ismrmrd_in_cycles_per_metre(tmp_path, units):
+    assert_is_the_scan(ismrmrd_file(tmp_path, POINTS / np.float32(0.002)), trajectory_units=units)
+
+
+def test_cycles_per_metre_with_no_field_of_view_end_at_the_edge(tmp_path):
+    path = b.write_npz(tmp_path / "scan", kspace=KSPACE, traj=POINTS * 777, n=32)
+    assert_is_the_scan(path, trajectory_units="1/m")
+
+
+def with_third_dimension(folder, third):
+    points = np.concatenate([POINTS[..., ::-1], np.broadcast_to(third, POINTS.shape[:2])[..., None]], -1)
+    records = [
+        b.acquisition(KSPACE[:, n], n, points=shot.astype(np.float32)) for n, shot in enumerate(points)
+    ]
+    return b.write_ismrmrd(folder / "scan.h5", b.header_xml((32, 32, 1), trajectory="radial"), records)
+
+
+@pytest.mark.parametrize("third", [0, 1, np.linalg.norm(POINTS, axis=-1)], ids=["zero", "one", "weights"])
+def test_a_third_dimension_that_is_no_position_is_ignored(tmp_path, third):
+    assert_is_the_scan(with_third_dimension(tmp_path, third))
+
+
+@pytest.mark.parametrize("kz", [POINTS[::-1, :, 0], np.arange(12)[:, None] % 3 / 8], ids=["koosh", "stack"])
+def test_kz_is_never_dropped(tmp_path, kz):
+    with pytest.raises(InputError, match="3D"):
+        open_scan(with_third_dimension(tmp_path, kz))
+
+
+@pytest.mark.parametrize(("base", "crop"), [(32, None), (16, (16, 16))])
+def test_radial_siemens_data_with_a_bart_trajectory_have_square_pixels(tmp_path, base, crop):
+    blocks = [b.twix_block(KSPACE[:, shot], shot) for shot in range(12)]
+    extra = f"sKSpace.ucTrajectory = 2\nsSliceArray.asSlice[0].dPhaseFOV = {2 * base}"
+    path = b.write_twix(tmp_path / "meas.dat", blocks, base=base, lines=base, extra=extra)
+    with open_scan(path, trajectory=bart_pair(tmp_path)[1]) as scan:
+        b.assert_close(scan.trajectory, POINTS)
+        assert (scan.matrix, scan.crop, scan.geometry.voxel_size) == ((32, 32), crop, (2, 2, 3))
+        assert scan.geometry.directions is None
+
+
+def test_a_converters_header_that_counts_spokes_as_lines_gives_square_pixels(tmp_path):
+    records = [b.acquisition(KSPACE[:, n], n, points=POINTS[n, :, ::-1].copy()) for n in range(12)]
+    header = b.header_xml((32, 12, 1), (16, 16, 1), fov=(64, 32, 2), trajectory="radial")
+    with open_scan(b.write_ismrmrd(tmp_path / "scan.h5", header, records)) as scan:
+        assert (scan.matrix, scan.crop, scan.geometry.voxel_size) == ((32, 32), (16, 16), (2, 2, 2))

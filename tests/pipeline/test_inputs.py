@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 
 from jointdiff_jax import InputError, reconstruct
+from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.pipeline.coils import compression, whitening
+from jointdiff_jax.pipeline.inputs import check_inputs
 from jointdiff_jax.pipeline.methods import resolve_settings
-from tests.reference import grid_trajectory, random_complex
+from tests.reference import grid_trajectory, random_complex, small_scan
 
 KSPACE = random_complex((2, 8, 9))
 GRID = grid_trajectory((8, 9))
@@ -33,6 +35,12 @@ GRID = grid_trajectory((8, 9))
         (KSPACE, {"method": "tv", "samples": 2}, "not stochastic"),
         (KSPACE, {"noise": np.ones((3, 10))}, "2 coils"),
         (KSPACE, {"trajectory": GRID}, "matrix"),
+        (KSPACE, {"calibration": KSPACE[:1]}, "same 2 coils"),
+        (KSPACE, {"calibration": KSPACE.real}, "complex k-space"),
+        (KSPACE, {"calibration": KSPACE * np.nan}, "calibration holds NaN"),
+        (KSPACE, {"calibration": KSPACE * (np.arange(9) % 2)}, "adjacent lines"),
+        (KSPACE, {"calibration": 0 * KSPACE}, "adjacent lines"),
+        (KSPACE, {"calibration": KSPACE, "trajectory": GRID * 0.93, "matrix": 8}, "for Cartesian"),
         (KSPACE, {"trajectory": GRID * 2 * np.pi, "matrix": 8}, "radians"),
         (KSPACE, {"trajectory": GRID[:4], "matrix": 8}, "shot, sample, 2"),
     ],
@@ -65,3 +73,29 @@ def test_compression_keeps_as_many_coils_as_the_signal_needs(rank, kept):
         (40, 4000), 2
     )
     assert compression(samples, whitening(None, 40), None).to_virtual.shape == (kept, 40)
+
+
+@pytest.mark.parametrize("stack", [False, True])
+def test_coils_last_are_refused(stack):
+    kspace = np.moveaxis(small_scan(coils=8) * make_mask("cartesian3", (63, 60)), 0, -1)
+    with pytest.raises(InputError, match="8 coils last"):
+        reconstruct(kspace[None] if stack else kspace)
+
+
+def kept_by(mask, kspace):
+    return check_inputs(kspace, mask, None, None, None, None).kspace[0].any(0)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("shape", [(2, 9, 9), (2, 8, 9), (3, 2, 8, 9)])
+def test_fastmris_mask_picks_columns(shape):
+    lines = np.arange(9) % 2 == 0
+    assert (kept_by(lines.reshape(1, 1, 9, 1), random_complex(shape)) == lines).all()
+
+
+def test_a_mask_that_could_pick_rows_follows_the_data_or_says_what_it_did():
+    lines, kspace = np.arange(9) % 2 == 0, random_complex((1, 2, 9, 9))
+    mask = lines.reshape(1, 1, 9, 1)
+    with pytest.warns(UserWarning, match="picks columns"):
+        assert (kept_by(mask, kspace) == lines).all()
+    assert (kept_by(mask, kspace * lines[:, None]) == lines[:, None]).all()

@@ -4,7 +4,8 @@ import pytest
 from jointdiff_jax import reconstruct
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.physics.masks import make_mask
-from tests.reference import assert_above, relative_error, rss_image
+from jointdiff_jax.pipeline.corrections import find_delays
+from tests.reference import assert_above, regular_lines, relative_error, rss_image
 
 
 @pytest.mark.parametrize(("scan", "least"), [("lowres_16ch", 16.9), ("foldover_8ch", 10.8)])
@@ -16,3 +17,15 @@ def test_real_heads_gain_much_at_any_scale(real_data, scan, least):
     assert_above(psnr(result.image, reference) - psnr(rss_image(measured), reference), least)
     assert not result.poor_fit
     assert relative_error(reconstruct(measured * np.float32(1e-12)).image * 1e12, result.image) < 1e-4
+
+
+def test_real_gradient_delays_are_those_that_their_authors_found(real_data):
+    scan = np.load(real_data / "noncartesian/radial_delay_16ch.npz")
+    np.testing.assert_allclose(find_delays(scan["kspace"], scan["traj"]), [-0.65, -0.61, 0], atol=0.04)
+
+
+def test_regular_lines_at_very_high_snr(real_data):
+    kspace = np.load(real_data / "kspace/lowres_16ch.npz")["kspace"]
+    result = reconstruct(kspace, regular_lines(96, 2, 12))
+    assert_above(psnr(result.image, rss_image(kspace)), 55.5)
+    assert not result.poor_fit

@@ -83,7 +83,7 @@ def test_samples_give_a_spread_that_follows_the_error():
 
 def test_data_that_no_image_explains_give_a_warning():
     scrambled = KSPACE * np.exp(2j * np.pi * np.random.default_rng(0).random(KSPACE.shape))
-    with pytest.warns(DataFitWarning, match=r"slices \[0\]"):
+    with pytest.warns(DataFitWarning, match="slice 0: the model does not explain"):
         result = reconstruct(scrambled, MASK, **PLAIN)
     assert result.poor_fit
     assert result.data_fit > 3 * reconstruct(KSPACE, MASK, **PLAIN).data_fit

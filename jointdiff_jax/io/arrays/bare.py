@@ -12,7 +12,8 @@ from jointdiff_jax.io import trajectories
 from jointdiff_jax.io.arrays import bart
 from jointdiff_jax.io.arrays.axes import NamedArray, infer_cartesian, infer_on_trajectory, name_axes
 from jointdiff_jax.io.arrays.lazy_array import LazyArray
-from jointdiff_jax.io.arrays.variables import TRAJECTORY_NAMES, Variables, choose_kspace
+from jointdiff_jax.io.arrays.reference import reference_reader
+from jointdiff_jax.io.arrays.variables import CALIBRATION, TRAJECTORY_NAMES, Variables, choose_kspace
 from jointdiff_jax.io.formats import Format
 from jointdiff_jax.io.limits import check_matrix, check_shape
 from jointdiff_jax.io.scan import ReadOptions, Scan
@@ -48,6 +49,10 @@ def read_scan(
         scan = _volume(named, options, resources)
     else:
         scan = _stack(named, resources)
+    if CALIBRATION in variables and key != CALIBRATION and raw is None:
+        own_axes = ",".join(filter(None, named.names))
+        reader = reference_reader(variables[CALIBRATION], scan.shape, own_axes)
+        scan = replace(scan, read_calibration=reader, notes=(*scan.notes, "a separate reference scan"))
     note = f"{f'array {key!r} with ' if key else ''}axes {named}"
     return replace(scan, format=file_format, notes=(note, *scan.notes))
 

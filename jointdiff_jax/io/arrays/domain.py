@@ -15,6 +15,13 @@ Conversion = Callable[[np.ndarray], np.ndarray]
 _CLEARLY = 2.0
 _ROUNDING = 2e-5  # of the RMS: what float32 images leave at k-space positions that were never measured
 _BLUR = 4  # samples from the centre that outline the object; the others would add aliasing
+_BINS = 16
+_LOPSIDED = 0.05  # a projection nearer to symmetry shows no direction
+_ALTERNATING = 0.15  # real scans: 0.25 to 0.95 with every second line reversed, and negative without
+EPI = (
+    "it is an EPI scan, which needs ghost correction and regridding first. "
+    "Do those with another tool, such as Gadgetron, and give the corrected k-space."
+)
 _OVERRIDE = "If it is centred k-space after all, pass --domain kspace."
 
 
@@ -136,9 +143,19 @@ def _warn_of_oddities(kspace: np.ndarray) -> None:
                 "fill the missing side with zeros.",
                 stacklevel=3,
             )
-    if _corner_ratio(kspace, PLANE) > 20:
-        warnings.warn(
-            "the object lies in the image's corners, as after fftshift(fft2(image)). "
-            "Use fftshift(fft2(ifftshift(image))).",
-            stacklevel=3,
+
+
+def refuse_epi(kspace: np.ndarray) -> None:
+    """Stop if every second line of (coil, row, column) runs backwards, which mirrors its projection."""
+    for lines in (kspace, kspace.swapaxes(1, 2)):
+        lines = lines[:, lines.any((0, 2))]
+        if min(lines.shape[1:]) < 2 * _BINS or lines.any(0).mean() < 0.9:
+            continue
+        edges = np.arange(_BINS + 1) * lines.shape[2] // _BINS
+        coarse = np.add.reduceat(np.abs(to_image(_scaled(lines), (-1,))), edges[:-1], -1) / np.diff(edges)
+        lopsided = (coarse - coarse[..., ::-1]) / (np.linalg.norm(coarse, axis=(0, 2), keepdims=True) + 1e-30)
+        own, *others = (
+            (-1) ** lag * (lopsided[:, lag:] * lopsided[:, : -lag or None]).sum() for lag in range(5)
         )
+        if own > _LOPSIDED * lines.shape[1] and min(others) > _ALTERNATING * own:
+            raise InputError(f"{EPI} If it is not EPI, pass --domain kspace.")

@@ -64,6 +64,7 @@ def _with_header(scan: Scan, encoding: Encoding) -> Scan:
         scan = replace(scan, support=support_of((rows, columns), None, (left, left + maximum + 1)))
 
     if all(encoding.encoded.fov_mm):
-        height, width, thickness = encoding.encoded.fov_mm
+        height, width, excited = encoding.encoded.fov_mm
+        thickness = encoding.recon.fov_mm[2] or excited
         scan = replace(scan, geometry=Geometry((height / rows, width / columns, thickness)))
     return scan

@@ -14,6 +14,7 @@ from jointdiff_jax.io.limits import MIN_MATRIX
 
 Variables = Mapping[str, LazyArray]
 UNNAMED = ""  # the one array of a .npy or .cfl
+CALIBRATION = "calibration"
 TRAJECTORY_NAMES = ("traj", "trajectory")
 _MOST_LISTED = 6
 
@@ -55,7 +56,7 @@ def choose_kspace(variables: Variables, key: str | None) -> str:
             for name, array in variables.items()
             if looks_complex(array)
             and sum(size >= MIN_MATRIX for size in array.shape) >= 2
-            and name not in TRAJECTORY_NAMES
+            and name not in (*TRAJECTORY_NAMES, CALIBRATION)
         }
         if len(candidates) == 1:
             return next(iter(candidates))

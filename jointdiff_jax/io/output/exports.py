@@ -1,6 +1,7 @@
 """Write a result's images as NIfTI, BART, NumPy or PNG, one slice at a time."""
 
 import json
+import warnings
 from pathlib import Path
 
 import h5py
@@ -76,19 +77,35 @@ def _write_nifti(images: h5py.Dataset, scan: Scan, path: Path, record: str) -> N
     count, rows, columns = images.shape
     geometry = scan.geometry
     depth = count if geometry is None else geometry.slices_per_volume(scan.slice_numbers)
-    volumes = (count // depth,) if count > depth else ()
+    offsets = np.zeros(1) if geometry is None else geometry.slab_offsets(scan.slice_numbers)
+    starts = (offsets - offsets.min()).round().astype(int)
+    if np.abs(offsets - offsets.min() - starts).max() > 0.1:
+        warnings.warn("the slabs share no grid, so the NIfTI moves some by up to half a voxel.", stacklevel=1)
+    width, volumes, depth = columns + int(starts.max()), count // depth, depth // len(starts)
     header = nibabel.Nifti1Header()
     header.set_data_dtype(np.float32)
-    header.set_data_shape((rows, columns, depth, *volumes))
+    header.set_data_shape((rows, width, depth, volumes)[: 3 + (volumes > 1)])
     if geometry is not None:
         header.set_xyzt_units("mm")
-        header.set_zooms((*geometry.voxel_size, *[1] * len(volumes)))
+        header.set_zooms((*geometry.voxel_size, 1)[: 3 + (volumes > 1)])
         first_pixel = middle(scan.image_shape[0], rows).start, middle(scan.image_shape[1], columns).start
-        if (affine := geometry.affine(scan.slice_numbers, first_pixel)) is not None:
+        leftmost = scan.slice_numbers[int(starts.argmin()) * depth :][:depth]
+        if (affine := geometry.affine(leftmost, first_pixel)) is not None:
             header.set_qform(_LPS_TO_RAS @ affine, code="scanner")
             header.set_sform(_LPS_TO_RAS @ affine, code="scanner")
+        elif geometry.corners is not None:
+            warnings.warn("the slices form no even stack, so the NIfTI has no orientation.", stacklevel=1)
     header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", record.encode()))
     with nibabel.openers.Opener(str(path), "wb") as file:
         header.write_to(file)
-        for image in images:
-            file.write(image.astype(header.get_data_dtype()).tobytes("F"))
+        # Where slabs overlap, the one whose middle is nearer has the better slab profile.
+        owners = np.abs(np.arange(width) - (starts[:, None] + (columns - 1) / 2)).argmin(0)
+        for volume, number in np.ndindex(volumes, depth):
+            joined = np.zeros((rows, width), header.get_data_dtype())
+            for slab, start in enumerate(starts):
+                image, place = (
+                    images[(volume * len(starts) + slab) * depth + number],
+                    slice(start, start + columns),
+                )
+                np.copyto(joined[:, place], image, where=owners[place] == slab)
+            file.write(joined.tobytes("F"))

@@ -1,7 +1,9 @@
 """The HDF5 result file. docs/formats.md lists its contents."""
 
+import io
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,46 @@ from jointdiff_jax.io.scan import Scan
 
 FORMAT = "jointdiff-result"
 FORMAT_VERSION = 1
+
+
+class _GuardedFile(io.FileIO):
+    """HDF5 can crash the process after a failed write, so it is never told of one."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = view = memoryview(data).cast("B")
+        try:
+            while len(left) and self.failure is None:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.failure = error
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return 0
+
+    def check(self) -> None:
+        if self.failure is not None:
+            raise self.failure
+
+
+@contextmanager
+def new_hdf5(path: Path) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
+    """An empty file, and a function that raises `OSError` unless all so far has reached the disk."""
+    with _GuardedFile(path, "w+") as guarded:
+        with h5py.File(guarded, "w") as file:
+
+            def check() -> None:
+                file.flush()
+                guarded.check()
+
+            yield file, check
+        guarded.check()
 
 
 def start_result(file: h5py.File, scan: Scan, request: Mapping[str, Any]) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.io.foreign import ForeignFormatError
 from jointdiff_jax.io.formats import Format, detect
 from jointdiff_jax.io.opening import files_of
 from jointdiff_jax.io.output.exports import result_files
@@ -83,6 +84,8 @@ def _is_scan(path: Path) -> bool:
         if detect(path) is Format.BART:
             header, data = files_of(path)
             return path == (data if data.exists() and data.stem == header.stem else header)
+    except ForeignFormatError:
+        return True
     except (InputError, OSError):
         return path.suffix.lower() in _SCAN_SUFFIXES
     return path.suffix.lower() not in (".zip", ".xlsx", ".docx", ".pptx")  # archives, like .npz

@@ -1,50 +1,138 @@
 """Sort single readouts into the images, calibration and noise of one scan."""
 
+import warnings
+from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.io.raw.placement import off_grid, on_grid
-from jointdiff_jax.io.raw.readouts import COUNTERS, Kind, Readouts
+from jointdiff_jax.io.arrays.domain import EPI
+from jointdiff_jax.io.raw.ismrmrd_header import Encoding
+from jointdiff_jax.io.raw.off_grid import off_grid
+from jointdiff_jax.io.raw.placement import on_grid
+from jointdiff_jax.io.raw.readouts import COUNTERS, SIMULTANEOUS, USER_COUNTERS, Kind, Readouts, kept_samples
 from jointdiff_jax.io.scan import ReadOptions, Scan
 
 _MOST_NOISE_SAMPLES = 2**16
+_MOST_SEARCHED = 1024  # readouts around the middle line
 
 
 def assemble(readouts: Readouts, options: ReadOptions, resources: ExitStack) -> Scan:
     if options.axes is not None or options.domain not in (None, "kspace"):
         raise InputError("its readouts say where they belong. Leave out --axes and --domain.")
-    table, encoding = readouts.table, readouts.encoding
+    table, encoding = readouts.table.copy(), readouts.encoding
+    if options.as_reference and (table["kind"] == Kind.CALIBRATION).any() and _is_separate(table, encoding):
+        table = table[table["kind"] == Kind.CALIBRATION]
+        table["kind"] = Kind.IMAGING
+    _check_is_readable(table, encoding)
+    _drop_idle_user_counters(table)
     imaging = table[table["kind"] == Kind.IMAGING]
-    if not len(imaging):
-        raise InputError("it has no imaging readouts, only noise or calibration. Give the imaging scan.")
-    alternates = 0 < imaging["reversed"].sum() < len(imaging) and np.ptp(imaging["contrast"]) == 0
-    if encoding.trajectory == "epi" or (alternates and (table["kind"] == Kind.PHASE_CORRECTION).any()):
-        raise InputError(
-            "it is an EPI scan, which needs ghost correction and regridding first. "
-            "Do those with another tool, and give the corrected k-space."
-        )
-    if np.ptp(imaging["coils"]):
-        raise InputError("its readouts differ in their number of coils. Split it into one file for each.")
     cartesian = encoding.trajectory == "cartesian" and options.trajectory is None
-    used = table["kind"] == Kind.IMAGING
-    if cartesian and not encoding.separate_calibration:
-        used |= (table["kind"] == Kind.CALIBRATION) & (table["coils"] == imaging["coils"][0])
-    frames = _frames(table[used])
-    scan = on_grid(readouts, frames, resources) if cartesian else off_grid(readouts, frames, options)
+    is_calibration = (table["kind"] == Kind.CALIBRATION) & (table["coils"] == imaging["coils"][0])
+    merges = cartesian and not _is_separate(table, encoding)
+    if cartesian:
+        _settle_reversed_centres(table, readouts)
+    frames = _frames(table[(table["kind"] == Kind.IMAGING) | (is_calibration & merges)])
+    references = _references(table[is_calibration], frames) if cartesian and not merges else []
+    scan = (
+        on_grid(readouts, frames, references, resources) if cartesian else off_grid(readouts, frames, options)
+    )
 
     firsts = np.repeat(np.array([frame[0] for frame in frames]), scan.shape[0] // len(frames))
     counters = {name: firsts[name] for name in COUNTERS if np.ptp(firsts[name])}
     counts = {name: len(np.unique(imaging[name])) for name in (*COUNTERS, "average")}
     notes = [f"{count} {name}s" for name, count in counts.items() if count > 1]
     if calibration := np.count_nonzero(table["kind"] == Kind.CALIBRATION):
-        notes.append(
-            f"{calibration} calibration lines {'merged' if used.sum() > len(imaging) else 'left out'}"
+        fate = (
+            "of a separate scan"
+            if references
+            else "merged"
+            if merges and is_calibration.any()
+            else "left out"
         )
+        notes.append(f"{calibration} calibration lines {fate}")
     noise = _noise(readouts, imaging[0], averages=counts["average"] if cartesian else 1)
     return replace(scan, counters=counters, noise=noise, notes=(*scan.notes, *notes))
+
+
+def _check_is_readable(table: np.ndarray, encoding: Encoding) -> None:
+    imaging = table[table["kind"] == Kind.IMAGING]
+    if not len(imaging):
+        raise InputError("it has no imaging readouts, only noise or calibration. Give the imaging scan.")
+    if encoding.multiband:
+        raise InputError(SIMULTANEOUS)
+    first_echo = imaging["reversed"][imaging["contrast"] == imaging["contrast"][0]]
+    alternates = 0 < first_echo.sum() < len(first_echo)
+    if encoding.trajectory == "epi" or (alternates and (table["kind"] == Kind.PHASE_CORRECTION).any()):
+        raise InputError(EPI)
+    if alternates and encoding.trajectory == "cartesian":
+        warnings.warn(
+            "the readouts of one image run both ways, as in EPI. No ghost correction is made, "
+            "so look for a ghost half a field of view away.",
+            stacklevel=1,
+        )
+    if np.ptp(imaging["coils"]):
+        raise InputError("its readouts differ in their number of coils. Split it into one file for each.")
+
+
+def _distinct(table: np.ndarray, names: Iterable[str]) -> int:
+    return len(np.unique(np.column_stack([table[name] for name in ("line", "partition", *names)]), axis=0))
+
+
+def _drop_idle_user_counters(table: np.ndarray) -> None:
+    """Some sequences count shots there. A user counter parts images only if lines repeat without it."""
+    for name in USER_COUNTERS:
+        imaging, everything = table[table["kind"] == Kind.IMAGING], {*COUNTERS, "average"}
+        if not np.ptp(imaging[name]) or _distinct(imaging, everything) == _distinct(
+            imaging, everything - {name}
+        ):
+            table[name] = 0
+
+
+def _is_separate(table: np.ndarray, encoding: Encoding) -> bool:
+    """Where the header is silent: embedded lines are as long as the others, and are measured only once."""
+    imaging, lines = (table[table["kind"] == kind] for kind in (Kind.IMAGING, Kind.CALIBRATION))
+    if not len(lines) or not len(imaging):
+        return not len(imaging)
+    if encoding.separate_calibration is not None:
+        return encoding.separate_calibration
+    apart = _distinct(imaging, COUNTERS) + _distinct(lines, COUNTERS)
+    return (
+        lines["samples"][0] != imaging["samples"][0]
+        or _distinct(np.append(imaging, lines), COUNTERS) < apart - 1
+    )
+
+
+def _settle_reversed_centres(table: np.ndarray, readouts: Readouts) -> None:
+    """Writers count a reversed readout's centre before or after the flip. The echo shows which."""
+    mirrored = table["samples"] - 1 - table["centre"]
+    in_doubt = table["reversed"] & (table["centre"] > 0) & (np.abs(mirrored - table["centre"]) > 2)
+    rows = table[in_doubt & (table["kind"] == Kind.IMAGING)]
+    if not len(rows):
+        return
+    rows = rows[np.argsort(np.abs(rows["line"] - np.median(rows["line"])), kind="stable")[:_MOST_SEARCHED]]
+    profiles = [
+        np.abs(kept_samples(*pair)).sum(0)[::-1]
+        for pair in zip(rows, readouts.load_samples(rows), strict=True)
+    ]
+    strongest = int(np.argmax([profile.max() for profile in profiles]))
+    row = rows[strongest]
+    echo = row["discard_post"] + profiles[strongest].argmax()
+    if abs(echo - (row["samples"] - 1 - row["centre"])) < abs(echo - row["centre"]):
+        table["centre"][in_doubt] = mirrored[in_doubt]
+
+
+def _references(lines: np.ndarray, frames: list[np.ndarray]) -> list[np.ndarray]:
+    """For each frame, the reference of its slice: its own if it has one, and otherwise the first."""
+    references = []
+    for frame in frames:
+        own = lines[lines["slice"] == frame[0]["slice"]]
+        for name in COUNTERS if len(own) else ():
+            own = own[own[name] == (frame[0][name] if frame[0][name] in own[name] else own[name].min())]
+        references.append(own)
+    return references if any(map(len, references)) else []
 
 
 def _frames(table: np.ndarray) -> list[np.ndarray]:
@@ -64,15 +152,22 @@ def _frames(table: np.ndarray) -> list[np.ndarray]:
 
 def _noise(readouts: Readouts, imaging: np.void, averages: int) -> np.ndarray | None:
     """(coil, n), scaled to the bandwidth and the averaging of the imaging data."""
-    table = readouts.table
-    table = table[(table["kind"] == Kind.NOISE) & (table["coils"] == imaging["coils"])]
-    table = table[np.cumsum(table["samples"]) - table["samples"] < _MOST_NOISE_SAMPLES]
-    parts = []
+    table = readouts.table[readouts.table["kind"] == Kind.NOISE]
+    wanted = readouts.channels(imaging)
+    parts: list[np.ndarray] = []
     for readout, samples in zip(table, readouts.load_samples(table), strict=True):
-        dwell_ratio = (
-            imaging["dwell"] / readout["dwell"] if min(imaging["dwell"], readout["dwell"]) > 0 else 1
-        )
-        parts.append(samples / np.sqrt(dwell_ratio * readouts.encoding.noise_bandwidth * averages))
+        if sum(part.shape[1] for part in parts) >= _MOST_NOISE_SAMPLES:
+            break
+        if set(wanted) <= set(found := readouts.channels(readout)) and len(set(wanted)) == len(wanted):
+            dwells = imaging["dwell"], readout["dwell"]
+            power = (
+                (dwells[0] / dwells[1] if min(dwells) > 0 else 1)
+                * readouts.encoding.noise_bandwidth
+                * averages
+            )
+            parts.append(samples[[found.index(channel) for channel in wanted]] / np.sqrt(power))
+    if len(table) and not parts:
+        warnings.warn("its noise scan is of other coil channels, so the data are not whitened.", stacklevel=1)
     noise = np.concatenate(parts, axis=1) if parts else np.zeros((1, 0))
     if not np.isfinite(noise).all():
         raise InputError("its noise scan holds NaN or infinity. Repair the file or export it again.")

@@ -13,7 +13,8 @@ from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.arrays import hdf5
 from jointdiff_jax.io.raw.assembly import assemble
 from jointdiff_jax.io.raw.ismrmrd_header import parse_encodings
-from jointdiff_jax.io.raw.readouts import COUNTERS, READOUT, Kind, Readouts
+from jointdiff_jax.io.raw.positions import Paths, onto_lines
+from jointdiff_jax.io.raw.readouts import COUNTERS, READOUT, USER_COUNTERS, Kind, Loader, Readouts
 from jointdiff_jax.io.scan import ReadOptions, Scan
 
 _BLOCK = 128  # records in one read: `ismrmrd.Dataset` takes them singly, which is many times slower
@@ -34,16 +35,32 @@ def read_scan(file: h5py.File, options: ReadOptions, resources: ExitStack) -> Sc
     hdf5.check_size(records)
     if not len(records):
         raise InputError("it has a header but no readouts. Export it again.")
-    parts = [
-        _describe(records[start : start + _BLOCK]["head"], start) for start in range(0, len(records), _BLOCK)
-    ]
-    table, spaces, dimensions = (np.concatenate(column) for column in zip(*parts, strict=True))
-
-    imaging = table["kind"] == Kind.IMAGING
-    space = int(np.bincount(spaces[imaging], minlength=1).argmax())
     encodings = parse_encodings(hdf5.read_text(group["xml"]))
+    heads = np.concatenate(
+        [records[at : at + _BLOCK]["head"].copy() for at in range(0, len(records), _BLOCK)]
+    )
+    table = _describe(heads, from_siemens=any(encoding.from_siemens for encoding in encodings))
+    imaging, spaces = table["kind"] == Kind.IMAGING, heads["encoding_space_ref"]
+    space = int(np.bincount(spaces[imaging if imaging.any() else slice(None)]).argmax())
     if space >= len(encodings):
         raise InputError(f"its header lacks encoding {space}, to which the readouts refer. Export it again.")
+    encoding, own = encodings[space], imaging & (spaces == space)
+    if (
+        encoding.from_siemens and own.any()
+    ):  # the converter's limits can be wrong, but it keeps the truth here
+        stated = zip(heads["idx"]["user"][own][0, 5:7].tolist(), encoding.centres, strict=True)
+        line, partition = (true or limit for true, limit in stated)
+        encoding = replace(encoding, centres=(line, partition))
+    # A reference scan may have an encoding of its own, and is of use if it covers the same view.
+    alike = [
+        n
+        for n, other in enumerate(encodings)
+        if np.allclose(other.encoded.fov_mm, encoding.encoded.fov_mm, 0.02)
+    ]
+    is_reference = (table["kind"] == Kind.CALIBRATION) & (spaces != space) & np.isin(spaces, alike)
+    if is_reference.any():
+        encoding = replace(encoding, separate_calibration=True)
+    kept = (spaces == space) | is_reference | (table["kind"] == Kind.NOISE)
 
     def load(rows: np.ndarray) -> Iterator[np.void]:
         for start in range(0, len(rows), _BLOCK):
@@ -59,17 +76,38 @@ def read_scan(file: h5py.File, options: ReadOptions, resources: ExitStack) -> Sc
         for row, record in zip(rows, load(rows), strict=True):
             yield record["traj"].reshape(row["samples"], -1).T
 
+    def channels(row: np.void) -> list[str | int]:
+        bits = heads["channel_mask"][row["address"]].astype("<u8").view(np.uint8)
+        active = np.flatnonzero(np.unpackbits(bits, bitorder="little"))
+        return list(active.tolist() if len(active) == row["coils"] else range(row["coils"]))
+
+    has_points = own.any() and (heads["trajectory_dimensions"][own] >= 2).all()
+    size = Path(file.filename).stat().st_size
     readouts = Readouts(
-        table[(spaces == space) | (table["kind"] == Kind.NOISE)],
-        encodings[space],
-        load_samples,
-        Path(file.filename).stat().st_size,
-        load_points if (dimensions[imaging & (spaces == space)] >= 2).all() else None,
+        table[kept], encoding, load_samples, channels, size, load_points if has_points else None
     )
+    if has_points and encoding.trajectory == "cartesian" and options.trajectory is None:
+        readouts = _placed_by_points(readouts, load_points)
     scan = assemble(readouts, options, resources)
-    others = np.count_nonzero(imaging & (spaces != space))
+    others = np.count_nonzero(~kept & (table["kind"] <= Kind.CALIBRATION))
     notes = (f"{others} readouts of other encodings left out",) if others else ()
     return replace(scan, format="ISMRMRD", notes=scan.notes + notes)
+
+
+def _placed_by_points(readouts: Readouts, load_points: Loader) -> Readouts:
+    """Under a header that says Cartesian, a trajectory still overrules the counters."""
+    table, encoding = readouts.table.copy(), readouts.encoding
+    used = table["kind"] <= (Kind.IMAGING if encoding.separate_calibration else Kind.CALIBRATION)
+    axes = 3 if encoding.encoded.matrix[2] > 1 else 2
+    paths = Paths.of(np.pad(p[:axes], ((0, 3 - len(p[:axes])), (0, 0))).T for p in load_points(table[used]))
+    if not np.ptp([paths.first, paths.last], axis=1).any():  # a placeholder
+        return replace(readouts, load_points=None)
+    matrix, metres = np.array(encoding.encoded.matrix), np.array(encoding.encoded.fov_mm) / 1000
+    for to_steps in (np.ones(3), matrix, matrix / (2 * np.pi), metres):
+        if placed := onto_lines(table[used], paths.mapped(np.diag(to_steps)), encoding):
+            table[used], encoding = placed
+            return replace(readouts, table=table, encoding=encoding, load_points=None)
+    return replace(readouts, encoding=replace(encoding, trajectory="non-Cartesian"))
 
 
 def _choose_group(groups: list[str], key: str | None) -> str:
@@ -80,11 +118,11 @@ def _choose_group(groups: list[str], key: str | None) -> str:
     raise InputError(f"its ISMRMRD groups are {', '.join(map(repr, groups))}. Choose one with --key.")
 
 
-def _describe(heads: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A READOUT table, the encoding of each readout, and the dimensions of its trajectory."""
+def _describe(heads: np.ndarray, *, from_siemens: bool) -> np.ndarray:
+    """A READOUT table."""
     table = np.zeros(len(heads), READOUT)
-    table["address"] = first + np.arange(len(heads))
-    table["kind"], table["reversed"] = _read_flags(heads["flags"])
+    table["address"] = np.arange(len(heads))
+    table["kind"], table["reversed"] = _read_flags(heads["flags"], from_siemens=from_siemens)
     for ours, theirs in (
         ("coils", "active_channels"),
         ("samples", "number_of_samples"),
@@ -96,13 +134,16 @@ def _describe(heads: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray, np
     ):
         table[ours] = heads[theirs]
     for name in (*COUNTERS, "average"):
-        table[name] = heads["idx"][name]
+        is_free = name in USER_COUNTERS
+        table[name] = heads["idx"]["user"][:, USER_COUNTERS.index(name)] if is_free else heads["idx"][name]
     table["line"], table["partition"] = (heads["idx"][f"kspace_encode_step_{n}"] for n in (1, 2))
     table["directions"] = np.stack([heads[name] for name in ("read_dir", "phase_dir", "slice_dir")], axis=1)
-    return table, heads["encoding_space_ref"].copy(), heads["trajectory_dimensions"].copy()
+    if from_siemens:  # stated for a forward FFT from k-space to the image, where ours is the inverse
+        table["directions"] *= -1
+    return table
 
 
-def _read_flags(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _read_flags(flags: np.ndarray, *, from_siemens: bool) -> tuple[np.ndarray, np.ndarray]:
     """Each readout's kind, and whether it is reversed."""
     with warnings.catch_warnings():  # its import switches on every warning of the process
         import ismrmrd
@@ -117,10 +158,11 @@ def _read_flags(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ismrmrd.ACQ_IS_HPFEEDBACK_DATA,
         ismrmrd.ACQ_IS_DUMMYSCAN_DATA,
         ismrmrd.ACQ_IS_RTFEEDBACK_DATA,
-        ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA,
         ismrmrd.ACQ_IS_PHASE_STABILIZATION_REFERENCE,
         ismrmrd.ACQ_IS_PHASE_STABILIZATION,
     )
+    if not from_siemens:  # whose converter sets this flag on the strongest imaging lines
+        auxiliary |= has(ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA)
     calibration = has(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION) & ~has(
         ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING
     )

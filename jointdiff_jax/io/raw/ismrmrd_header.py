@@ -26,20 +26,21 @@ class Encoding:
     centres: tuple[int | None, int | None] = (None, None)  # the counters of the central line and partition
     maxima: tuple[int | None, int | None] = (None, None)
     trajectory: str = "cartesian"
-    separate_calibration: bool = False
+    separate_calibration: bool | None = None  # None where the header is silent
+    multiband: bool = False
+    from_siemens: bool = False  # through a converter, which has habits
     noise_bandwidth: float = 1.0
 
 
 def parse_encodings(xml: bytes) -> list[Encoding]:
     try:
         root = ElementTree.fromstring(xml.strip(b"\0 \t\r\n"))
-        bandwidth = _number(root, "acquisitionSystemInformation/relativeReceiverNoiseBandwidth") or 1.0
-        return [_encoding(element, bandwidth) for element in root.findall("{*}encoding")]
+        return [_encoding(element, root) for element in root.findall("{*}encoding")]
     except (ElementTree.ParseError, ValueError, LookupError) as error:
         raise InputError(f"its XML header is damaged ({error}). Export the file again.") from error
 
 
-def _encoding(element: ElementTree.Element, noise_bandwidth: float) -> Encoding:
+def _encoding(element: ElementTree.Element, root: ElementTree.Element) -> Encoding:
     def limits(name: str) -> tuple[int | None, int | None]:
         line, partition = (
             _number(element, f"encodingLimits/kspace_encoding_step_{n}/{name}") for n in (1, 2)
@@ -52,14 +53,18 @@ def _encoding(element: ElementTree.Element, noise_bandwidth: float) -> Encoding:
             fov_mm=tuple(_number(element, f"{name}/fieldOfView_mm/{axis}") or 0.0 for axis in "xyz"),
         )
 
+    mode = _text(element, "parallelImaging/calibrationMode")
+    is_epi = "EPI" in _text(element, "trajectoryDescription/identifier")
     return Encoding(
         encoded=space("encodedSpace"),
         recon=space("reconSpace"),
         centres=limits("center"),
         maxima=limits("maximum"),
-        trajectory=_text(element, "trajectory").lower() or "cartesian",
-        separate_calibration=_text(element, "parallelImaging/calibrationMode") in ("separate", "external"),
-        noise_bandwidth=noise_bandwidth,
+        trajectory="epi" if is_epi else _text(element, "trajectory").lower() or "cartesian",
+        separate_calibration=mode in ("separate", "external") if mode not in ("", "other") else None,
+        multiband=(_number(element, "parallelImaging/multiband/multiband_factor") or 1) > 1,
+        from_siemens="siemens" in _text(root, "acquisitionSystemInformation/systemVendor").lower(),
+        noise_bandwidth=_number(root, "acquisitionSystemInformation/relativeReceiverNoiseBandwidth") or 1.0,
     )
 
 

@@ -19,7 +19,8 @@ class Kind(IntEnum):
 
 
 # Readouts that differ in one of these belong to different images. The last varies fastest in the result.
-COUNTERS = ("repetition", "set", "phase", "contrast", "slice")
+USER_COUNTERS = tuple(f"user{number}" for number in range(5))  # Siemens' Ida to Ide
+COUNTERS = (*USER_COUNTERS, "repetition", "set", "phase", "contrast", "slice")
 READOUT = np.dtype(
     [
         ("address", "i8"),  # whatever the format needs to find the samples
@@ -32,6 +33,10 @@ READOUT = np.dtype(
         ("directions", "f4", (3, 3)),  # readout, phase, slice; zeros when unknown
     ]
 )
+SIMULTANEOUS = (
+    "it is a simultaneous multi-slice (multiband) scan. Separate the slices first, as with Gadgetron or "
+    "BART, and give the k-space of single slices."
+)
 Loader = Callable[[np.ndarray], Iterable[np.ndarray]]  # rows of a READOUT table -> one array for each
 
 
@@ -40,8 +45,10 @@ class Readouts:
     table: np.ndarray  # READOUT (readout,)
     encoding: Encoding
     load_samples: Loader  # each complex64 (coil, sample)
+    channels: Callable[[np.void], list[str | int]]  # what tells the coils of a readout from any others
     file_bytes: int
-    load_points: Loader | None = None  # each (sample, dimension), if the file has a trajectory
+    load_points: Loader | None = None  # each (dimension, sample), if the file has a trajectory
+    points_units: str | None = None
 
 
 def kept_samples(readout: np.void, samples: np.ndarray) -> np.ndarray:

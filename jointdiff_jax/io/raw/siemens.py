@@ -4,54 +4,90 @@ The walk over the blocks is done here: `twixtools.read_twix` keeps every block i
 past damage.
 """
 
-import contextlib
-import io
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
-from twixtools import geometry, hdr_def, helpers, twixprot
+from twixtools import geometry, hdr_def, helpers
 from twixtools.mdb import Mdb
 
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.io.arrays.domain import refuse_epi
+from jointdiff_jax.io.raw import pulseq
 from jointdiff_jax.io.raw.assembly import assemble
-from jointdiff_jax.io.raw.ismrmrd_header import Encoding, Space
-from jointdiff_jax.io.raw.readouts import READOUT, Kind, Readouts
+from jointdiff_jax.io.raw.readouts import READOUT, SIMULTANEOUS, USER_COUNTERS, Kind, Readouts
+from jointdiff_jax.io.raw.siemens_protocol import Protocol
 from jointdiff_jax.io.scan import ReadOptions, Scan
 
 _TRUNCATED = "it is truncated, or the scan was aborted. Copy it from the scanner again."
+_NO_FACTORS = (
+    "some lines ask for raw data correction, but the header has no factor for each channel. "
+    "They are left as they are, so the contrast may be wrong."
+)
 _SHORTEST_BLOCK = 128
-_TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral"}
-_THREE_DIMENSIONAL = 4
-_INTEGRATED_CALIBRATION = (1, 2)
-_NOISE_BANDWIDTH = 0.793  # of the receiver's filter, as siemens_to_ismrmrd writes it
 
 
 def read_scan(path: Path, options: ReadOptions, resources: ExitStack) -> Scan:
     """The file's last measurement. Earlier ones are adjustments, of which only noise is used."""
     file, size = resources.enter_context(path.open("rb")), path.stat().st_size
     multi_raid = bool(helpers.idea_version_check(file)[0])
-    *adjustments, measurement = _measurements(file, size, multi_raid)
-    protocol = _protocol(file, measurement)
+    protocols = {span: _protocol(file, span) for span in _measurements(file, size, multi_raid)}
+    *adjustments, (measurement, protocol) = protocols.items()
     table, centres = _describe(file, measurement, multi_raid, protocol)
-    for adjustment in reversed(adjustments):
-        if not (table["kind"] == Kind.NOISE).any():
-            earlier, _ = _describe(file, adjustment, multi_raid, _protocol(file, adjustment))
-            table = np.concatenate([table, earlier[earlier["kind"] == Kind.NOISE]])
+    factors = protocol.correction_factors()
+
+    def block_at(row: np.void) -> Mdb:
+        file.seek(row["address"])
+        return Mdb(file, multi_raid)
 
     def load_samples(rows: np.ndarray) -> Iterator[np.ndarray]:
         for row in rows:
-            file.seek(row["address"])
-            yield Mdb(file, multi_raid).data.reshape(row["coils"], row["samples"])
+            block = block_at(row)
+            samples = block.data.reshape(row["coils"], row["samples"])
+            if block.is_flag_set("RAWDATACORRECTION") and row["address"] in measurement:
+                if len(factors) == len(samples):
+                    samples = samples * factors[:, None]
+                else:
+                    warnings.warn(_NO_FACTORS, stacklevel=1)
+            yield samples
 
-    encoding = _encoding(protocol, centres)
-    if protocol.get("sFastImaging", {}).get("lEPIFactor", 1) > 1 and table["reversed"].any():
+    def channels(row: np.void) -> list[str | int]:
+        numbers = [head.ChannelId for head in block_at(row).channel_hdr or []]
+        if len(set(numbers)) != row["coils"]:
+            numbers = list(range(row["coils"]))
+        names = next(own for span, own in protocols.items() if row["address"] in span).elements()
+        return [names[number] if max(numbers) < len(names) else number for number in numbers]
+
+    encoding = protocol.encoding(centres)
+    if protocol.is_epi and table["reversed"].any():
         encoding = replace(encoding, trajectory="epi")
-    scan = assemble(Readouts(table, encoding, load_samples, size), options, resources)
+    readouts = Readouts(table, encoding, load_samples, channels, size)
+    sequence = options.sequence or next(filter(Path.is_file, [path.with_suffix(".seq")]), None)
+    is_placed = options.trajectory is not None
+    if sequence is not None and not is_placed:
+        readouts = pulseq.with_sequence(readouts, sequence)
+    elif protocol.is_pulseq and not is_placed:
+        readouts = pulseq.without_sequence(readouts)
+    for adjustment, own in reversed(adjustments):
+        if not (readouts.table["kind"] == Kind.NOISE).any():
+            earlier, _ = _describe(file, adjustment, multi_raid, own)
+            readouts = replace(
+                readouts, table=np.append(readouts.table, earlier[earlier["kind"] == Kind.NOISE])
+            )
+    scan = assemble(readouts, options, resources)
+    if is_placed:
+        return replace(scan, format="Siemens .dat")
+    if sequence is not None:
+        return replace(scan, format="Siemens .dat", notes=(*scan.notes, f"positions from {sequence.name}"))
+    if protocol.is_pulseq:
+        probe = scan.read_slice(scan.shape[0] // 2)
+        if options.domain is None:
+            refuse_epi(probe)
+        pulseq.check_is_plain(probe)
     return replace(scan, format="Siemens .dat")
 
 
@@ -70,12 +106,11 @@ def _measurements(file: BinaryIO, size: int, multi_raid: bool) -> list[range]:
     return [range(start, start + length if length else size) for start, length in spans]
 
 
-def _protocol(file: BinaryIO, measurement: range) -> Mapping[str, Any]:
+def _protocol(file: BinaryIO, measurement: range) -> Protocol:
     if _first_block(file, measurement) not in measurement:
         raise InputError(_TRUNCATED)
     file.seek(measurement.start)
-    with contextlib.redirect_stdout(io.StringIO()):  # twixtools prints what it cannot parse
-        return dict(twixprot.parse_twix_hdr(file)["MeasYaps"])
+    return Protocol(file)
 
 
 def _first_block(file: BinaryIO, measurement: range) -> int:
@@ -99,16 +134,15 @@ def _blocks(file: BinaryIO, measurement: range, multi_raid: bool) -> Iterator[Md
 
 
 def _describe(
-    file: BinaryIO, measurement: range, multi_raid: bool, protocol: Mapping[str, Any]
+    file: BinaryIO, measurement: range, multi_raid: bool, protocol: Protocol
 ) -> tuple[np.ndarray, tuple[int | None, int | None]]:
     """A READOUT table, and the counters of the central line and partition."""
-    dwell_us = (protocol.get("sRXSPEC", {}).get("alDwellTime") or [0])[0] / 1000
     centres: tuple[int | None, int | None] = (None, None)
 
     def rows() -> Iterator[np.ndarray]:
         nonlocal centres
         for block in _blocks(file, measurement, multi_raid):
-            row = _row(block, dwell_us)
+            row = _row(block, protocol.dwell_us)
             if row["kind"] == Kind.IMAGING:
                 centres = block.mdh.CenterLin, block.mdh.CenterPar
             yield row
@@ -119,13 +153,7 @@ def _describe(
 def _row(block: Mdb, dwell_us: float) -> np.ndarray:
     head, counter, place = block.mdh, block.mdh.Counter, block.mdh.SliceData.SlicePos
     if block.is_flag_set("SLICE_ACCEL_REFSCAN"):
-        raise InputError(
-            "it is a simultaneous multi-slice scan. Separate the slices with another tool first."
-        )
-    if block.is_image_scan() and any((counter.Ida, counter.Idb, counter.Idc, counter.Idd, counter.Ide)):
-        warnings.warn(
-            "the sequence uses free counters (Ida to Ide); their readouts are averaged.", stacklevel=1
-        )
+        raise InputError(SIMULTANEOUS)
     row = np.zeros((), READOUT)
     values = {
         "address": block.mem_pos,
@@ -144,6 +172,9 @@ def _row(block: Mdb, dwell_us: float) -> np.ndarray:
         "phase": counter.Phs,
         "contrast": counter.Eco,
         "slice": counter.Sli,
+        **dict(
+            zip(USER_COUNTERS, (counter.Ida, counter.Idb, counter.Idc, counter.Idd, counter.Ide), strict=True)
+        ),
         "dwell": dwell_us,
         "position": (place.Sag, place.Cor, place.Tra),
         "directions": _directions(head.SliceData.Quaternion),
@@ -173,28 +204,3 @@ def _directions(quaternion: np.ndarray) -> np.ndarray:
         return np.zeros((3, 3))
     phase, readout, normal = geometry.quat_to_rotmat(*quaternion).T
     return -np.stack([readout, phase, normal])
-
-
-def _encoding(protocol: Mapping[str, Any], centres: tuple[int | None, int | None]) -> Encoding:
-    kspace, plane = protocol["sKSpace"], protocol["sSliceArray"]["asSlice"][0]
-    volume = kspace.get("ucDimension") == _THREE_DIMENSIONAL
-    base = int(kspace["lBaseResolution"])
-    fov = tuple(float(plane[name]) for name in ("dReadoutFOV", "dPhaseFOV", "dThickness"))
-    oversampling = (
-        geometry.internal_os,
-        1 + kspace.get("dPhaseOversamplingForDialog", 0),
-        1 + kspace.get("dSliceOversamplingForDialog", 0) * volume,
-    )
-    partitions, images = (int(kspace[name]) if volume else 1 for name in ("lPartitions", "lImagesPerSlab"))
-    encoded = Space(
-        (geometry.internal_os * base, int(kspace["lPhaseEncodingLines"]), partitions),
-        tuple(size * factor for size, factor in zip(fov, oversampling, strict=True)),
-    )
-    return Encoding(
-        encoded=encoded,
-        recon=Space((base, round(base * fov[1] / fov[0]), images), fov),
-        centres=centres,
-        trajectory=_TRAJECTORIES.get(kspace.get("ucTrajectory", 1), "non-Cartesian"),
-        separate_calibration=protocol.get("sPat", {}).get("ucRefScanMode", 1) not in _INTEGRATED_CALIBRATION,
-        noise_bandwidth=_NOISE_BANDWIDTH,
-    )

@@ -49,3 +49,9 @@ def test_rows_are_the_readout_also_for_the_voxel_size(tmp_path):
     header = b.header_xml((40, 24, 1)).replace(b"<x>80</x>", b"<x>120</x>")
     with open_scan(b.write_h5(tmp_path / "scan.h5", kspace=STACK, ismrmrd_header=header)) as scan:
         assert scan.geometry.voxel_size[:2] == (3, 2)
+
+
+def test_the_thickness_is_that_of_the_reconstructed_slice(tmp_path):
+    header = b.header_xml((40, 24, 1), fov=(80, 48, 4.5), recon_fov=(80, 48, 3))
+    with open_scan(b.write_h5(tmp_path / "scan.h5", kspace=STACK, ismrmrd_header=header)) as scan:
+        assert scan.geometry.voxel_size[2] == 3

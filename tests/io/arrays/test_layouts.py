@@ -9,6 +9,7 @@ from jointdiff_jax.errors import InputError
 from jointdiff_jax.io import open_scan
 from jointdiff_jax.physics.masks import make_mask
 from tests.io import builders as b
+from tests.reference import small_scan
 
 KSPACE = b.make_kspace()[0]  # (coil, row, column)
 STACK = b.make_kspace(slices=3, rows=64, columns=48)
@@ -194,16 +195,20 @@ def test_hybrid_space_is_refused_unless_overruled(tmp_path):
     b.assert_close(read(path, domain="kspace")[0], np.load(path))
 
 
-@pytest.mark.parametrize(
-    ("kspace", "warning"),
-    [
-        (np.roll(KSPACE, 8, 1), "peaks at row 24"),
-        (b.fft(np.fft.fftshift(b.ifft(KSPACE), b.PLANE)), "corners"),
-    ],
-)
-def test_oddities_are_named_and_left_alone(tmp_path, kspace, warning):
-    with pytest.warns(UserWarning, match=warning):
+def test_a_peak_far_off_the_centre_is_named_and_left_alone(tmp_path):
+    kspace = np.roll(KSPACE, 8, 1)
+    with pytest.warns(UserWarning, match="peaks at row 24"):
         b.assert_close(read(b.write_npy(tmp_path / "scan", kspace))[0], kspace)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_lines_that_run_both_ways_are_refused_as_epi(tmp_path, transposed):
+    kspace = small_scan()
+    kspace[:, 1::2] = kspace[:, 1::2, ::-1]
+    path = b.write_npy(tmp_path / "scan", kspace.mT if transposed else kspace)
+    with pytest.raises(InputError, match="EPI"):
+        read(path)
+    b.assert_close(read(path, domain="kspace")[0], np.load(path))
 
 
 def test_a_spike_at_the_edge_does_not_move_the_centre(tmp_path):

@@ -73,7 +73,7 @@ def test_discarded_samples_and_reversed_readouts(load):
     backward = b.acquisitions(
         padded[..., ::-1], range(1, 16, 2), discard_pre=1, discard_post=3, center_sample=13, flags=[22]
     )
-    with load(forward + backward) as scan:
+    with pytest.warns(UserWarning, match="as in EPI"), load(forward + backward) as scan:
         b.assert_close(scan.read()[0], KSPACE)
 
 
@@ -159,9 +159,9 @@ def test_siemens_refusals(tmp_path, extra, flags, cause):
 
 def test_noise_follows_the_receivers_bandwidth_and_the_averaging(load):
     receiver = b"<relativeReceiverNoiseBandwidth>0.5</relativeReceiverNoiseBandwidth>"
-    system = b"<acquisitionSystemInformation>%s</acquisitionSystemInformation><encoding>" % receiver
+    header = HEADER.replace(b"</systemVendor>", b"</systemVendor>" + receiver)
     records = [record for n in range(8) for record in b.acquisitions(KSPACE, counters={"average": n})]
-    with load([b.acquisition(NOISE, flags=[19]), *records], HEADER.replace(b"<encoding>", system)) as scan:
+    with load([b.acquisition(NOISE, flags=[19]), *records], header) as scan:
         b.assert_close(scan.noise, NOISE / 2)
 
 

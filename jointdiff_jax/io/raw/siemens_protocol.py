@@ -1,0 +1,89 @@
+"""The few facts that are used of a Siemens measurement's protocol."""
+
+import contextlib
+import io
+import re
+from collections.abc import Mapping
+from typing import Any, BinaryIO
+
+import numpy as np
+from twixtools import geometry, twixprot
+
+from jointdiff_jax.io.raw.ismrmrd_header import Encoding, Space
+
+_TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral"}
+_THREE_DIMENSIONAL = 4
+_INTEGRATED_CALIBRATION = (1, 2)
+_NOISE_BANDWIDTH = 0.793  # of the receiver's filter, as siemens_to_ismrmrd writes it
+# For each channel: its element, an FFT scale, and the real and imaginary part of its correction factor.
+_CHANNEL = r'\{\s*\{\s*"[^"]*"\s*\}\s*\{[^{}]*\}\s*\{([^{}]*)\}\s*\{([^{}]*)\}\s*\}\s*'
+_CHANNELS = rf'dRawDataCorrectionFactorIm">\s*\{{[^{{}}]*\}}[\s}}]*\{{\s*((?:{_CHANNEL})+)'
+
+
+class Protocol:
+    def __init__(self, file: BinaryIO) -> None:
+        """`file` stands at the start of the measurement."""
+        with contextlib.redirect_stdout(io.StringIO()):  # twixtools prints what it cannot parse
+            buffers = twixprot.parse_twix_hdr(file)
+        self._fields: Mapping[str, Any] = dict(buffers["MeasYaps"])
+        self._texts: list[str] = [text for name, text in buffers.items() if name.endswith("_raw")]
+
+    @property
+    def is_pulseq(self) -> bool:
+        return "pulseq" in str(self._fields.get("tSequenceFileName")).lower()
+
+    @property
+    def is_epi(self) -> bool:
+        return self._fields.get("sFastImaging", {}).get("lEPIFactor", 1) > 1
+
+    @property
+    def dwell_us(self) -> float:
+        return (self._fields.get("sRXSPEC", {}).get("alDwellTime") or [0])[0] / 1000
+
+    def elements(self) -> list[str]:
+        """The names of the coil elements, in the order of their channels."""
+        selects = self._fields.get("sCoilSelectMeas", {}).get("aRxCoilSelectData")
+        listed = (selects or self._fields.get("asCoilSelectMeas") or [{}])[0].get("asList", [])
+        by_channel = {
+            entry.get("lADCChannelConnected") or entry.get("lRxChannelConnected", 0): entry["sCoilElementID"]
+            for entry in listed
+            if entry and "sCoilElementID" in entry
+        }
+        return [f"{name.get('tCoilID')} {name.get('tElement')}" for _, name in sorted(by_channel.items())]
+
+    def correction_factors(self) -> np.ndarray:
+        """complex64 (channel,) for lines flagged RAWDATACORRECTION; empty if the header has none."""
+        found = next(filter(None, (re.search(_CHANNELS, text) for text in self._texts)), None)
+        parts = re.findall(_CHANNEL, found[1]) if found else []
+        return np.array(
+            [complex(*(float(x.strip() or 0) for x in pair)) or 1 for pair in parts], np.complex64
+        )
+
+    def encoding(self, centres: tuple[int | None, int | None]) -> Encoding:
+        protocol = self._fields
+        kspace, plane = protocol["sKSpace"], protocol["sSliceArray"]["asSlice"][0]
+        volume = kspace.get("ucDimension") == _THREE_DIMENSIONAL
+        base = int(kspace["lBaseResolution"])
+        fov = tuple(float(plane[name]) for name in ("dReadoutFOV", "dPhaseFOV", "dThickness"))
+        oversampling = (
+            geometry.internal_os,
+            1 + kspace.get("dPhaseOversamplingForDialog", 0),
+            1 + kspace.get("dSliceOversamplingForDialog", 0) * volume,
+        )
+        partitions, images = (
+            int(kspace[name]) if volume else 1 for name in ("lPartitions", "lImagesPerSlab")
+        )
+        encoded = Space(
+            (geometry.internal_os * base, int(kspace["lPhaseEncodingLines"]), partitions),
+            tuple(size * factor for size, factor in zip(fov, oversampling, strict=True)),
+        )
+        return Encoding(
+            encoded=encoded,
+            recon=Space((base, round(base * fov[1] / fov[0]), images), fov),
+            centres=centres,
+            trajectory=_TRAJECTORIES.get(kspace.get("ucTrajectory", 1), "non-Cartesian"),
+            separate_calibration=protocol.get("sPat", {}).get("ucRefScanMode", 1)
+            not in _INTEGRATED_CALIBRATION,
+            multiband=protocol.get("sSliceAcceleration", {}).get("lMultiBandFactor", 1) > 1,
+            noise_bandwidth=_NOISE_BANDWIDTH,
+        )

@@ -1,0 +1,138 @@
+"""Whether a slice's image can be trusted and, if not, the likely cause. docs/method.md explains each test."""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jointdiff_jax.errors import DataFitWarning
+from jointdiff_jax.io.selection import spell_slices
+from jointdiff_jax.physics.fourier import CartesianFourier
+from jointdiff_jax.physics.kernels import central_block
+from jointdiff_jax.physics.noise import offsets_from_centre
+from jointdiff_jax.pipeline.planning import Plan
+from jointdiff_jax.pipeline.stages import SliceResult
+
+CAUSES = {
+    "sampling": "the centre of k-space is sampled too sparsely to determine the coils, so aliasing may "
+    "remain. Give the reference scan with --calibration, or measure 4 or more adjacent centre lines",
+    "shift": "the object seems shifted by half the field of view, as after fftshift(fft2(image)). "
+    "Use fftshift(fft2(ifftshift(image))), or negate every second line",
+    "lines": "lines disagree in phase, so expect ghosts. Look for motion, flow or uncorrected echoes, "
+    "and correct or drop those lines",
+    "residual": "the model does not explain the data. Look for motion, spikes, a reference scan that does "
+    "not match, or wrongly read axes or trajectories",
+    "method": "the method paper may be no better than zero filling here, since its real image cannot hold "
+    "the tissue's phase. Use the method fast",
+}
+
+_POOR_FIT = 1.8  # residual over noise
+_NOTICEABLE, _HOPELESS = 0.08, 0.5  # residual over data
+_NOISE_BAND = (0.1, 0.2)  # cycles per pixel: past most of the signal, and before a filter sets in
+_RING = (3, 12)  # samples from the centre: far above the noise, yet too many for the model to bend to
+_RING_WRONG = 0.15  # residual beyond the noise, over the data
+_LINES, _BEYOND_CHANCE = 33, 2.5
+_LINE_PHASE = 0.011  # radians: the model absorbs nine tenths of such errors, and sound scans reach 0.007
+_SHIFTED = 4.0  # power at the edge of the image over that in its middle
+_BETTER = 10 ** (-0.5 / 20)
+
+
+class Verdict(NamedTuple):
+    data_fit: float
+    noise_level: float
+    cause: str  # a key of CAUSES, or "" for a sound slice
+
+
+def _determines_coils(mask: np.ndarray) -> bool:
+    """Without neighbours near the centre, other coils and an aliased image explain the data as well."""
+    core = mask[central_block(mask.shape, tuple(np.minimum(mask.shape, 5)))]
+    return all(np.count_nonzero((part[1:] & part[:-1]).any(1)) >= 2 for part in (core, core.T))
+
+
+def _is_shifted(kspace: np.ndarray) -> bool:
+    """Whether a blurred image is bright at the edges and dark in the middle, along either axis."""
+    centre = kspace[:, *central_block(kspace.shape[1:], tuple(np.minimum(kspace.shape[1:], 24)))]
+    rows, columns = offsets_from_centre(centre.shape)
+    power = (np.abs(np.fft.ifft2(centre * np.exp(-(rows**2 + columns**2) / 32))) ** 2).sum(0)
+    return any(line[len(line) // 2] > _SHIFTED * line[0] for line in (power.sum(0), power.sum(1)))
+
+
+def _line_phase(kspace: np.ndarray, residual: np.ndarray) -> float:
+    """The RMS phase between data and model of the central rows or columns, beyond what noise explains."""
+    block = central_block(kspace.shape[1:], tuple(np.minimum(kspace.shape[1:], _LINES)))
+    left = residual[:, *block].astype(complex)
+    model = kspace[:, *block] - left
+    products = left * model.conj()
+    found = [0.0]
+    for axes in ((0, 1), (0, 2)):
+        power = (np.abs(model) ** 2).sum(axes)
+        if (lines := power > 0).any():
+            squares = (products.imag.sum(axes)[lines] / power[lines]) ** 2
+            by_chance = (np.abs(products) ** 2).sum(axes)[lines] / (2 * power[lines] ** 2)
+            found.append(np.mean(squares - _BEYOND_CHANCE * by_chance))
+    return max(found) ** 0.5
+
+
+def _residual_cause(result: SliceResult, data_fit: float) -> str:
+    is_poor = (data_fit > _POOR_FIT and result.unexplained > _NOTICEABLE) or result.unexplained > _HOPELESS
+    return "residual" if is_poor else ""
+
+
+def judge(plan: Plan, result: SliceResult) -> Verdict:
+    data, noise_level = plan.data, float(plan.data.noise_level)
+    kspace, residual = np.asarray(data.kspace), np.asarray(result.residual)
+    if not noise_level:
+        return Verdict(0.0, 0.0, "")
+    if not isinstance(data.fourier, CartesianFourier):
+        data_fit = float(result.misfit) / noise_level
+        return Verdict(data_fit, noise_level, _residual_cause(result, data_fit))
+
+    mask = np.asarray(kspace.any(0))
+    with_centre = kspace if data.reference is None else np.asarray(data.reference.filled)
+    is_determined = _determines_coils(np.asarray(with_centre.any(0)))
+    is_shifted = is_determined and _is_shifted(with_centre)
+    if not plan.settings.steps:  # zero filling is what it is
+        return Verdict(0.0, noise_level, "shift" if is_shifted else "")
+
+    rows, columns = offsets_from_centre(mask.shape)
+    frequency, radius = np.hypot(rows / len(mask), columns / len(mask.T)), np.hypot(rows, columns)
+    band, ring = (
+        mask & (low < at) & (at < high) for at, (low, high) in ((frequency, _NOISE_BAND), (radius, _RING))
+    )
+    left_in_band, left_in_ring, in_ring = (
+        (np.abs(values[:, part]).astype(float) ** 2).mean(0)
+        for values, part in ((residual, band), (residual, ring), (kspace, ring))
+    )
+    # A k-space filter empties the outermost samples, which otherwise show the noise best.
+    noise_power = float(np.median(left_in_band)) if band.any() else 0.0
+    if result.unexplained < 2 * _NOTICEABLE:  # a larger residual is not to be taken for noise
+        noise_level = max(noise_level, noise_power**0.5)
+    data_fit = float(result.misfit) / noise_level
+    excess = np.sqrt(max((left_in_ring - 1.1 * noise_power).sum(), 0) / (in_ring.sum() or 1))
+
+    if not is_determined:
+        cause = "sampling"
+    elif is_shifted:
+        cause = "shift"
+    elif excess > _HOPELESS or _residual_cause(result, data_fit):
+        cause = "residual"
+    elif len(kspace) > 1 and _line_phase(kspace, residual) > _LINE_PHASE:
+        cause = "lines"
+    else:
+        cause = "residual" if excess > _RING_WRONG else ""
+    return Verdict(data_fit, noise_level, cause)
+
+
+def beats_zero_filling(image: np.ndarray, zero_filled: np.ndarray, second_opinion: np.ndarray) -> bool:
+    """Judged by another method's image, for one that fits the data however wrong it is between them."""
+    own, plain, whole = (np.linalg.norm(x - second_opinion.astype(float)) for x in (image, zero_filled, 0))
+    return bool(own <= max(_BETTER * plain, 0.01 * whole))
+
+
+def warn_of(causes: Sequence[str], numbers: Sequence[int], *, stacklevel: int) -> None:
+    """One warning for each cause, which names its slices by their `numbers`."""
+    for cause, words in CAUSES.items():
+        if slices := [number for number, own in zip(numbers, causes, strict=True) if own == cause]:
+            message = f"do not trust slice{'s' * (len(slices) > 1)} {spell_slices(slices)}: {words}."
+            warnings.warn(message, DataFitWarning, stacklevel=stacklevel + 1)

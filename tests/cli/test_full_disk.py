@@ -1,0 +1,44 @@
+"""Whole processes, since the failures here are crashes and files that outlast one."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.io import builders as b
+
+pytest.importorskip("resource")
+LIMITED = """
+import resource, sys
+from jointdiff_jax.cli.main import main
+for limit, target in zip(sys.argv[1].split(), sys.argv[2].split()):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (int(limit), resource.RLIM_INFINITY))
+    print(main(["recon", "scan.npy", "-o", target, "--method", "zero-filled", "--quiet", "--overwrite"]))
+"""
+
+
+def run(folder, limits, targets):
+    b.write_npy(folder / "scan.npy", b.make_kspace(slices=4, rows=64, columns=48))
+    (folder / "out").mkdir(exist_ok=True)
+    words = [sys.executable, "-B", "-c", LIMITED, " ".join(map(str, limits)), " ".join(targets)]
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder / "cache")}
+    return subprocess.run(words, cwd=folder, env=environment, capture_output=True, text=True)
+
+
+def test_a_full_disk_gives_an_error_and_leaves_nothing(tmp_path):
+    cases = [(size, f"out/a.{kind}") for kind in ("h5", "nii", "cfl", "npy") for size in (300, 9000, 48_000)]
+    cases.append((80_000, "out/a.cfl"))  # room for the staged result, but not for its export
+    process = run(tmp_path, *zip(*cases, strict=True))
+    assert (process.returncode, process.stdout.split()) == (0, ["1"] * len(cases)), process.stderr
+    assert [line.count("Free some space") for line in process.stderr.splitlines()] == [1] * len(cases)
+    assert not list((tmp_path / "out").iterdir())
+
+
+def test_a_truncated_compilation_cache_heals_in_silence(tmp_path):
+    assert run(tmp_path, [-1], ["out/a.h5"]).stdout == "0\n"
+    largest = max((tmp_path / "cache").iterdir(), key=lambda path: path.stat().st_size)
+    largest.write_bytes(largest.read_bytes()[:100])
+    process = run(tmp_path, [-1], ["out/a.h5"])
+    assert (process.stdout, process.stderr) == ("0\n", "")
+    assert largest.stat().st_size > 1000
