@@ -10,6 +10,7 @@ from jointdiff_jax.errors import DataFitWarning
 from jointdiff_jax.io.selection import spell_slices
 from jointdiff_jax.physics.fourier import CartesianFourier
 from jointdiff_jax.physics.kernels import central_block
+from jointdiff_jax.physics.masks import acceleration
 from jointdiff_jax.physics.noise import offsets_from_centre
 from jointdiff_jax.pipeline.planning import Plan
 from jointdiff_jax.pipeline.stages import SliceResult
@@ -17,6 +18,8 @@ from jointdiff_jax.pipeline.stages import SliceResult
 CAUSES = {
     "sampling": "the centre of k-space is sampled too sparsely to determine the coils, so aliasing may "
     "remain. Give the reference scan with --calibration, or measure 4 or more adjacent centre lines",
+    "coils": "there are too few coils for lines this far apart with none at the centre, so aliasing may "
+    "remain. Measure centre lines in the scan itself, or lower the acceleration",
     "shift": "the object seems shifted by half the field of view, as after fftshift(fft2(image)). "
     "Use fftshift(fft2(ifftshift(image))), or negate every second line",
     "lines": "lines disagree in phase, so expect ghosts. Look for motion, flow or uncorrected echoes, "
@@ -34,7 +37,8 @@ _RING = (3, 12)  # samples from the centre: far above the noise, yet too many fo
 _RING_WRONG = 0.15  # residual beyond the noise, over the data
 _LINES, _BEYOND_CHANCE = 33, 2.5
 _LINE_PHASE = 0.011  # radians: the model absorbs nine tenths of such errors, and sound scans reach 0.007
-_SHIFTED = 4.0  # power at the edge of the image over that in its middle
+# Signal at the image's edge over that in its middle. A trunk that fills the view reaches 3 along one axis.
+_SHIFTED_ONCE, _SHIFTED_TWICE = 4.0, 2.5
 _BETTER = 10 ** (-0.5 / 20)
 
 
@@ -50,12 +54,19 @@ def _determines_coils(mask: np.ndarray) -> bool:
     return all(np.count_nonzero((part[1:] & part[:-1]).any(1)) >= 2 for part in (core, core.T))
 
 
+def _acceleration_near_centre(mask: np.ndarray) -> float:
+    return acceleration(mask[central_block(mask.shape, tuple(np.minimum(mask.shape, 12)))])
+
+
 def _is_shifted(kspace: np.ndarray) -> bool:
-    """Whether a blurred image is bright at the edges and dark in the middle, along either axis."""
+    """Whether a blurred image is bright at the edges and dark in the middle, along one axis or both."""
     centre = kspace[:, *central_block(kspace.shape[1:], tuple(np.minimum(kspace.shape[1:], 24)))]
     rows, columns = offsets_from_centre(centre.shape)
-    power = (np.abs(np.fft.ifft2(centre * np.exp(-(rows**2 + columns**2) / 32))) ** 2).sum(0)
-    return any(line[len(line) // 2] > _SHIFTED * line[0] for line in (power.sum(0), power.sum(1)))
+    image = np.linalg.norm(
+        np.fft.ifft2(centre.astype(complex) * np.exp(-(rows**2 + columns**2) / 32)), axis=0
+    )
+    ratios = [line[len(line) // 2] / (line[0] or 1e-300) for line in (image.sum(0), image.sum(1))]
+    return max(ratios) > _SHIFTED_ONCE or ratios[0] * ratios[1] > _SHIFTED_TWICE
 
 
 def _line_phase(kspace: np.ndarray, residual: np.ndarray) -> float:
@@ -113,6 +124,8 @@ def judge(plan: Plan, result: SliceResult) -> Verdict:
 
     if not is_determined:
         cause = "sampling"
+    elif data.reference is not None and _acceleration_near_centre(mask) > len(kspace) - 0.5:
+        cause = "coils"
     elif is_shifted:
         cause = "shift"
     elif excess > _HOPELESS or _residual_cause(result, data_fit):

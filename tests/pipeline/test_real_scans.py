@@ -5,7 +5,7 @@ from jointdiff_jax import reconstruct
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.pipeline.corrections import find_delays
-from tests.reference import assert_above, regular_lines, relative_error, rss_image
+from tests.reference import assert_above, regular_lines, relative_error, rss_image, to_kspace
 
 
 @pytest.mark.parametrize(("scan", "least"), [("lowres_16ch", 16.9), ("foldover_8ch", 10.8)])
@@ -29,3 +29,8 @@ def test_regular_lines_at_very_high_snr(real_data):
     result = reconstruct(kspace, regular_lines(96, 2, 12))
     assert_above(psnr(result.image, rss_image(kspace)), 55.5)
     assert not result.poor_fit
+
+
+def test_a_trunk_that_is_brightest_at_its_edge_is_not_taken_for_shifted(real_data):
+    frames = np.load(real_data / "body/abdomen_20frames.npz")["images"]
+    assert not reconstruct(to_kspace(frames)[:, None], method="zero-filled").poor_fit.any()

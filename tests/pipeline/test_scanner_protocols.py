@@ -76,6 +76,10 @@ def test_lines_that_cannot_determine_the_coils_are_warned_of(mask):
     assert psnr(doubted("sampling", KSPACE, mask, **PLAIN).image, TRUTH) < 25
 
 
+def test_a_reference_cannot_make_up_for_too_few_coils():
+    doubted("coils", KSPACE[::3], THIRD, calibration=reference_scan()[::3], method="tv")
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_phase_errors_from_line_to_line_are_warned_of(seed):
     errors = np.exp(0.5j * np.random.default_rng(seed).standard_normal(60))
