@@ -1,6 +1,7 @@
 """Small scans, and writers for each format that share no code with the readers."""
 
 import struct
+from contextlib import closing
 
 import h5py
 import ismrmrd
@@ -153,7 +154,7 @@ def acquisitions(kspace, lines=None, **options):
 
 
 def write_ismrmrd(path, xml, records, group="dataset"):
-    with ismrmrd.Dataset(str(path), group) as dataset:
+    with closing(ismrmrd.Dataset(str(path), group)) as dataset:
         dataset.write_xml_header(xml)
         for record in records:
             dataset.append_acquisition(record)
