@@ -1,4 +1,4 @@
-"""Does `std` follow the error, and do small lesions survive? For a folder of fully sampled heads.
+"""Does `std` follow the error, does `error_bar` hold it, and do small lesions survive? For full scans.
 
 python scripts/benchmark_trust.py SCANS [--patterns cartesian4,gaussian4]
 """
@@ -16,6 +16,7 @@ from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.physics.model import rss
 
 DISC_RADIUS, DISC_CONTRAST, DISC_COUNT = 3, 0.25, 8
+ROW = "| {} | {:.2f} | {:.0%} | {:.0%} |"
 
 
 def head_of(reference: np.ndarray) -> np.ndarray:
@@ -24,14 +25,12 @@ def head_of(reference: np.ndarray) -> np.ndarray:
     )
 
 
-def spread_against_error(kspace: np.ndarray, mask: np.ndarray, reference: np.ndarray) -> float:
-    """The rank correlation inside the head, both maps averaged over 5 x 5 pixels."""
-    result = reconstruct(kspace, mask, samples=8)
-    maps = (
-        ndimage.uniform_filter(x, 5)[head_of(reference)]
-        for x in (result.std, np.abs(result.image - reference))
-    )
-    return float(stats.spearmanr(*maps).statistic)
+def spread_against_error(kspace: np.ndarray, mask: np.ndarray, reference: np.ndarray) -> tuple[float, float]:
+    """Inside the head: the rank correlation over 5 x 5 averages, and the share that the error bar covers."""
+    result, head = reconstruct(kspace, mask, samples=8), head_of(reference)
+    error = np.abs(result.image - reference)
+    maps = (ndimage.uniform_filter(x, 5)[head] for x in (result.std, error))
+    return float(stats.spearmanr(*maps).statistic), float(np.mean((error <= result.error_bar)[head]))
 
 
 def discs(reference: np.ndarray) -> np.ndarray:
@@ -61,16 +60,15 @@ def main() -> None:
     parser.add_argument("scans", type=Path)
     parser.add_argument("--patterns", default="cartesian4,gaussian4")
     args = parser.parse_args()
-    print("| case | rank correlation | contrast kept |\n|---|---|---|")
+    print("| case | rank correlation | covered | contrast kept |\n|---|---|---|---|")
     rows = []
     for name, kspace in central_slices(args.scans):
         reference = np.asarray(rss(centred_ifft(kspace)))
         for pattern in args.patterns.split(","):
             case = kspace, make_mask(pattern, reference.shape), reference
-            rows.append((spread_against_error(*case), contrast_kept(*case)))
-            print(f"| {name}, {pattern} | {rows[-1][0]:.2f} | {rows[-1][1]:.0%} |", flush=True)
-    correlation, contrast = np.mean(rows, axis=0)
-    print(f"| mean | {correlation:.2f} | {contrast:.0%} |")
+            rows.append((*spread_against_error(*case), contrast_kept(*case)))
+            print(ROW.format(f"{name}, {pattern}", *rows[-1]), flush=True)
+    print(ROW.format("mean", *np.mean(rows, axis=0)))
 
 
 if __name__ == "__main__":

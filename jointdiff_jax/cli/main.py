@@ -28,6 +28,7 @@ COMMANDS = {
     "evaluate": "undersample fully sampled scans, reconstruct and score them",
     "tune": "search the paper's step sizes for your scans",
 }
+_MOST_CPU_DEVICES = 16  # each holds a slice in memory
 EXIT_FAILED = 1
 EXIT_INTERRUPTED = 130
 
@@ -39,6 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             args = _parse_own_process() if argv is None else _parse(list(argv))
             _enable_compilation_cache()
+            if argv is None and args.command == "recon":  # a caller's own JAX is left as it is
+                _make_a_device_of_each_core()
             return int(args.run(args))
     except KeyboardInterrupt:
         print("jointdiff: interrupted. Finished files are kept.", file=sys.stderr)
@@ -78,6 +81,15 @@ def _parse(words: list[str]) -> argparse.Namespace:
             module.add_arguments(subparser)
             subparser.set_defaults(run=module.run)
     return parser.parse_args(words or ["--help"])
+
+
+def _make_a_device_of_each_core() -> None:
+    """XLA cannot spread one slice's FFTs and small operations over cores, but it can run a slice on each."""
+    import jax
+
+    if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in os.environ.get("XLA_FLAGS", ""):
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        jax.config.update("jax_num_cpu_devices", min(cores, _MOST_CPU_DEVICES))
 
 
 def _enable_compilation_cache() -> None:

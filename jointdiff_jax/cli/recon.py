@@ -49,7 +49,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--seed", type=int, default=0, metavar="S", help="of the sampler and of --mask (default: 0)"
     )
     group.add_argument(
-        "--samples", type=int, default=1, metavar="K", help="average K runs, and store their std"
+        "--samples",
+        type=int,
+        default=1,
+        metavar="K",
+        help="average K runs, and store their std and an error bar",
     )
     group.add_argument("--virtual-coils", type=int, metavar="N", help="compress to N coils while solving")
     group.add_argument("--preset", metavar="NAME", help="settings from Table 1 of the paper")
@@ -96,7 +100,10 @@ def run(args: argparse.Namespace) -> int:
         targets.check_is_new(target)
     targets.check_writable(target.parent, create=into_folder)
     if args.samples > 1 and suffix_of(target) not in HDF5_SUFFIXES:
-        warnings.warn("only an .h5 result stores std; this one has it in the picture alone.", stacklevel=1)
+        warnings.warn(
+            "only an .h5 result stores std and error_bar; this one has std in the picture alone.",
+            stacklevel=1,
+        )
     _run_file(args.input, target, args, job)
     return 0
 

@@ -61,6 +61,8 @@ def chosen_prior(args: argparse.Namespace) -> Prior | None:
 
 def find_subjects(args: argparse.Namespace, *, contrast: str | None = None) -> list[Subject]:
     """Scans are named as `recon` names its results."""
+    if args.calibration is not None:
+        raise InputError("A fully sampled scan is judged by its own centre. Leave out --calibration.")
     helpers = targets.identities(filter(None, [args.prior]))
     names: dict[Path, str] = {}
     for source in args.scans:

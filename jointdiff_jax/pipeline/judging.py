@@ -34,7 +34,9 @@ _POOR_FIT = 1.8  # residual over noise
 _NOTICEABLE, _HOPELESS = 0.08, 0.5  # residual over data
 _NOISE_BAND = (0.1, 0.2)  # cycles per pixel: past most of the signal, and before a filter sets in
 _RING = (3, 12)  # samples from the centre: far above the noise, yet too many for the model to bend to
-_RING_WRONG = 0.15  # residual beyond the noise, over the data
+# Residual beyond the noise, over the data. Wrong coils from a reference unfold regular lines wrongly while
+# leaving little more than 0.04, where sound scans reach 0.02.
+_RING_WRONG, _RING_WRONG_WITH_REFERENCE = 0.15, 0.033
 _LINES, _BEYOND_CHANCE = 33, 2.5
 _LINE_PHASE = 0.011  # radians: the model absorbs nine tenths of such errors, and sound scans reach 0.007
 # Signal at the image's edge over that in its middle. A trunk that fills the view reaches 3 along one axis.
@@ -133,7 +135,8 @@ def judge(plan: Plan, result: SliceResult) -> Verdict:
     elif len(kspace) > 1 and _line_phase(kspace, residual) > _LINE_PHASE:
         cause = "lines"
     else:
-        cause = "residual" if excess > _RING_WRONG else ""
+        most = _RING_WRONG if data.reference is None else _RING_WRONG_WITH_REFERENCE
+        cause = "residual" if excess > most else ""
     return Verdict(data_fit, noise_level, cause)
 
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.pipeline.coils import whitening
+from jointdiff_jax.pipeline.error_bar import error_bar, ingredients
 from jointdiff_jax.pipeline.inputs import check_inputs
 from jointdiff_jax.pipeline.judging import Verdict, beats_zero_filling, judge, warn_of
 from jointdiff_jax.pipeline.methods import METHODS, resolve_settings
@@ -46,6 +47,8 @@ class Reconstruction:
     """([slice],): the estimated deviation of one complex sample, in the units of the input."""
     settings: dict[str, Any]
     """Everything that was used, as plain values."""
+    error_bar: np.ndarray | None = None
+    """With several samples of the method fast: a bound on each pixel's error that holds 9 times in 10."""
     poor_fit_cause: np.ndarray = dataclasses.field(default_factory=lambda: np.array(""))
     """([slice],): a word such as "sampling" where `poor_fit` is True (docs/method.md), and otherwise ""."""
     echo_offset: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(2, int))
@@ -160,10 +163,12 @@ def reconstruct(
     plans = list(plan_slices(slices, choices))
     images = np.zeros((samples, count, *slices.shape), np.float32)
     sensitivities = np.zeros((count, coils, *slices.shape), np.complex64)
+    unknown_noise = np.zeros(count)
     verdicts: dict[int, Verdict] = {}
     results = solve(sampler, plans, slices.shape, prior=loaded, seed=seed, samples=samples, progress=progress)
     for sample, index, result in results:
         images[sample, index] = refined_image(plans[index], result)
+        unknown_noise[index] += result.unknown_noise / samples
         if sample == 0:
             sensitivities[index], verdicts[index] = result.sensitivities, judge(plans[index], result)
 
@@ -173,11 +178,14 @@ def reconstruct(
         is_better = np.array(list(map(beats_zero_filling, images.mean(0), *others)))
         causes = np.where(is_better | (causes != ""), causes, "method")
     warn_of(causes.tolist(), range(count), stacklevel=3)
+    std = images.std(0, dtype=np.float64, ddof=1).astype(np.float32) if samples > 1 else None
+    bar = error_bar(ingredients(std, unknown_noise)) if std is not None and method == "fast" else None
     pick = slice(None) if np.ndim(kspace) == 4 else (0, ...)
     return Reconstruction(
         image=images.mean(0)[pick],
         sensitivities=sensitivities[pick],
-        std=images.std(0, dtype=np.float64, ddof=1).astype(np.float32)[pick] if samples > 1 else None,
+        std=None if std is None else std[pick],
+        error_bar=None if bar is None else bar[pick],
         data_fit=data_fit.astype(np.float32)[pick],
         poor_fit=(causes != "")[pick],
         noise_level=noise_level.astype(np.float32)[pick],

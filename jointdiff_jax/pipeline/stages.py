@@ -45,6 +45,7 @@ class SliceResult(NamedTuple):
     residual: Array  # (coil, ...): the samples less the model's
     misfit: Array  # (): the residual per sample
     unexplained: Array  # (): the residual's norm over the data's
+    unknown_noise: Array  # (): the deviation that noise in the missing samples gives a pixel of one coil
 
     def cropped_to(self, shape: tuple[int, int]) -> "SliceResult":
         """Drop the room that an off-grid operator had around the matrix, and its share of the FFT's norm."""
@@ -52,7 +53,9 @@ class SliceResult(NamedTuple):
         rows, columns = central_block(wide, shape)
         gain = math.sqrt(math.prod(shape) / math.prod(wide))
         return self._replace(
-            image=self.image[..., rows, columns] * gain, sensitivities=self.sensitivities[..., rows, columns]
+            image=self.image[..., rows, columns] * gain,
+            unknown_noise=self.unknown_noise * gain,
+            sensitivities=self.sensitivities[..., rows, columns],
         )
 
 
@@ -110,6 +113,7 @@ def finish(sampler: Sampler, per_slice: PyTree, settings: PyTree) -> SliceResult
     return SliceResult(
         image=jnp.sqrt(energy(coil_images).sum(0) + floor) * physical.scale,
         sensitivities=unit_rss(_mix(mixing.to_physical, estimate.sensitivities)),
+        unknown_noise=jnp.sqrt(floor / coils) * physical.scale,
         completed=coil_images * physical.scale,
         residual=left_over,
         misfit=jnp.sqrt(residual_energy.mean() / coils / noise_share) * physical.scale,

@@ -1,9 +1,13 @@
 """Reconstruct a scan in chunks of slices, from its reader to its result file."""
 
+import collections
+import functools
 import json
+import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Generator, Mapping
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,9 +23,11 @@ from jointdiff_jax.io.output.result import new_hdf5, start_result, write_slices
 from jointdiff_jax.io.output.targets import files_written, preview_of
 from jointdiff_jax.pipeline.batching import slices_per_chunk
 from jointdiff_jax.pipeline.judging import warn_of
-from jointdiff_jax.pipeline.reconstruct import reconstruct
+from jointdiff_jax.pipeline.reconstruct import Reconstruction, reconstruct
 
 _PREVIEW_SLICES = 16
+_UNDER_WAY = 2
+_FACTS = ("data_fit", "poor_fit", "noise_level", "echo_offset", "gradient_delays")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,10 +55,19 @@ def reconstruct_scan(
         picture = None if preview is None else stack.enter_context(atomic_path(preview))
         result, check_written = stack.enter_context(new_hdf5(staging))
         start_result(result, scan, job.request)
-        for first, arrays, settings in _chunks(scan, mask, job, progress):
-            write_slices(result, first, arrays if is_hdf5 else arrays | {"sensitivities": None})
-            result.attrs["settings"] = json.dumps(settings)
-            check_written()
+        with warnings.catch_warnings(), closing(_chunks(scan, mask, job, progress)) as chunks:
+            warnings.simplefilter("ignore", DataFitWarning)  # it counts slices within a chunk
+            first = 0
+            for chunk in chunks:
+                arrays = _datasets(chunk, scan.cropped if job.crop else np.asarray)
+                if mask is not None:
+                    arrays["mask"] = mask[list(scan.slice_numbers[first : first + len(chunk.image)])]
+                if not is_hdf5:
+                    del arrays["sensitivities"]
+                write_slices(result, first, arrays)
+                result.attrs["settings"] = json.dumps(chunk.settings)
+                check_written()
+                first += len(chunk.image)
         if picture is not None:
             write_picture(result, picture, most_slices=_PREVIEW_SLICES)
         if not is_hdf5:
@@ -74,49 +89,61 @@ def _corrections(offsets: np.ndarray, delays: np.ndarray) -> list[str]:
     return notes
 
 
+def _datasets(chunk: Reconstruction, trim: Callable[[np.ndarray], np.ndarray]) -> dict[str, np.ndarray]:
+    images = {
+        "reconstruction": chunk.image,
+        "sensitivities": chunk.sensitivities,
+        "std": chunk.std,
+        "error_bar": chunk.error_bar,
+    }
+    return {
+        **{name: trim(values) for name, values in images.items() if values is not None},
+        **{name: getattr(chunk, name) for name in _FACTS},
+        "poor_fit_cause": chunk.poor_fit_cause.astype("S16"),
+    }
+
+
 def _chunks(
     scan: Scan, mask: np.ndarray | None, job: Job, progress: Callable[[float], object]
-) -> Iterator[tuple[int, dict[str, np.ndarray | None], dict[str, Any]]]:
-    """For each chunk: its first position in the result, its datasets and the settings used."""
+) -> Generator[Reconstruction]:
+    """Two chunks are under way at once, so that the host's work on one overlaps the devices' on the other."""
+    done: dict[int, float] = {}
+    lock, abandoned = threading.Lock(), threading.Event()
 
-    def trim(images: np.ndarray | None) -> np.ndarray | None:
-        return scan.cropped(images) if job.crop and images is not None else images
+    def advance(numbers: tuple[int, ...], fraction: float) -> None:
+        if abandoned.is_set():
+            raise CancelledError
+        with lock:
+            done[numbers[0]] = fraction * len(numbers)
+            progress(sum(done.values()))
 
-    done = 0
-    for numbers, trajectory in scan.chunks(slices_per_chunk(scan.coils, *scan.image_shape)):
-
-        def advance(fraction: float, start: int = done, count: int = len(numbers)) -> None:
-            progress(start + fraction * count)
-
-        kept = None if mask is None else mask[list(numbers)]
-        kspace = scan.read(numbers)
-        if kept is not None:
-            kspace *= kept[:, None]
-        references = np.array([scan.read_calibration(n) for n in numbers] if scan.read_calibration else [])
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataFitWarning)  # it counts slices within a chunk
-            chunk = reconstruct(
-                kspace,
-                trajectory=trajectory,
-                matrix=scan.matrix,
-                noise=scan.noise,
-                support=scan.support,
-                calibration=references if references.any() else None,
-                progress=advance,
-                **job.solving,
-            )
-        arrays = {
-            "reconstruction": trim(chunk.image),
-            "sensitivities": trim(chunk.sensitivities),
-            "std": trim(chunk.std),
-            "data_fit": chunk.data_fit,
-            "poor_fit": chunk.poor_fit,
-            "poor_fit_cause": chunk.poor_fit_cause.astype("S16"),
-            "echo_offset": chunk.echo_offset,
-            "gradient_delays": chunk.gradient_delays,
-            "noise_level": chunk.noise_level,
-            "mask": kept,
-        }
-        yield done, arrays, chunk.settings
-        advance(1.0)
-        done += len(numbers)
+    pending: collections.deque[Future[Reconstruction]] = collections.deque()
+    with ThreadPoolExecutor(_UNDER_WAY) as workers:
+        try:
+            for numbers, trajectory in scan.chunks(slices_per_chunk(scan.coils, *scan.image_shape)):
+                kspace = scan.read(numbers)
+                if mask is not None:
+                    kspace *= mask[list(numbers), None]
+                references = np.array(
+                    [scan.read_calibration(n) for n in numbers] if scan.read_calibration else []
+                )
+                pending.append(
+                    workers.submit(
+                        reconstruct,
+                        kspace,
+                        trajectory=trajectory,
+                        matrix=scan.matrix,
+                        noise=scan.noise,
+                        support=scan.support,
+                        calibration=references if references.any() else None,
+                        progress=functools.partial(advance, numbers),
+                        **job.solving,
+                    )
+                )
+                if len(pending) > _UNDER_WAY:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            abandoned.set()  # after Ctrl-C or an error, the others stop at their next report
+            workers.shutdown(cancel_futures=True)

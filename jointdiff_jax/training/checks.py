@@ -39,7 +39,11 @@ _RULES: list[tuple[str, Callable[[Any], bool], str]] = [
         "report.checkpoint_seconds",
     ),
     ("above 0", lambda value: value > 0, "optimizer.learning_rate optimizer.clip_norm"),
-    ("from 0 to 1", lambda value: 0 <= value <= 1, "data.complex_fraction optimizer.decay_fraction"),
+    (
+        "from 0 to 1",
+        lambda value: 0 <= value <= 1,
+        "data.complex_fraction data.gradient_echo_fraction data.subject_balance optimizer.decay_fraction",
+    ),
     ("from 0 to below 1", lambda value: 0 <= value < 1, "data.validation_fraction optimizer.ema"),
     ("two positive numbers, low then high", _is_range, "data.zoom noise.sigma noise.complex_sigma"),
     ("a regular expression", _is_pattern, "data.subject_pattern"),

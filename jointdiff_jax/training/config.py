@@ -24,6 +24,8 @@ def default_config() -> ConfigDict:
     data.centre_crop = False  # without augmentation: the centre instead of a random place
     data.zoom = (1.1, 2.4)
     data.complex_fraction = 0.8
+    data.gradient_echo_fraction = 0.0  # of the complex patches: with water, fat and susceptibility phase
+    data.subject_balance = 0.0  # 0: every image is drawn equally often; 1: every subject
 
     config.noise = noise = ConfigDict()
     noise.sigma = (0.005, 378.0)

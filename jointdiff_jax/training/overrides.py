@@ -25,6 +25,7 @@ _INHERITED = (
     "data.centre_crop",
     "data.zoom",
     "data.complex_fraction",
+    "data.gradient_echo_fraction",
 )
 _KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 

@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+import threading
 
 import h5py
 import nibabel
@@ -144,7 +145,9 @@ def test_a_trajectory_reaches_the_solver(tmp_path):
 
 def test_poor_fits_are_named_by_their_number_in_the_file(scan, tmp_path, monkeypatch, capsys):
     def spoil(result):
-        return dataclasses.replace(result, poor_fit_cause=np.array(["", "lines"]), std=result.image / 10)
+        return dataclasses.replace(
+            result, poor_fit_cause=np.array(["", "lines"]), std=result.image / 10, error_bar=result.image / 5
+        )
 
     monkeypatch.setattr(streaming, "slices_per_chunk", lambda *_: 2)
     alter_reconstruct(monkeypatch, spoil)
@@ -153,6 +156,7 @@ def test_poor_fits_are_named_by_their_number_in_the_file(scan, tmp_path, monkeyp
     assert (output.out, len(output.err.splitlines())) == ("", 1)
     assert "slice 2: lines disagree" in output.err
     b.assert_close(stored(tmp_path / "out.h5", "std"), stored(tmp_path / "out.h5") / 10)
+    b.assert_close(stored(tmp_path / "out.h5", "error_bar"), stored(tmp_path / "out.h5") / 5)
     assert Image.open(tmp_path / "out.h5.png").size == (2 * 20, 2 * 16)
 
 
@@ -187,3 +191,35 @@ def test_a_whole_process_imports_no_heavy_library_and_survives_an_unwritable_cac
         text=True,
     )
     assert (process.stdout, process.stderr) == ("0 set()\n", "")
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="the cores are counted as on Linux")
+@pytest.mark.parametrize(
+    ("call", "chosen"), [("main()", None), ("main()", "3"), ("main(sys.argv[1:])", None)]
+)
+def test_only_the_command_itself_makes_a_device_of_each_core(scan, tmp_path, call, chosen):
+    program = f"import sys, jax; from jointdiff_jax.cli.main import main; print({call}, jax.device_count())"
+    environment = {k: v for k, v in os.environ.items() if k not in ("JAX_NUM_CPU_DEVICES", "XLA_FLAGS")}
+    environment |= {"JAX_PLATFORMS": "cpu"} | ({"JAX_NUM_CPU_DEVICES": chosen} if chosen else {})
+    words = ["recon", scan, "-o", tmp_path / "out.h5", "--method", "zero-filled", "--quiet", "--no-crop"]
+    process = subprocess.run(
+        [sys.executable, "-c", program, *words], env=environment, capture_output=True, text=True
+    )
+    cores = min(len(os.sched_getaffinity(0)), 16) if call == "main()" else 1
+    assert process.stdout == f"0 {chosen or cores}\n", process.stderr
+    b.assert_close(stored(tmp_path / "out.h5"), b.rss(STACK), 1e-4)
+
+
+def test_chunks_overlap_and_keep_their_order(scan, tmp_path, monkeypatch):
+    real, second_is_done = streaming.reconstruct, threading.Event()
+
+    def first_waits_for_second(kspace, **options):
+        assert not np.array_equal(kspace, STACK[:1]) or second_is_done.wait(60)
+        result = real(kspace, **options)
+        second_is_done.set()
+        return result
+
+    monkeypatch.setattr(streaming, "slices_per_chunk", lambda *_: 1)
+    monkeypatch.setattr(streaming, "reconstruct", first_waits_for_second)
+    assert recon(scan, tmp_path / "out.h5", "--no-crop") == 0
+    b.assert_close(stored(tmp_path / "out.h5"), b.rss(STACK), 1e-4)

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 
@@ -34,3 +36,11 @@ def test_regular_lines_at_very_high_snr(real_data):
 def test_a_trunk_that_is_brightest_at_its_edge_is_not_taken_for_shifted(real_data):
     frames = np.load(real_data / "body/abdomen_20frames.npz")["images"]
     assert not reconstruct(to_kspace(frames)[:, None], method="zero-filled").poor_fit.any()
+
+
+@pytest.mark.parametrize("columns", [slice(None), slice(None, None, 2), slice(None, None, -1)])
+def test_a_reference_of_another_view_is_warned_of(real_data, columns):
+    kspace = np.load(real_data / "kspace/lowres_16ch.npz")["kspace"]
+    with warnings.catch_warnings(action="ignore"):
+        result = reconstruct(kspace, regular_lines(96, 3), calibration=kspace[..., 36:60][..., columns])
+    assert result.poor_fit == (columns != slice(None)) == (psnr(result.image, rss_image(kspace)) < 30)

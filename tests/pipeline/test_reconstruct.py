@@ -69,13 +69,14 @@ def test_fold_over_is_unfolded():
     assert unfolded.data_fit < 0.75 * folded.data_fit
 
 
-def test_samples_give_a_spread_that_follows_the_error():
+def test_samples_give_a_spread_that_follows_the_error_and_a_bar_that_holds_it():
     result = reconstruct(KSPACE, MASK, samples=8, **PLAIN)
     inside = scipy.ndimage.binary_fill_holes(small_head() > 0.05)
     spread, error = (
         scipy.ndimage.uniform_filter(x, 5)[inside] for x in (result.std, abs(result.image - REFERENCE))
     )
     assert_above(scipy.stats.spearmanr(spread, error).statistic, 0.54)
+    assert 0.85 < np.mean((abs(result.image - REFERENCE) <= result.error_bar)[inside]) < 0.97
     assert_above(gain(result.image), 6.0)
     np.testing.assert_array_equal(reconstruct(KSPACE, MASK, samples=8, **PLAIN).image, result.image)
     assert (reconstruct(KSPACE, MASK, samples=8, seed=1, **PLAIN).image != result.image).any()

@@ -76,6 +76,12 @@ def test_lines_that_cannot_determine_the_coils_are_warned_of(mask):
     assert psnr(doubted("sampling", KSPACE, mask, **PLAIN).image, TRUTH) < 25
 
 
+@pytest.mark.parametrize("spoil", [lambda k: k[::-1], lambda k: k.mT], ids=["coils", "axes"])
+def test_a_reference_that_does_not_match_is_warned_of(spoil):
+    with pytest.warns(DataFitWarning):
+        reconstruct(KSPACE, THIRD, calibration=spoil(reference_scan()), **PLAIN)
+
+
 def test_a_reference_cannot_make_up_for_too_few_coils():
     doubted("coils", KSPACE[::3], THIRD, calibration=reference_scan()[::3], method="tv")
 

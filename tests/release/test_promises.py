@@ -63,7 +63,9 @@ def test_a_checkpoint_resumes_to_the_weights_that_the_release_reached(release):
     recipe = ["data.patch=8", "batch_size=4", "report.validation_examples=4", "network.widths=36"]
     recipe += ["optimizer.warmup_steps=0", "optimizer.decay_fraction=0"]
     flags = [f"--set={field}" for field in recipe]
-    assert run("train", release / "images", "-o", release / "run", "--steps", 6, *flags) == 0
+    words = ["train", release / "images", "-o", release / "run", "--steps", 6, *flags]
+    assert run(*words, "--set=data.subject_balance=1") == 1  # a newer field is still a change of recipe
+    assert run(*words) == 0
     assert [row["step"] for row in read_rows(release / "run/metrics.csv")] == ["0", "4", "6"]
     expected = np.load(release / "denoised.npz")
     learnt = denoised(release, release / "run/prior.npz") - expected["compact"]

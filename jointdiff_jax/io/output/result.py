@@ -74,13 +74,12 @@ def start_result(file: h5py.File, scan: Scan, request: Mapping[str, Any]) -> Non
         file.attrs["voxel_size_mm"] = scan.geometry.voxel_size
 
 
-def write_slices(file: h5py.File, first: int, arrays: Mapping[str, np.ndarray | None]) -> None:
-    """SliceCache each (slice, ...) array from position `first` of its dataset."""
+def write_slices(file: h5py.File, first: int, arrays: Mapping[str, np.ndarray]) -> None:
+    """Store each (slice, ...) array from position `first` of its dataset."""
     for name, values in arrays.items():
-        if values is not None:
-            if name not in file:
-                file.create_dataset(name, (len(file["slice_numbers"]), *values.shape[1:]), values.dtype)
-            file[name][first : first + len(values)] = values
+        if name not in file:
+            file.create_dataset(name, (len(file["slice_numbers"]), *values.shape[1:]), values.dtype)
+        file[name][first : first + len(values)] = values
 
 
 def describe_result(path: Path) -> dict[str, Any] | None:

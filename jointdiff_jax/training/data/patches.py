@@ -61,6 +61,35 @@ def _tissue_phase(magnitude: np.ndarray, side: int, rng: np.random.Generator) ->
     return (phase + _log_uniform(rng, 0.02, 0.7) * (layered + 0.05) * rough).astype(np.float32)
 
 
+def _water_and_fat(magnitude: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A complex factor: bright tissue turns against the rest, and the two cancel where they meet."""
+    size = len(magnitude)
+    brightness = _blur(magnitude, size // 2) / (np.percentile(magnitude[::4, ::4], 95) + 1e-3)
+    border = rng.uniform(0.35, 0.9) + rng.uniform(0, 0.25) * _field(rng, size, int(rng.integers(2, 8)))
+    fat = (1 + np.tanh((brightness - border) / _log_uniform(rng, 0.02, 0.2))) / 2
+    turn = np.complex64(_log_uniform(rng, 0.5, 1.3) * np.exp(1j * rng.uniform(-np.pi, np.pi)))
+    return 1 + fat * (turn - 1)
+
+
+def _susceptibility_phase(magnitude: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The dipole field of whatever is dark, taken for air or bone, with the main field at a random angle."""
+    air = np.exp(-((_blur(magnitude, len(magnitude) // 6) / rng.uniform(0.05, 0.2)) ** 2))
+    rows, columns = scipy.fft.fftfreq(len(air))[:, None], scipy.fft.rfftfreq(len(air))
+    dipole = np.cos(2 * (np.arctan2(rows, columns) + rng.uniform(0, np.pi))).astype(np.float32)
+    return _log_uniform(rng, 0.3, 4) * scipy.fft.irfft2(scipy.fft.rfft2(air) * dipole, air.shape)
+
+
+def _gradient_echo(image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Add the phase that no spin echo refocuses, less the mean turn that this gives, which coils absorb."""
+    magnitude = np.abs(image)
+    factor = _water_and_fat(magnitude, rng) if rng.random() < 0.75 else 1
+    if rng.random() < 0.6:
+        factor = factor * np.exp(1j * _susceptibility_phase(magnitude, rng))
+    drift = _log_uniform(rng, 0.1, 1.5) * _field(rng, len(image), int(rng.integers(2, 6)))
+    factor = factor * np.exp(1j * drift)
+    return image * factor * np.exp(-1j * np.angle(np.sum(magnitude**2 * factor)))
+
+
 def _resample(image: np.ndarray, side: int, ramp: float) -> np.ndarray:
     """Keep the central (side, side) of k-space, tilted by `ramp` as decay along an echo train tilts it."""
     frequency = np.fft.fftfreq(side, 1 / side).astype(int)
@@ -83,7 +112,10 @@ def make_patch(image: np.ndarray, data: ConfigDict, is_complex: bool, rng: np.ra
     magnitude *= _log_uniform(rng, 0.6, 2.0) * np.exp(rng.uniform(0, 0.25) * _field(rng, size, 3))
     if is_complex:
         phase = _tissue_phase(magnitude, side, rng)
-        patch = _resample(magnitude * (np.cos(phase) + 1j * np.sin(phase)), side, rng.normal(0, 0.3))
+        signal, ramp = magnitude * (np.cos(phase) + 1j * np.sin(phase)), rng.normal(0, 0.3)
+        if data.gradient_echo_fraction and rng.random() < data.gradient_echo_fraction:
+            signal = _gradient_echo(signal, rng)
+        patch = _resample(signal, side, ramp)
     else:
         patch = np.abs(_resample(magnitude, side, 0))
     patch = np.rot90(patch[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN], int(rng.integers(4)))

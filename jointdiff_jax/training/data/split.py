@@ -45,6 +45,13 @@ def split_by_subject(subjects: Sequence[str], data: ConfigDict) -> Split:
     )
 
 
+def balanced(pool: np.ndarray, subjects: Sequence[str], balance: float) -> np.ndarray:
+    """The image numbers in `pool`, with those of subjects that have few images repeated."""
+    counts = collections.Counter(subjects[index] for index in pool)
+    own = np.array([counts[subjects[index]] for index in pool])
+    return np.repeat(pool, np.rint((own.max() / own) ** balance).astype(int))
+
+
 def _shuffled_place(subject: str) -> bytes:
     """Independent of the seed, so that runs which are to be compared hold out the same subjects."""
     return hashlib.sha256(subject.encode(errors="replace")).digest()

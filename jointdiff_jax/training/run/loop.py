@@ -17,7 +17,7 @@ from jointdiff_jax.prior.file import save_prior
 from jointdiff_jax.prior.model import Network, Prior
 from jointdiff_jax.training.data.batches import make_batch, prefetched
 from jointdiff_jax.training.data.image_cache import ImageCache
-from jointdiff_jax.training.data.split import Split
+from jointdiff_jax.training.data.split import Split, balanced
 from jointdiff_jax.training.objective import Batch
 from jointdiff_jax.training.run.checkpoints import Checkpoints
 from jointdiff_jax.training.run.folder import RunFolder
@@ -70,6 +70,7 @@ class Trainer:
         self._folder, self._checkpoints = folder, checkpoints
         self._is_first = jax.process_index() == 0
         self._layout = Layout()
+        self._pool = balanced(split.training, cache.catalogue.subjects, config.data.subject_balance)
         fixed = nnx.to_pure_dict(nnx.state(network, nnx.Not(nnx.Param)))
         arrays = self._layout.replicate({"state": initial_state(network, config), "fixed": fixed})
         rows = []
@@ -114,7 +115,7 @@ class Trainer:
     def _own_batch(self, step: int) -> Batch:
         return make_batch(
             self._cache,
-            self._split.training,
+            self._pool,
             self._config.data,
             seed=self._config.seed,
             step=step,

@@ -12,6 +12,7 @@ from ml_collections import ConfigDict
 from jointdiff_jax import __version__
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.prior.model import Prior
+from jointdiff_jax.training.config import default_config
 from jointdiff_jax.training.data.split import Split
 from jointdiff_jax.training.overrides import flatten
 from jointdiff_jax.training.run.progress import Metrics
@@ -36,7 +37,9 @@ def check_same_recipe(record: dict[str, Any], config: ConfigDict, init: Prior | 
             f"{folder} holds a run started {'from another' if record['init'] else 'without'} --init. "
             "Repeat its command to resume it, or choose another -o."
         )
-    before, now = flatten(record["recipe"]), flatten(plain_recipe(config))
+    # A field that is newer than the run had, in effect, its default.
+    before = flatten(plain_recipe(default_config())) | flatten(record["recipe"])
+    now = flatten(plain_recipe(config))
     changes = [
         f"{name} was {before[name]!r} and is now {now[name]!r}"
         for name in before

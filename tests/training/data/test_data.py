@@ -9,7 +9,8 @@ from jointdiff_jax.errors import InputError
 from jointdiff_jax.training.data.batches import make_batch, prefetched
 from jointdiff_jax.training.data.catalogue import find_files
 from jointdiff_jax.training.data.image_cache import ImageCache, build_cache, is_current
-from jointdiff_jax.training.data.split import split_by_subject
+from jointdiff_jax.training.data.patches import make_patch
+from jointdiff_jax.training.data.split import balanced, split_by_subject
 from jointdiff_jax.training.overrides import resolve_config
 from tests.training.builders import blob, write_images
 
@@ -108,3 +109,22 @@ def test_prefetch_keeps_the_order_and_works_a_little_ahead():
     assert made[5].wait(timeout=60)
     assert not made[15].is_set()
     assert list(batches) == list(range(4, 20))
+
+
+def test_subjects_with_few_images_are_drawn_more_often():
+    subjects, pool = "a" * 16 + "bbbb" + "c" + "d", np.arange(21)
+    for balance, counts in ((0, [16, 4, 1]), (0.5, [16, 8, 4]), (1, [16, 16, 16])):
+        drawn = [subjects[index] for index in balanced(pool, subjects, balance)]
+        assert [drawn.count(name) for name in "abcd"] == [*counts, 0]
+
+
+def test_gradient_echo_patches_have_jumps_in_phase():
+    image = np.where(np.indices((96, 96))[0] // 12 % 2, 0.9, 0.35).astype(np.float32)
+
+    def share_with_jumps(fraction):
+        data = data_config("patch=32", f"gradient_echo_fraction={fraction}")
+        patches = np.stack([make_patch(image, data, True, np.random.default_rng(seed)) for seed in range(60)])
+        # A phase that holds over a patch lets its pixels add up.
+        return np.mean(np.abs(patches.sum((1, 2))) < 0.6 * np.abs(patches).sum((1, 2)))
+
+    assert share_with_jumps(0) < 0.05 < 0.15 < share_with_jumps(1)
