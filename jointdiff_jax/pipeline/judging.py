@@ -14,6 +14,7 @@ from jointdiff_jax.physics.masks import acceleration
 from jointdiff_jax.physics.noise import offsets_from_centre
 from jointdiff_jax.pipeline.planning import Plan
 from jointdiff_jax.pipeline.stages import SliceResult
+from jointdiff_jax.samplers.fast import FastSettings
 
 CAUSES = {
     "sampling": "the centre of k-space is sampled too sparsely to determine the coils, so aliasing may "
@@ -135,7 +136,9 @@ def judge(plan: Plan, result: SliceResult) -> Verdict:
     elif len(kspace) > 1 and _line_phase(kspace, residual) > _LINE_PHASE:
         cause = "lines"
     else:
-        most = _RING_WRONG if data.reference is None else _RING_WRONG_WITH_REFERENCE
+        # The coils of the other methods are too rough for the stricter bound.
+        is_strict = data.reference is not None and isinstance(plan.settings, FastSettings)
+        most = _RING_WRONG_WITH_REFERENCE if is_strict else _RING_WRONG
         cause = "residual" if excess > most else ""
     return Verdict(data_fit, noise_level, cause)
 
