@@ -45,9 +45,8 @@ def read_scan(file: h5py.File, options: ReadOptions, resources: ExitStack) -> Sc
     if space >= len(encodings):
         raise InputError(f"its header lacks encoding {space}, to which the readouts refer. Export it again.")
     encoding, own = encodings[space], imaging & (spaces == space)
-    if (
-        encoding.from_siemens and own.any()
-    ):  # the converter's limits can be wrong, but it keeps the truth here
+    if encoding.from_siemens and own.any():
+        # The converter's limits can be wrong, but it keeps the true centre here.
         stated = zip(heads["idx"]["user"][own][0, 5:7].tolist(), encoding.centres, strict=True)
         line, partition = (true or limit for true, limit in stated)
         encoding = replace(encoding, centres=(line, partition))
@@ -98,13 +97,14 @@ def _placed_by_points(readouts: Readouts, load_points: Loader) -> Readouts:
     """Under a header that says Cartesian, a trajectory still overrules the counters."""
     table, encoding = readouts.table.copy(), readouts.encoding
     used = table["kind"] <= (Kind.IMAGING if encoding.separate_calibration else Kind.CALIBRATION)
-    axes = 3 if encoding.encoded.matrix[2] > 1 else 2
-    paths = Paths.of(np.pad(p[:axes], ((0, 3 - len(p[:axes])), (0, 0))).T for p in load_points(table[used]))
+    paths = Paths.of(np.pad(p[:3], ((0, 3 - len(p[:3])), (0, 0))).T for p in load_points(table[used]))
     if not np.ptp([paths.first, paths.last], axis=1).any():  # a placeholder
         return replace(readouts, load_points=None)
     matrix, metres = np.array(encoding.encoded.matrix), np.array(encoding.encoded.fov_mm) / 1000
     for to_steps in (np.ones(3), matrix, matrix / (2 * np.pi), metres):
-        if placed := onto_lines(table[used], paths.mapped(np.diag(to_steps)), encoding):
+        if placed := onto_lines(
+            table[used], paths.mapped(np.diag(np.where(to_steps, to_steps, 1))), encoding
+        ):
             table[used], encoding = placed
             return replace(readouts, table=table, encoding=encoding, load_points=None)
     return replace(readouts, encoding=replace(encoding, trajectory="non-Cartesian"))

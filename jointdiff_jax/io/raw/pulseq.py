@@ -79,11 +79,16 @@ def _number_images(table: np.ndarray, paths: Paths, excitations: np.ndarray, fre
     """Fill in the counters that no label has set, from what repeats."""
     if not np.ptp(table["slice"]):
         table["slice"] = np.unique(frequencies[excitations], return_inverse=True)[1]
-    ends = np.round([paths.first + paths.last, np.abs(paths.last - paths.first)], 1) + 0.0
     if not np.ptp(table["contrast"]):
-        echoes = _occurrences(excitations, *ends)
+        is_backwards = (paths.last - paths.first) @ [1, np.pi, 0] < 0  # no real shot is square to this
+        forwards = np.where(is_backwards[:, None], [paths.last, paths.first], [paths.first, paths.last])
+        echoes = _occurrences(
+            excitations, table["repetition"], table["average"], *np.round(forwards, 1) + 0.0
+        )
         table["contrast"] = echoes if np.ptp(np.bincount(echoes)) == 0 else 0
-    repeats = _occurrences(*(table[name] for name in (*COUNTERS, "average", "kind")), *ends)
+    repeats = _occurrences(
+        *(table[name] for name in (*COUNTERS, "average", "kind")), *np.round(paths, 1) + 0.0
+    )
     if np.ptp(np.bincount(repeats)) == 0:
         table["repetition"] = table["repetition"] * (repeats.max() + 1) + repeats
     else:
@@ -150,9 +155,8 @@ def with_sequence(readouts: Readouts, path: Path) -> Readouts:
         recon=Space((0, 0, 0), tuple(sizes)),
         separate_calibration=None,
     )
-    if placed := onto_lines(
-        own, paths.mapped(np.diag(_scanner_signs(own, paths, sequence) / steps)), encoding
-    ):
+    in_steps = paths.mapped(np.diag(_scanner_signs(own, paths, sequence) / steps))
+    if placed := onto_lines(own, in_steps, encoding):
         table[used], encoding = placed
         return replace(readouts, table=table, encoding=encoding)
     if varies.all():
@@ -180,6 +184,12 @@ def _scanner_signs(table: np.ndarray, paths: Paths, sequence: _Sequence) -> np.n
     return np.where(np.array([forwards, *rising]) < 0, -1.0, 1.0)
 
 
+def without_protocol(readouts: Readouts) -> Readouts:
+    unknown = Space((0, 0, 0), (0.0, 0.0, 0.0))
+    encoding = replace(readouts.encoding, encoded=unknown, recon=unknown, centres=(None, None))
+    return replace(readouts, encoding=encoding)
+
+
 def without_sequence(readouts: Readouts) -> Readouts:
     """Lines in the order of their counters, uncropped. `check_is_plain` must then vouch for that."""
     imaging, encoding = readouts.table[readouts.table["kind"] == Kind.IMAGING], readouts.encoding
@@ -189,11 +199,10 @@ def without_sequence(readouts: Readouts) -> Readouts:
     (base, _, _), (length, *others) = encoding.recon.matrix, encoding.recon.fov_mm
     if samples in (base, 2 * base) and lines <= encoding.encoded.matrix[1] < 1.5 * lines:
         space = Space((samples, *encoding.encoded.matrix[1:]), (length * samples / base, *others))
-    elif samples == lines or len(imaging) != lines:
-        space, encoding = Space((0, 0, 0), (0.0, 0.0, 0.0)), replace(encoding, centres=(None, None))
-    else:
-        raise _needs_sequence()
-    return replace(readouts, encoding=replace(encoding, encoded=space, recon=space))
+        return replace(readouts, encoding=replace(encoding, encoded=space, recon=space))
+    if samples == lines or len(imaging) != lines:  # a square, or counters that do more than count
+        return without_protocol(readouts)
+    raise _needs_sequence()
 
 
 def check_is_plain(kspace: np.ndarray) -> None:

@@ -70,8 +70,8 @@ def read_scan(path: Path, options: ReadOptions, resources: ExitStack) -> Scan:
     is_placed = options.trajectory is not None
     if sequence is not None and not is_placed:
         readouts = pulseq.with_sequence(readouts, sequence)
-    elif protocol.is_pulseq and not is_placed:
-        readouts = pulseq.without_sequence(readouts)
+    elif protocol.is_pulseq:
+        readouts = pulseq.without_protocol(readouts) if is_placed else pulseq.without_sequence(readouts)
     for adjustment, own in reversed(adjustments):
         if not (readouts.table["kind"] == Kind.NOISE).any():
             earlier, _ = _describe(file, adjustment, multi_raid, own)

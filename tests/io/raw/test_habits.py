@@ -158,3 +158,12 @@ def test_masks_drop_phase_encoding_lines(load, load_twix, tmp_path):
             for source in ("cartesian2", listed):
                 assert sorted(mask_for(scan, source)[0].sum(1)) == [0] * 8 + [20] * 8
             assert sorted(mask_for(scan, "swapped2")[0].sum(0)) == [0] * 10 + [16] * 10
+
+
+def test_kz_under_a_2d_cartesian_header_is_not_dropped(load):
+    def points(line, kz):
+        return np.stack([np.arange(20) / 20 - 0.5, *np.outer([line / 16 - 0.5, kz], np.ones(20))], 1)
+
+    places = [(line, kz) for line in range(16) for kz in (-0.25, 0.25)]
+    with pytest.raises(InputError, match="3D"):
+        load([b.acquisition(KSPACE[:, at[0]], points=points(*at).astype(np.float32)) for at in places])

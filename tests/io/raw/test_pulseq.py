@@ -170,3 +170,27 @@ def test_without_a_sequence_plain_lines_are_read_with_a_warning(tmp_path):
 def test_without_a_sequence_anything_else_asks_for_it(tmp_path, sequence):
     with pytest.raises(InputError, match="--sequence"):
         open_scan(write(tmp_path, sequence(), name="away")[0])
+
+
+@pytest.mark.filterwarnings("error::UserWarning:jointdiff_jax")
+def test_mirrored_and_opposite_spokes_are_no_repeats(tmp_path):
+    sequence = pp.Sequence()
+    for spoke in range(16):
+        add_line(sequence, N // 2, angle=(spoke + 0.5) * np.pi / 8, half_step=0, echoes=2)
+    with open_scan(write(tmp_path, sequence)[0]) as scan:
+        assert (scan.shape, list(scan.counters)) == ((2, 2, 16, N), ["contrast"])
+
+
+def test_a_sequence_that_the_scanner_ran_twice(tmp_path):
+    write(tmp_path, lines())
+    blocks = [b.twix_block((1 + run) * KSPACE[:, line], Rep=run) for run, line in np.ndindex(2, N)]
+    with open_scan(b.write_twix(tmp_path / "scan.dat", blocks, base=64, lines=64, extra=PULSEQ)) as scan:
+        b.assert_close(scan.read(), np.stack([KSPACE, 2 * KSPACE]))
+        assert list(scan.counters) == ["repetition"]
+
+
+def test_with_a_trajectory_the_placeholder_protocol_is_not_believed(tmp_path):
+    path, points = write(tmp_path, spokes()[0])
+    trajectory = b.write_npy(tmp_path / "traj.npy", points)
+    with pytest.warns(UserWarning, match="--matrix"), open_scan(path, trajectory=trajectory) as scan:
+        assert (scan.matrix, scan.crop, scan.geometry) == ((N, N), None, None)
