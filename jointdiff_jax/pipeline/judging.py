@@ -125,6 +125,7 @@ def judge(plan: Plan, result: SliceResult) -> Verdict:
     data_fit = float(result.misfit) / noise_level
     excess = np.sqrt(max((left_in_ring - 1.1 * noise_power).sum(), 0) / (in_ring.sum() or 1))
 
+    is_fast = isinstance(plan.settings, FastSettings)  # the other methods fit sound scans less closely
     if not is_determined:
         cause = "sampling"
     elif data.reference is not None and _acceleration_near_centre(mask) > len(kspace) - 0.5:
@@ -133,12 +134,10 @@ def judge(plan: Plan, result: SliceResult) -> Verdict:
         cause = "shift"
     elif excess > _HOPELESS or _residual_cause(result, data_fit):
         cause = "residual"
-    elif len(kspace) > 1 and _line_phase(kspace, residual) > _LINE_PHASE:
+    elif len(kspace) > 1 and _line_phase(kspace, residual) > _LINE_PHASE * (1 if is_fast else 2):
         cause = "lines"
     else:
-        # The coils of the other methods are too rough for the stricter bound.
-        is_strict = data.reference is not None and isinstance(plan.settings, FastSettings)
-        most = _RING_WRONG_WITH_REFERENCE if is_strict else _RING_WRONG
+        most = _RING_WRONG_WITH_REFERENCE if is_fast and data.reference is not None else _RING_WRONG
         cause = "residual" if excess > most else ""
     return Verdict(data_fit, noise_level, cause)
 

@@ -19,6 +19,10 @@ from jointdiff_jax.pipeline.coils import CoilMixing
 from jointdiff_jax.samplers.fold import Sampler, advance
 from jointdiff_jax.samplers.zero_filled import ZERO_FILLED
 
+# Of lines that a reference scan predicts. Without any, a prior can grow smooth blobs in the air that few
+# coils cannot refute; with much, the kernels' errors enter the image.
+_PREDICTED_WEIGHT = 0.01
+
 
 class Reference(NamedTuple):
     """A separate reference scan, and the slice with a centre that its kernels predict."""
@@ -79,7 +83,13 @@ def begin(sampler: Sampler, data: SliceData, shared: PyTree) -> tuple[Measuremen
     if sampler.with_reference is None:
         return physical, filled, state
     reference = compressed(measure(data.reference.fourier, data.reference.kspace))
-    return physical, compressed(physical), sampler.with_reference(state, reference)
+
+    def blend(measured: jax.Array, with_centre: jax.Array) -> jax.Array:
+        return measured + _PREDICTED_WEIGHT * (with_centre - measured)
+
+    fourier = CartesianFourier(blend(data.fourier.weights, filled.fourier.weights))
+    virtual = Measurement(fourier, blend(compressed(physical).zero_filled, filled.zero_filled), filled.scale)
+    return physical, virtual, sampler.with_reference(state, reference)
 
 
 def take_steps(sampler: Sampler, per_slice: PyTree, shared: PyTree) -> PyTree:

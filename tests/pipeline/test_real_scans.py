@@ -3,8 +3,9 @@ import warnings
 import numpy as np
 import pytest
 
-from jointdiff_jax import reconstruct
+from jointdiff_jax import load_prior, reconstruct
 from jointdiff_jax.evaluation.metrics import psnr
+from jointdiff_jax.physics.filters import blur
 from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.pipeline.corrections import find_delays
 from tests.reference import assert_above, regular_lines, relative_error, rss_image, to_kspace
@@ -44,3 +45,14 @@ def test_a_reference_of_another_view_is_warned_of(real_data, columns):
     with warnings.catch_warnings(action="ignore"):
         result = reconstruct(kspace, regular_lines(96, 3), calibration=kspace[..., 36:60][..., columns])
     assert result.poor_fit == (columns != slice(None)) == (psnr(result.image, rss_image(kspace)) < 30)
+
+
+def test_a_reference_scan_holds_a_prior_that_swells_smooth_structure(real_data):
+    kspace, prior = np.load(real_data / "kspace/t2_4ch.npz")["kspace"][:, 64:192, 64:192], load_prior()
+
+    def swelling(image, sigma):
+        denoised = prior(image, sigma)
+        return denoised + 0.02 * blur(denoised, 4.0)
+
+    result = reconstruct(kspace, regular_lines(128, 3), calibration=kspace[:, 32:96, 52:76], prior=swelling)
+    assert_above(psnr(result.image, rss_image(kspace)), 43.4)

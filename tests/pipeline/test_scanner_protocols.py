@@ -43,7 +43,7 @@ def doubted(cause, *args, **options):
     return result
 
 
-@pytest.mark.parametrize(("options", "least"), [(PLAIN, 43.4), ({"method": "tv"}, 34.6)])
+@pytest.mark.parametrize(("options", "least"), [(PLAIN, 43.5), ({"method": "tv"}, 34.6)])
 def test_a_reference_scan_unfolds_lines_with_no_centre(options, least):
     result = reconstruct(KSPACE, THIRD, calibration=reference_scan(), **options)
     assert_above(psnr(result.image, TRUTH), least)
@@ -54,7 +54,7 @@ def test_the_reference_never_enters_the_image():
         reconstruct(KSPACE, THIRD, calibration=scale * reference_scan(contrast), **PLAIN).image
         for scale, contrast in ((1e-9, -0.7), (1e6, 0.3))
     )
-    assert_above(psnr(one, other), 54.3)
+    assert_above(psnr(one, other), 55.0)
     np.testing.assert_array_equal(
         reconstruct(KSPACE, HALF | regular_lines(60, 60, 14), calibration=reference_scan(), **PLAIN).image,
         reconstruct(KSPACE, HALF | regular_lines(60, 60, 14), **PLAIN).image,
