@@ -32,6 +32,7 @@ def get_config() -> ConfigDict:
 
     config.noise.sigma = (0.01, 378.0)
     config.noise.weighting = "score"
+    config.noise.summed = True  # as in score_sde, so that the clipping bound below acts as it does there
 
     optimizer = config.optimizer
     optimizer.name = "adam"  # beta1 0.9, beta2 0.999

@@ -3,6 +3,8 @@ from . import samplers as samplers
 from . import training as training
 from .errors import DataFitWarning as DataFitWarning
 from .errors import InputError as InputError
+from .io.geometry import Geometry as Geometry
+from .io.opening import open_scan as open_scan
 from .physics.fourier import CartesianFourier as CartesianFourier
 from .physics.model import Measurement as Measurement
 from .physics.model import coil_gradient as coil_gradient
@@ -11,8 +13,9 @@ from .physics.model import image_gradient as image_gradient
 from .physics.model import measure as measure
 from .physics.nufft import NonUniformFourier as NonUniformFourier
 from .physics.sine import smooth_coils as smooth_coils
-from .pipeline.reconstruct import Reconstruction as Reconstruction
+from .pipeline.files import reconstruct_file as reconstruct_file
 from .pipeline.reconstruct import reconstruct as reconstruct
+from .pipeline.result import Reconstruction as Reconstruction
 from .prior.file import load_prior as load_prior
 from .prior.model import Prior as Prior
 from .samplers.fast import FastSettings as FastSettings
@@ -25,7 +28,11 @@ from .samplers.paper import corrector_step as corrector_step
 from .samplers.paper import data_step as data_step
 from .samplers.paper import predictor_step as predictor_step
 from .samplers.paper import sample_paper as sample_paper
+from .samplers.series import SeriesSettings as SeriesSettings
+from .samplers.series import sample_series as sample_series
 from .samplers.tv import TvSettings as TvSettings
 from .samplers.tv import sample_tv as sample_tv
+from .varnet.file import load_varnet as load_varnet
+from .varnet.network import VarNet as VarNet
 
 __version__: str

@@ -1,10 +1,12 @@
 """Which of several launched processes this one is. Reads the environment only, and does not import JAX."""
 
 import os
+import re
 
 from jointdiff_jax.errors import InputError
 
 _MANUAL = ("JOINTDIFF_PROCESS_INDEX", "JOINTDIFF_PROCESS_COUNT")
+_VISIBLE = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")
 # SLURM_NTASKS will not do: a batch script has it too, though without srun it is the only process.
 _SLURM_STEP = ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS")
 
@@ -31,3 +33,25 @@ def _read(index_name: str, count_name: str) -> tuple[int, int]:
             "Set both to whole numbers, the index from 0 and below the count, or unset both."
         )
     return int(index), int(count)
+
+
+def own_gpus() -> list[int] | None:
+    """Under `srun`, this task's GPUs, numbered among those that it can see; None for all of them."""
+    if process_share()[1] == 1 or any(name in os.environ for name in _MANUAL):
+        return None
+    listed = next(filter(None, map(os.environ.get, _VISIBLE)), "")
+    visible, task = len(listed.split(",")) if listed else 0, int(os.environ.get("SLURM_LOCALID", 0))
+    # With --gpus-per-task, SLURM shows each task only its own, numbered from 0.
+    if "SLURM_GPUS_PER_TASK" in os.environ or "gpu" in os.environ.get("SLURM_TRES_PER_TASK", ""):
+        return list(range(visible)) or [0]
+    if not visible:
+        return [task]
+    tasks = max(_tasks_on_this_node() or visible, task + 1)
+    return list(range(task, visible - visible % tasks, tasks)) or [task % visible]
+
+
+def _tasks_on_this_node() -> int | None:
+    """From a list such as 4(x2),3, which has a number for each node."""
+    entries = re.findall(r"([0-9]+)(?:\(x([0-9]+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    counts = [int(tasks) for tasks, nodes in entries for _ in range(int(nodes or 1))]
+    return next(iter(counts[int(os.environ.get("SLURM_NODEID", 0)) :]), None)

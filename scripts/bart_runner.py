@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jointdiff_jax.evaluation.peers.bart import read_planes, write_array
+
 L1_WAVELET = "pics -S -i 80 -R W:3:0:{weight}"
 
 
@@ -34,24 +36,13 @@ def require_tools() -> None:
         sys.exit("This benchmark needs BART and GNU time. On Debian: apt-get install bart time")
 
 
-def _write(stem: Path, array: np.ndarray) -> None:
-    stem.with_suffix(".hdr").write_text(f"# Dimensions\n{' '.join(map(str, array.shape))}\n")
-    array.astype("<c8").T.tofile(stem.with_suffix(".cfl"))
-
-
-def _read(stem: Path) -> np.ndarray:
-    """(coil, row, column), from BART's (row, column, 1, coil)."""
-    rows, columns = map(int, stem.with_suffix(".hdr").read_text().splitlines()[1].split()[:2])
-    return np.fromfile(stem.with_suffix(".cfl"), "<c8").reshape(-1, columns, rows).swapaxes(1, 2)
-
-
 def run_bart(commands: Sequence[str], **inputs: np.ndarray) -> tuple[np.ndarray, Cost]:
     """Run commands that leave `image` and `maps`; return the coil images (coil, row, column) and the cost."""
     with tempfile.TemporaryDirectory() as folder:
         for name, array in inputs.items():
-            _write(Path(folder, name), array)
+            write_array(Path(folder, name), array)
         costs = [run_process(["bart", *command.split()], cwd=folder) for command in commands]
-        coil_images = _read(Path(folder, "image")) * _read(Path(folder, "maps"))
+        coil_images = read_planes(Path(folder, "image")) * read_planes(Path(folder, "maps"))
     return coil_images, Cost(sum(cost.seconds for cost in costs), max(cost.megabytes for cost in costs))
 
 

@@ -18,7 +18,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from bart_runner import L1_WAVELET, fitted_to, require_tools, run_bart, run_process
+from bart_runner import L1_WAVELET, Cost, fitted_to, require_tools, run_bart, run_process
 
 from jointdiff_jax import InputError, reconstruct
 from jointdiff_jax.evaluation.metrics import psnr, ssim
@@ -32,7 +32,7 @@ PIPELINES = {
     "ecalib + pics": ["ecalib -m1 -c0 kspace maps", f"{L1_WAVELET.format(weight=0.002)} kspace maps image"],
     "nlinv": ["nlinv -N -i9 kspace image maps"],
 }
-COLUMNS = ("PSNR", "SSIM", "warm s", "first process s", "second process s", "peak MB")
+COLUMNS = ("PSNR", "SSIM", "warm s", "s in a volume", "first process s", "second process s", "peak MB")
 
 
 def central_slices(folder: Path) -> Iterator[tuple[str, np.ndarray]]:
@@ -54,37 +54,43 @@ def with_bart(commands: list[str], measured: np.ndarray) -> tuple[np.ndarray, tu
     coil_images, cost = run_bart(commands, kspace=measured.transpose(1, 2, 0)[:, :, None])
     predicted, known = np.asarray(centred_fft(coil_images)), measured != 0
     completed = np.where(known, measured, predicted * fitted_to(measured[known], predicted[known]))
-    return np.asarray(rss(centred_ifft(completed))), (cost.seconds,) * 3 + (cost.megabytes,)
+    return np.asarray(rss(centred_ifft(completed))), (cost.seconds,) * 4 + (cost.megabytes,)
 
 
 def with_jointdiff(
-    measured: np.ndarray, steps: int | None, processes: bool
+    measured: np.ndarray, steps: int | None, slices: int
 ) -> tuple[np.ndarray, tuple[float, ...]]:
+    """With `slices`, it is also timed as processes: on this slice, and on volumes of that many and 4."""
     reconstruct(measured, steps=1)  # compiles
     started = time.perf_counter()
     image = reconstruct(measured, steps=steps).image
     warm = time.perf_counter() - started
-    if not processes:
-        return image, (warm, np.nan, np.nan, np.nan)
+    if not slices:
+        return image, (warm, *[np.nan] * 4)
     with tempfile.TemporaryDirectory() as folder:
-        np.save(Path(folder, "scan.npy"), measured)
-        command = [
-            Path(sys.executable).with_name("jointdiff"),
-            "recon",
-            "scan.npy",
-            "-o",
-            "out.h5",
-            "--overwrite",
-        ]
         empty_cache = {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(Path(folder, "cache"))}
-        first, second = (run_process(command, cwd=folder, env=empty_cache) for _ in range(2))
-    return image, (warm, first.seconds, second.seconds, max(first.megabytes, second.megabytes))
+
+        def process(count: int) -> Cost:
+            np.save(Path(folder, "scan.npy"), np.broadcast_to(measured, (count, *measured.shape)))
+            command = [
+                Path(sys.executable).with_name("jointdiff"),
+                "recon",
+                "scan.npy",
+                "-o",
+                "out.h5",
+                "--overwrite",
+            ]
+            return run_process([*command, "--axes", "slice,coil,row,column"], cwd=folder, env=empty_cache)
+
+        first, second, _, short, long = map(process, (1, 1, 4, 4, slices))
+    in_volume = (long.seconds - short.seconds) / (slices - 4)
+    return image, (warm, in_volume, first.seconds, second.seconds, long.megabytes)
 
 
 def print_row(case: str, method: str, values: np.ndarray) -> None:
     cells = [
         "" if np.isnan(value) else f"{value:.{digits}f}"
-        for value, digits in zip(values, (2, 3, 2, 1, 1, 0), strict=True)
+        for value, digits in zip(values, (2, 3, 2, 2, 1, 1, 0), strict=True)
     ]
     print(f"| {case} | {method} | {' | '.join(cells)} |", flush=True)
 
@@ -97,6 +103,8 @@ def main() -> None:
     parser.add_argument("--patterns", default="cartesian4,swapped4,gaussian4,radial11,cartesian4_acl4")
     parser.add_argument("--steps", type=int, nargs="*", default=[], help="further step counts to try")
     parser.add_argument("--warm-only", action="store_true", help="do not time jointdiff as whole processes")
+    parser.add_argument("--volume", type=int, default=20, metavar="SLICES", help="a multiple of 4, from 8")
+    parser.add_argument("--nlinv", action=argparse.BooleanOptionalAction, default=True)
     args = parser.parse_args()
     require_tools()
 
@@ -107,9 +115,9 @@ def main() -> None:
         reference = np.asarray(rss(centred_ifft(kspace)))
         for pattern in args.patterns.split(","):
             measured = np.asarray(kspace * make_mask(pattern, reference.shape))
-            results = {"jointdiff": with_jointdiff(measured, None, not args.warm_only)}
-            results |= {f"jointdiff, {n} steps": with_jointdiff(measured, n, False) for n in args.steps}
-            for method, commands in PIPELINES.items():
+            results = {"jointdiff": with_jointdiff(measured, None, 0 if args.warm_only else args.volume)}
+            results |= {f"jointdiff, {n} steps": with_jointdiff(measured, n, 0) for n in args.steps}
+            for method, commands in list(PIPELINES.items())[: 1 + args.nlinv]:
                 try:
                     results[method] = with_bart(commands, measured)
                 except subprocess.CalledProcessError:

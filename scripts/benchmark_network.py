@@ -14,9 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from matplotlib import cbook
+from threadpoolctl import threadpool_limits
 
 from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.prior.model import build_network
+from jointdiff_jax.training.data.batches import cut_batch
+from jointdiff_jax.training.data.catalogue import find_files
+from jointdiff_jax.training.data.image_cache import ImageCache, build_cache
 from jointdiff_jax.training.overrides import resolve_config
 from jointdiff_jax.training.run.start import train
 
@@ -67,6 +71,19 @@ def report_training(name: str, images: Path, file: Path | None, overrides: list[
     )
 
 
+def report_host_pipeline(name: str, file: Path, images: Path) -> None:
+    """All that the host does for a batch, in one thread."""
+    config = resolve_config(file)
+    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
+        build_cache(Path(folder), find_files(images), config.data, quiet=True)
+        cache, steps, examples = ImageCache(Path(folder)), range(100), range(config.batch_size)
+        pool, start = np.arange(len(cache.catalogue.shapes)), time.thread_time()
+        for step in steps:
+            cut_batch(cache, pool, config.data, seed=0, step=step, examples=examples)
+        rate = len(steps) * len(examples) / (time.thread_time() - start)
+    print(f"the host's pipeline for {name}: {rate:.0f} examples a second on one core")
+
+
 def write_sample_image(folder: Path) -> Path:
     with cbook.get_sample_data("s1045.ima.gz") as file:
         np.save(folder / "head.npy", np.frombuffer(file.read(), ">u2").reshape(256, 256))
@@ -77,14 +94,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--images", type=Path, help="to train on (default: matplotlib's sample head)")
     parser.add_argument("--size", type=int, default=320, help="the side of NCSN++'s images")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=3, help="of the forward pass; 0 for none")
     parser.add_argument("--compact-steps", type=int, default=100, help="timed training steps; 0 for none")
     parser.add_argument("--paper-steps", type=int, default=2, help="timed training steps; 0 for none")
     args = parser.parse_args()
     print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}")
-    report_forward_pass(args.size, args.repeats)
+    if args.repeats:
+        report_forward_pass(args.size, args.repeats)
     with tempfile.TemporaryDirectory() as folder:
         images = args.images or write_sample_image(Path(folder))
+        for name in ("bundled", "bundled_body", "paper"):
+            report_host_pipeline(name, PAPER_CONFIG.with_stem(name), images)
         if args.compact_steps:
             report_training("the compact network", images, None, [], steps=args.compact_steps)
         if args.paper_steps:

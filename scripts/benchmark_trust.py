@@ -1,6 +1,7 @@
 """Does `std` follow the error, does `error_bar` hold it, and do small lesions survive? For full scans.
 
 python scripts/benchmark_trust.py SCANS [--patterns cartesian4,gaussian4]
+python scripts/benchmark_trust.py SERIES.npz --series    # complex `images` (frame, row, column)
 """
 
 import argparse
@@ -11,6 +12,7 @@ from benchmark_bart import central_slices
 from scipy import ndimage, stats
 
 from jointdiff_jax import reconstruct
+from jointdiff_jax.evaluation.simulation import simulate_scan
 from jointdiff_jax.physics.fourier import centred_fft, centred_ifft
 from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.physics.model import rss
@@ -55,11 +57,34 @@ def contrast_kept(kspace: np.ndarray, mask: np.ndarray, reference: np.ndarray) -
     return float(np.sum(change * signs) / np.sum(DISC_CONTRAST * reference * signs**2))
 
 
+def contrast_in_one_frame(images: np.ndarray) -> list[float]:
+    """The share that `series` keeps of discs that each brighten in one frame, under simulated coils."""
+    images = images / np.percentile(np.abs(images), 99)
+    labels, count = ndimage.label(discs(np.abs(images).mean(0)) != 0)
+    chosen = np.zeros(images.shape, int)
+    for label, frame in enumerate(np.linspace(0, len(images) - 1, count).round().astype(int), 1):
+        chosen[frame, labels == label] = label
+    masks = np.array([make_mask("cartesian4", images.shape[1:], seed=frame) for frame in range(len(images))])
+    before, after = (
+        reconstruct([simulate_scan(image, seed=n) for n, image in enumerate(own)], masks, series=True).image
+        for own in (images, images * (1 + DISC_CONTRAST * (chosen > 0)))
+    )
+    found, true = (
+        ndimage.sum(x, chosen, range(1, count + 1)) for x in (after - before, DISC_CONTRAST * np.abs(images))
+    )
+    return list(found / true)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("scans", type=Path)
     parser.add_argument("--patterns", default="cartesian4,gaussian4")
+    parser.add_argument("--series", action="store_true")
     args = parser.parse_args()
+    if args.series:
+        kept = contrast_in_one_frame(np.load(args.scans)["images"])
+        print(f"contrast kept: {np.mean(kept):.0%} on average, from {min(kept):.0%} to {max(kept):.0%}")
+        return
     print("| case | rank correlation | covered | contrast kept |\n|---|---|---|---|")
     rows = []
     for name, kspace in central_slices(args.scans):

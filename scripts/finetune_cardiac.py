@@ -19,7 +19,7 @@ from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.training.data.image_cache import ImageCache
 from jointdiff_jax.training.data.split import split_by_subject
 from jointdiff_jax.training.overrides import resolve_config
-from jointdiff_jax.training.validation import SIGMAS
+from jointdiff_jax.training.tasks.validation import SIGMAS
 
 CARDIAC_SPLIT = [r"data.subject_pattern=SC-[A-Z-]+-\d+", "data.validation_fraction=0.2"]
 denoise = tuned_jit(lambda prior, image, sigma: prior(image, sigma))

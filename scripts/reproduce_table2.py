@@ -2,6 +2,7 @@
 
     python scripts/reproduce_table2.py FOLDER -o DIR --prior knee.npz
 
+The paper's methods run as in the paper (`--faithful`), and our default, fast, has a column of its own.
 For each contrast, the spline is fitted on the validation files and applied to the test files. It resumes.
 The files, presets and published figures are in configs/table2.py. It has not been run on fastMRI itself.
 """
@@ -16,17 +17,19 @@ from statistics import fmean
 from typing import Any
 
 from jointdiff_jax.cli.evaluate import DEFAULT_METHODS, add_exchange_options, find_externals, warn_of_notes
-from jointdiff_jax.cli.failures import explain
-from jointdiff_jax.cli.study_options import at_least, chosen_prior, listed
+from jointdiff_jax.cli.shared.failures import explain
+from jointdiff_jax.cli.shared.study_options import at_least, chosen_prior, listed
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.evaluation.evaluate import evaluate
 from jointdiff_jax.evaluation.metrics import PAPER_CONVENTION
 from jointdiff_jax.evaluation.report.findings import Findings
 from jointdiff_jax.evaluation.report.tables import Cell, Table
 from jointdiff_jax.evaluation.solver import Solver
-from jointdiff_jax.evaluation.study import BASELINE, Study, Subject
+from jointdiff_jax.evaluation.study import Study, Subject
+from jointdiff_jax.varnet.file import load_varnet
 
 CONFIG = Path(__file__).resolve().parent.parent / "configs" / "table2.py"
+HEADINGS = {"fast": "our default (fast)", "varnet": "VN (varnet)"}
 
 
 def parse(words: Sequence[str] | None) -> argparse.Namespace:
@@ -38,6 +41,7 @@ def parse(words: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument(
         "--prior", type=Path, metavar="FILE", help="default: the bundled, which knows no knees"
     )
+    parser.add_argument("--weights", type=Path, metavar="FILE", help="a variational network, for its column")
     parser.add_argument("--methods", type=listed, default=DEFAULT_METHODS, metavar="A,B")
     parser.add_argument("--steps", type=at_least(1), metavar="N", help="of the method paper (default: 1000)")
     parser.add_argument("--allow-missing", action="store_true", help="run on the files that are there")
@@ -69,13 +73,14 @@ def run_contrast(args: argparse.Namespace, config: Any, contrast: str) -> Findin
 
     presets = {pattern: f"{row}-{contrast.lower()}" for pattern, row in config.preset_rows.items()}
     prior, patterns = chosen_prior(args), tuple(presets)
+    methods = [*args.methods, *["varnet"] * (args.weights is not None and "varnet" not in args.methods)]
+    own = {
+        "paper": {"presets": presets, "steps": args.steps},
+        "varnet": {"weights": args.weights and load_varnet(args.weights)},
+    }
     solvers = [
-        Solver(
-            method=method,
-            prior=prior,
-            **({"presets": presets, "steps": args.steps} if method == "paper" else {}),
-        )
-        for method in args.methods
+        Solver(method=method, prior=prior, faithful=method != "fast", **own.get(method, {}))
+        for method in methods
     ]
     test = Study(
         subjects=present(config.test_files[contrast]),
@@ -87,7 +92,7 @@ def run_contrast(args: argparse.Namespace, config: Any, contrast: str) -> Findin
     if not test.subjects:
         return None
     test.check()  # before the hours that the hold-out scans take
-    corrected = [solver for solver in solvers if solver.method != BASELINE]
+    corrected = [solver for solver in solvers if solver.method in ("tv", "paper")]
     if corrected and (subjects := present(config.validation_files[contrast])):
         hold_out = Study(subjects=subjects, patterns=patterns, solvers=corrected, fit_spline=True)
         correction = evaluate(hold_out, args.output / f"{contrast}-validation").correction
@@ -116,7 +121,13 @@ def comparison(contrast: str, findings: Findings, config: Any) -> Table:
     used, listed_files = len({score.scan for score in findings.images}), len(config.test_files[contrast])
     title = f"{contrast}: PSNR in dB ({PAPER_CONVENTION}), published and on {used} of {listed_files} files"
     return Table(
-        title, ["pattern", *(f"published {name}" for name in config.published_methods), *methods], rows
+        title,
+        [
+            "pattern",
+            *(f"published {name}" for name in config.published_methods),
+            *(HEADINGS.get(own, own) for own in methods),
+        ],
+        rows,
     )
 
 

@@ -11,11 +11,12 @@ PACKAGE = Path(__file__).parents[1] / "jointdiff_jax"
 MAY_IMPORT = {
     "physics": "",
     "prior": "",
-    "samplers": "physics prior",
+    "varnet": "physics",
+    "samplers": "physics prior varnet",
     "io": "physics",
-    "pipeline": "physics prior samplers io",
-    "training": "prior",
-    "evaluation": "physics prior samplers io pipeline",
+    "pipeline": "physics prior varnet samplers io",
+    "training": "physics prior varnet samplers io pipeline",
+    "evaluation": "physics prior varnet samplers io pipeline",
 }
 
 

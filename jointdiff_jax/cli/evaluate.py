@@ -6,7 +6,13 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from jointdiff_jax.cli.study_options import add_study_options, at_least, chosen_prior, find_subjects, listed
+from jointdiff_jax.cli.shared.study_options import (
+    add_study_options,
+    at_least,
+    chosen_prior,
+    find_subjects,
+    listed,
+)
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.evaluation.evaluate import INPUTS, METRICS, REPORT, SPLINE, evaluate
 from jointdiff_jax.evaluation.exchange import External
@@ -17,8 +23,9 @@ from jointdiff_jax.evaluation.report.tables import summary
 from jointdiff_jax.evaluation.solver import Solver
 from jointdiff_jax.evaluation.spline import read_correction
 from jointdiff_jax.evaluation.study import Study
-from jointdiff_jax.io.settings_file import read_settings
+from jointdiff_jax.io.settings_file import read_seen, read_settings
 from jointdiff_jax.pipeline.methods import METHODS
+from jointdiff_jax.varnet.file import load_varnet
 
 DEFAULT_METHODS = ("zero-filled", "tv", "paper", "fast")
 
@@ -29,12 +36,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--methods",
+        "--method",
         type=listed,
         default=DEFAULT_METHODS,
         metavar="A,B",
         help=f"default: {','.join(DEFAULT_METHODS)}",
     )
     add_study_options(parser, patterns=PAPER_PATTERNS)
+    parser.add_argument("--weights", type=Path, metavar="FILE", help="for the method varnet, as safetensors")
+    parser.add_argument(
+        "--faithful", action="store_true", help="the paper's procedure for all methods but fast"
+    )
     parser.add_argument(
         "--config",
         type=Path,
@@ -106,22 +118,28 @@ def warn_of_notes(findings: Findings) -> None:
 
 def _solvers(args: argparse.Namespace) -> list[Solver]:
     settings: dict[str, dict[str, Any]] = {}
+    seen: dict[str, str] = {}
     for path in args.config:
         method, values = read_settings(path)
         if method not in args.methods:
             raise InputError(f"{path} is for the method {method}. Add that to --methods, or leave it out.")
         if method in settings:
             raise InputError(f"{path} is a second config for {method}. Give one for each method.")
-        settings[method] = values
+        settings[method], seen[method] = values, read_seen(path)
     if args.preset and "paper" not in args.methods:
         raise InputError("--preset is for the method paper. Add that to --methods, or leave it out.")
-    prior = chosen_prior(args)
+    if args.weights and "varnet" not in args.methods:
+        raise InputError("--weights is for the method varnet. Add that to --methods, or leave it out.")
+    prior, weights = chosen_prior(args), args.weights and load_varnet(args.weights)
     return [
         Solver(
             method=method,
             prior=prior,
             steps=args.steps,
             seed=args.seed,
+            weights=weights if method == "varnet" else None,
+            faithful=args.faithful and method != "fast",
+            tuned_on=seen.get(method, ""),
             settings=settings.get(method, {}),
             presets=dict.fromkeys(args.patterns, args.preset) if args.preset and method == "paper" else {},
         )

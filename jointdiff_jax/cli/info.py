@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jointdiff_jax.cli.scan_options import add_scan_options, scan_options
+from jointdiff_jax.cli.shared.scan_options import add_scan_options, scan_options
 from jointdiff_jax.io import Scan, open_scan
 from jointdiff_jax.io.arrays.padding import bounds
 from jointdiff_jax.io.output.result import describe_result
@@ -15,7 +15,7 @@ from jointdiff_jax.io.scan import spell_shape
 from jointdiff_jax.io.selection import spell_slices
 from jointdiff_jax.physics.masks import acceleration
 from jointdiff_jax.physics.noise import estimate_noise
-from jointdiff_jax.prior.file import is_prior_file, load_prior
+from jointdiff_jax.prior.file import EARLIER_BUNDLED, is_prior_file, load_prior
 
 BUNDLED = "bundled"
 
@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     path = Path(args.file)
-    if args.file == BUNDLED or (path.is_file() and is_prior_file(path)):
+    if args.file in (BUNDLED, EARLIER_BUNDLED) or (path.is_file() and is_prior_file(path)):
         prior = load_prior(args.file)
         facts = {"format": "prior", "parameters": f"{prior.parameter_count:,}"}
         _print(facts | {"architecture": prior.architecture, **prior.card})
@@ -100,5 +100,5 @@ def _print(facts: Mapping[str, object], indent: str = "") -> None:
             _print(value, f"{indent}  ")
         elif isinstance(value, list) and value and all(isinstance(entry, str) for entry in value):
             print(f"{indent}{name}:", *value, sep=f"\n{indent}  ")
-        elif value not in (None, "", {}):
+        elif value not in (None, "", {}) and name != "seen":  # fingerprints are not for reading
             print(f"{indent}{name + ':':{width}} {value if isinstance(value, str) else json.dumps(value)}")

@@ -16,18 +16,21 @@ import platformdirs
 from tqdm import tqdm
 
 from jointdiff_jax import __version__
-from jointdiff_jax.cli.failures import explain
+from jointdiff_jax.cli.shared.failures import explain
+from jointdiff_jax.launch import own_gpus
 
 # Each is a module of this package with `add_arguments(parser)` and `run(args) -> int`.
 COMMANDS = {
     "recon": "reconstruct a scan, or a folder of scans",
     "info": "describe a scan, a result or a prior",
     "demo": "reconstruct a simulated scan; needs no data",
-    "train": "train or fine-tune a prior on your own images",
+    "train": "train or fine-tune a prior on your own images, or a variational network",
     "sample": "draw unconditional images from a prior",
     "evaluate": "undersample fully sampled scans, reconstruct and score them",
     "tune": "search the paper's step sizes for your scans",
+    "doctor": "check the installation on each device, for a report of a problem",
 }
+_RECONSTRUCTING = ("recon", "evaluate", "tune")
 _MOST_CPU_DEVICES = 16  # each holds a slice in memory
 EXIT_FAILED = 1
 EXIT_INTERRUPTED = 130
@@ -40,8 +43,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             args = _parse_own_process() if argv is None else _parse(list(argv))
             _enable_compilation_cache()
-            if argv is None and args.command == "recon":  # a caller's own JAX is left as it is
-                _make_a_device_of_each_core()
+            if argv is None and args.command in _RECONSTRUCTING:  # a caller's own JAX is left as it is
+                _choose_devices()
+                _store_programs()
             return int(args.run(args))
     except KeyboardInterrupt:
         print("jointdiff: interrupted. Finished files are kept.", file=sys.stderr)
@@ -83,10 +87,22 @@ def _parse(words: list[str]) -> argparse.Namespace:
     return parser.parse_args(words or ["--help"])
 
 
-def _make_a_device_of_each_core() -> None:
-    """XLA cannot spread one slice's FFTs and small operations over cores, but it can run a slice on each."""
+def _store_programs() -> None:
     import jax
 
+    from jointdiff_jax.pipeline.programs import store_programs_in
+
+    cache = jax.config.values["jax_compilation_cache_dir"]
+    store_programs_in(Path(cache, "lowered") if cache and "://" not in cache else None)
+
+
+def _choose_devices() -> None:
+    import jax
+
+    if (gpus := own_gpus()) is not None:  # or every task would take most of every GPU's memory
+        for maker in ("cuda", "rocm"):
+            jax.config.update(f"jax_{maker}_visible_devices", ",".join(map(str, gpus)))
+    # XLA cannot spread one slice's FFTs and small operations over cores, but it can run a slice on each.
     if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in os.environ.get("XLA_FLAGS", ""):
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         jax.config.update("jax_num_cpu_devices", min(cores, _MOST_CPU_DEVICES))

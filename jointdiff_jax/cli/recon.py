@@ -1,37 +1,51 @@
 """`jointdiff recon`: reconstruct a scan, or a folder of scans."""
 
 import argparse
-import hashlib
-import json
+import dataclasses
 import sys
 import warnings
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
 from pathlib import Path
+from typing import Any, cast
 
-from jointdiff_jax.cli.failures import explain
-from jointdiff_jax.cli.recon_messages import progress_bar, summary, warnings_about
-from jointdiff_jax.cli.scan_options import add_scan_options, scan_options
+import numpy as np
+
+from jointdiff_jax.cli.shared.failures import explain
+from jointdiff_jax.cli.shared.recon_messages import corrections, progress_bar, summary, warnings_about
+from jointdiff_jax.cli.shared.scan_options import add_scan_options
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.io.mask_file import load_mask, mask_for
-from jointdiff_jax.io.opening import files_of, open_scan
+from jointdiff_jax.io.opening import open_scan
 from jointdiff_jax.io.output import targets
-from jointdiff_jax.io.output.exports import HDF5_SUFFIXES, SUFFIXES, suffix_of
 from jointdiff_jax.io.output.result import describe_result
+from jointdiff_jax.io.output.targets import DICOM, SUFFIXES, Target
+from jointdiff_jax.io.output.writing import Written, write_result
 from jointdiff_jax.io.settings_file import read_settings
-from jointdiff_jax.io.trajectories import load_trajectory
 from jointdiff_jax.launch import process_share
-from jointdiff_jax.physics.masks import PATTERN_HELP, is_pattern
-from jointdiff_jax.pipeline.methods import METHODS, resolve_settings
-from jointdiff_jax.pipeline.streaming import Job, reconstruct_scan
-from jointdiff_jax.prior.file import load_prior
+from jointdiff_jax.physics.masks import PATTERN_HELP
+from jointdiff_jax.pipeline.files import FileOptions, Job
+from jointdiff_jax.pipeline.methods import METHODS
 
+STREAM = "-"
 DEFAULT_METHOD = "fast"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", type=Path, metavar="INPUT", help="a raw file, or a folder of them")
     parser.add_argument(
-        "-o", "--output", required=True, help=f"a file ({', '.join(SUFFIXES)}), or a folder for NAME.h5 files"
+        "input", type=Path, metavar="INPUT", help="a raw file, a folder of them, or - for an ISMRMRD stream"
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        required=True,
+        help=f"a file ({', '.join(SUFFIXES)}), a folder for NAME.h5 files, or - for a stream",
+    )
+    parser.add_argument("--format", choices=[DICOM], help="write a series of .dcm files into the folder -o")
+    parser.add_argument(
+        "--complex", action="store_true", help="with the phase: complex images, or a second DICOM series"
+    )
+    parser.add_argument(
+        "--keep-patient", action="store_true", help="copy patient and study identifiers into the DICOM"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace existing results")
     parser.add_argument("--no-crop", action="store_true", help="keep oversampling that the header would crop")
@@ -44,6 +58,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--prior", type=Path, metavar="FILE", help="a trained prior (default: the bundled one)"
     )
+    group.add_argument("--weights", type=Path, metavar="FILE", help="for --method varnet, as safetensors")
+    group.add_argument(
+        "--series",
+        action="store_true",
+        help="couple the images of echoes or time frames; an array's leading axis",
+    )
+    group.add_argument(
+        "--no-shared-coils", dest="share_coils", action="store_false", help="give each frame coils of its own"
+    )
+    group.add_argument("--faithful", action="store_true", help="the paper's procedure, without our additions")
     group.add_argument("--steps", type=int, metavar="N", help="iterations (default: the method's own)")
     group.add_argument(
         "--seed", type=int, default=0, metavar="S", help="of the sampler and of --mask (default: 0)"
@@ -82,47 +106,60 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     job = _job(args)
-    helpers = targets.identities(
-        filter(
-            None,
-            (args.prior, args.config, args.trajectory, args.calibration, args.sequence, _mask_file(args)),
-        )
-    )
-    if args.input.is_dir():
-        return _run_folder(args, job, helpers)
+    if STREAM in (str(args.input), args.output):
+        if str(args.input) != args.output or args.format or args.keep_patient:
+            raise InputError(
+                "A stream gives a stream of ISMRMRD images. Use `recon - -o -`, or files for both."
+            )
+        from jointdiff_jax.cli.stream import run_stream
 
-    target = Path(args.output)
-    into_folder = target.is_dir() or args.output.endswith("/")
-    if into_folder:
-        target /= f"{args.input.stem}.h5"
-    targets.check_spares_inputs(target, helpers | targets.identities([args.input]))
-    if not args.overwrite:
-        targets.check_is_new(target)
-    targets.check_writable(target.parent, create=into_folder)
-    if args.samples > 1 and suffix_of(target) not in HDF5_SUFFIXES:
+        return run_stream(job, is_complex=args.complex)
+    if args.input.is_dir():
+        return _run_folder(args, job)
+    index, count = process_share()
+    if count > 1:
         warnings.warn(
-            "only an .h5 result stores std and error_bar; this one has std in the picture alone.",
+            f"this is process {index} of {count}, and each reconstructs all of {args.input}. "
+            "Only the files of a folder are divided among them.",
             stacklevel=1,
         )
+    path = Path(args.output)
+    into_folder = args.format is None and (path.is_dir() or args.output.endswith("/"))
+    target = _target(args, path / f"{args.input.stem}.h5" if into_folder else path)
+    target.check(
+        job.inputs | targets.identities([args.input]), overwrite=args.overwrite, create_folder=into_folder
+    )
     _run_file(args.input, target, args, job)
     return 0
 
 
-def _run_file(source: Path, target: Path, args: argparse.Namespace, job: Job) -> None:
+def _target(args: argparse.Namespace, path: Path) -> Target:
+    return Target(path, format=args.format, complex=args.complex, keep_patient=args.keep_patient)
+
+
+def _run_file(source: Path, target: Target, args: argparse.Namespace, job: Job) -> None:
+    if args.samples > 1 and not target.is_hdf5:
+        warnings.warn("only an .h5 result stores std and error_bar; other formats lose them.", stacklevel=1)
+    offsets: list[np.ndarray] = []
+    delays: list[np.ndarray] = []
     with ExitStack() as stack:
-        with warnings_about(source):
-            scan = stack.enter_context(open_scan(source, **scan_options(args)))
-            mask = None if args.mask is None else mask_for(scan, args.mask, seed=args.seed)
-        _say(args, summary(source, scan, mask))
-        with (
-            warnings_about(source),
-            progress_bar(source.name, len(scan.slice_numbers), quiet=args.quiet) as bar,
-        ):
-            corrections = reconstruct_scan(scan, target, job, mask=mask, progress=bar)
-    for correction in corrections:
+        stack.enter_context(warnings_about(source))
+        scan = stack.enter_context(open_scan(source, **job.reading))
+        origin = job.origin(scan, source)
+        _say(args, summary(source, scan, origin, job.masks(scan)))
+        bar = stack.enter_context(progress_bar(source.name, quiet=args.quiet))
+        parts = stack.enter_context(closing(job.parts(scan, origin, bar)))
+
+        def written() -> Iterator[Written]:
+            for places, part in parts:
+                offsets.extend(part.echo_offset)
+                delays.extend(part.gradient_delays)
+                yield places, part.datasets(), part.settings
+
+        write_result(target, origin, written())
+    for correction in corrections(offsets, delays):
         _say(args, correction)
-    preview = targets.preview_of(target)
-    _say(args, f"wrote {target}" + (f" and {preview.name}" if preview else ""))
+    _say(args, f"wrote {target.path}" + (f" and {target.preview.name}" if target.preview else ""))
 
 
 def _say(args: argparse.Namespace, line: str) -> None:
@@ -131,7 +168,6 @@ def _say(args: argparse.Namespace, line: str) -> None:
 
 
 def _job(args: argparse.Namespace) -> Job:
-    """Everything that can be checked without a scan is checked here."""
     method, settings = read_settings(args.config) if args.config else (args.method or DEFAULT_METHOD, {})
     if args.method not in (None, method):
         raise InputError(
@@ -143,33 +179,13 @@ def _job(args: argparse.Namespace) -> Job:
     for name, least in (("seed", 0), ("samples", 1), ("virtual_coils", 1)):
         if (value := getattr(args, name)) is not None and value < least:
             raise InputError(f"--{name.replace('_', '-')} must be at least {least}, not {value}.")
-    resolve_settings(method, steps=args.steps, preset=args.preset, settings=settings)
+    if args.series and not args.share_coils:
+        raise InputError("The frames of a series share their coils. Leave out --series or --no-shared-coils.")
 
-    solving = {name: getattr(args, name) for name in ("steps", "seed", "samples", "virtual_coils", "preset")}
-    solving |= {"method": method, "settings": settings}
-    solving |= {name: False for name in ("centre_echo", "correct_delays") if not getattr(args, name)}
-    prior = None if args.prior is None else load_prior(str(args.prior))
-    mask = _mask_file(args) or args.mask
-    if isinstance(mask, Path):  # read once now, so that a bad one does not fail every file of a folder
-        load_mask(mask)
-    if args.trajectory is not None:
-        load_trajectory(args.trajectory)
-    request = {**scan_options(args), **solving, "prior": args.prior, "mask": mask, "no_crop": args.no_crop}
-    request = json.loads(json.dumps(request, default=_fingerprint))
-    solving["prior"] = prior
-    return Job(solving=solving, request=request, crop=not args.no_crop)
-
-
-def _mask_file(args: argparse.Namespace) -> Path | None:
-    return Path(args.mask) if args.mask is not None and not is_pattern(args.mask) else None
-
-
-def _fingerprint(path: Path) -> str:
-    """A file's name can hold a patient's, so results record a digest of its content instead."""
-    if path == Path("bundled"):
-        return "bundled"
-    with files_of(path)[-1].open("rb") as file:
-        return f"sha256:{hashlib.file_digest(file, 'sha256').hexdigest()[:16]}"
+    asked: dict[str, Any] = {name: getattr(args, name, None) for name in FileOptions.__annotations__}
+    asked |= {"method": method, "settings": settings, "crop": not args.no_crop}
+    job = Job.of(cast(FileOptions, asked))
+    return dataclasses.replace(job, inputs=job.inputs | targets.identities(filter(None, [args.config])))
 
 
 def _setting(text: str) -> tuple[str, float | str | None]:
@@ -184,23 +200,30 @@ def _setting(text: str) -> tuple[str, float | str | None]:
     return name, {"true": True, "false": False, "none": None, "null": None}.get(value.lower(), value)
 
 
-def _run_folder(args: argparse.Namespace, job: Job, helpers: set[targets.FileIdentity]) -> int:
+def _run_folder(args: argparse.Namespace, job: Job) -> int:
     source, output = args.input, Path(args.output)
     if output.exists() and output.samefile(source):
         raise InputError(
             f"{output} holds the inputs, which are never replaced. Choose another folder for -o."
         )
-    plan = targets.plan_folder(source, output, helpers)
-    inputs = helpers | targets.identities(plan)
+    plan = targets.plan_folder(source, output, job.inputs)
+    inputs = job.inputs | targets.identities(plan)
     targets.check_writable(output, create=True)
     index, count = process_share()
     share = list(plan.items())[index::count]
+    if count > 1:
+        print(
+            f"jointdiff: process {index} of {count} takes {len(share)} of the {len(plan)} files",
+            file=sys.stderr,
+        )
     failed, kept = [], 0
-    for scan, target in share:
+    for scan, path in share:
+        target = _target(args, path.with_suffix("") if args.format else path)
         try:
-            targets.check_spares_inputs(target, inputs)
-            if target.exists() and not args.overwrite:
-                _check_can_be_kept(target, job)
+            target.check(inputs, overwrite=True)
+            if target.existing() and not args.overwrite:
+                if target.is_hdf5:
+                    _check_can_be_kept(path, job)
                 kept += 1
             else:
                 _run_file(scan, target, args, job)

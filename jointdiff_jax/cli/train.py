@@ -1,4 +1,4 @@
-"""`jointdiff train`: train or fine-tune a prior on a folder of magnitude images."""
+"""`jointdiff train`: train or fine-tune a prior on magnitude images, or a variational network on k-space."""
 
 import argparse
 import re
@@ -8,10 +8,15 @@ from pathlib import Path
 import jax
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.prior.file import load_prior
+from jointdiff_jax.prior.model import Prior
+from jointdiff_jax.training.config import VARNET
 from jointdiff_jax.training.overrides import resolve_config
+from jointdiff_jax.training.run.checkpoints import Checkpoints
+from jointdiff_jax.training.run.folder import RunFolder
 from jointdiff_jax.training.run.parallel import join_processes
-from jointdiff_jax.training.run.start import preview, train
+from jointdiff_jax.training.run.start import preview, starting_prior, train
+from jointdiff_jax.varnet.file import load_varnet
+from jointdiff_jax.varnet.network import VarNet
 
 _SIGNAL_EXIT = 128  # plus the signal's number, as shells report it
 
@@ -35,7 +40,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FIELD=VALUE",
         help="change a field of the recipe, as in optimizer.learning_rate=1e-4; may be repeated",
     )
-    parser.add_argument("--init", metavar="PRIOR", help="fine-tune this prior file, or 'bundled'")
+    parser.add_argument(
+        "--model", choices=("prior", VARNET), default="prior", help="varnet trains on fully sampled k-space"
+    )
+    parser.add_argument("--init", metavar="PRIOR", help="fine-tune this prior or VarNet file, or 'bundled'")
     parser.add_argument(
         "--dry-run", action="store_true", help="print the recipe, the network's size and the data, and stop"
     )
@@ -50,9 +58,12 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("The run needs a folder. Add -o RUN.")
     if not args.dry_run:
         join_processes(coordinator=args.coordinator, share=args.process)
-    init = None if args.init is None else load_prior(args.init)
+    init: Prior | VarNet | None = None
+    if args.init is not None:
+        init = load_varnet(args.init) if args.model == VARNET else starting_prior(args.init, args.output)
+    resumed = Checkpoints.peek(RunFolder(args.output).checkpoints).get("recipe") if args.output else None
     overrides = args.set if args.steps is None else [*args.set, f"steps={args.steps}"]
-    config = resolve_config(args.config, overrides=overrides, init=init)
+    config = resolve_config(args.config, overrides=overrides, init=init, model=args.model, resumed=resumed)
     if args.dry_run:
         print(preview(args.images, config, quiet=args.quiet))
         return 0

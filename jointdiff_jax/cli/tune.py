@@ -1,18 +1,22 @@
 """`jointdiff tune`: search a grid of settings on fully sampled scans, and save the best."""
 
 import argparse
-import dataclasses
+import shutil
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from tqdm import tqdm
 
-from jointdiff_jax.cli.study_options import add_study_options, chosen_prior, find_subjects
+from jointdiff_jax.cli.shared.study_options import add_study_options, chosen_prior, find_subjects
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.evaluation import tuning
 from jointdiff_jax.evaluation.metrics import PAPER_CONVENTION
+from jointdiff_jax.evaluation.slice_cache import SliceCache
 from jointdiff_jax.evaluation.solver import Solver
-from jointdiff_jax.evaluation.study import BASELINE, Study
+from jointdiff_jax.evaluation.study import BASELINE, Study, reference_image
+from jointdiff_jax.fingerprints import as_text, fingerprint
 from jointdiff_jax.io.output import targets
 from jointdiff_jax.io.settings_file import write_settings
 from jointdiff_jax.pipeline.methods import METHODS
@@ -25,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace an existing file")
     parser.add_argument(
         "--method",
-        choices=[name for name in METHODS if name != BASELINE],
+        choices=[name for name in METHODS if name not in (BASELINE, "varnet")],
         default="paper",
         help="default: paper",
     )
@@ -54,20 +58,32 @@ def run(args: argparse.Namespace) -> int:
     # Resolving checks every value, and turns text into numbers, before anything runs.
     points = [{name: settings_at(point)[name] for name in grid} for point in tuning.grid_points(grid)]
     total = study.check() * len(args.patterns) * len(points)
-    trials = []
+    trials, unfinished = [], args.output.with_name(f".{args.output.name}.trials")  # from which it resumes
+    unfinished.mkdir(exist_ok=True)
     with tqdm(total=total, unit="slice", desc="tune", disable=args.quiet) as bar:
-        for trial in tuning.search(study, points, bar.update):
+        for trial in tuning.search(study, points, SliceCache(unfinished), bar.update):
             trials.append(trial)
             if not args.quiet:
                 tqdm.write(_spell(trial))
     best = tuning.best_of(trials)
     # Untouched defaults stay out of the file, so that the method may still adapt them to a scan.
-    defaults = dataclasses.asdict(METHODS[args.method].defaults)
-    changed = {name: value for name, value in settings_at(best.changes).items() if value != defaults[name]}
-    write_settings(args.output, args.method, changed | best.changes)
+    defaults = Solver(method=args.method, prior=base.prior).resolved("")
+    changed = {
+        name: value for name, value in settings_at(best.changes).items() if value != defaults.get(name)
+    }
+    write_settings(
+        args.output, args.method, changed | best.changes, seen=as_text(map(fingerprint, _images(study)))
+    )
+    shutil.rmtree(unfinished)
     if not args.quiet:
         print(f"best mean PSNR ({PAPER_CONVENTION}): {_spell(best)}\nwrote {args.output}")
     return 0
+
+
+def _images(study: Study) -> Iterator[np.ndarray]:
+    for subject in study.subjects:
+        with subject.open() as scan:
+            yield from (reference_image(scan, scan.read_slice(number)) for number in scan.slice_numbers)
 
 
 def _check_output(args: argparse.Namespace, study: Study) -> None:

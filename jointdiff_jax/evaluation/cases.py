@@ -8,10 +8,12 @@ import numpy as np
 
 from jointdiff_jax.evaluation import coil_quality
 from jointdiff_jax.evaluation.patterns import Sampling
+from jointdiff_jax.evaluation.peers import espirit
 from jointdiff_jax.evaluation.slice_cache import Arrays, SliceCache, digest
 from jointdiff_jax.evaluation.solver import Solver
 from jointdiff_jax.evaluation.study import BASELINE
 from jointdiff_jax.io import Scan
+from jointdiff_jax.pipeline.batching import slices_per_chunk
 
 
 @dataclass
@@ -22,12 +24,12 @@ class Case:
     seconds: dict[str, list[float]] = field(default_factory=dict)
     poor_fits: dict[str, list[int]] = field(default_factory=dict)  # slice numbers
     residuals: dict[str, list[np.ndarray]] = field(default_factory=dict)
-    maps: dict[str, np.ndarray] = field(default_factory=dict)  # (coil, row, column), of the middle slice
+    maps: dict[str, np.ndarray] = field(default_factory=dict)  # `pictured_maps` of the middle slice
 
 
 def judges_coils(scan: Scan, sampling: Sampling) -> bool:
     """Coil quality is measured where the paper does so, on random columns with calibration lines."""
-    has_calibration = sampling.calibration_lines >= coil_quality.SMALLEST_CALIBRATION
+    has_calibration = sampling.calibration_lines >= espirit.SMALLEST_CALIBRATION
     return scan.coils > 1 and sampling.name.startswith("cartesian") and has_calibration
 
 
@@ -36,52 +38,67 @@ def run_case(
     sampling: Sampling,
     solvers: Sequence[Solver],
     cache: SliceCache,
-    progress: Callable[[], object],
+    progress: Callable[[int], object],
 ) -> Case:
-    """`progress` is called after each slice of each solver."""
-    case = Case()
-    for position, number in enumerate(scan.slice_numbers):
-        outcomes = _run_slice(scan.read_slice(number), scan, sampling, solvers, cache, progress)
-        for method, outcome in outcomes.items():
-            if "image" in outcome:
-                case.images.setdefault(method, []).append(outcome["image"])
-                case.seconds.setdefault(method, []).append(float(outcome["seconds"]))
-                if outcome["poor_fit"]:
-                    case.poor_fits.setdefault(method, []).append(number)
-            if "residual" in outcome:
-                case.residuals.setdefault(method, []).append(outcome["residual"])
-                if position == len(scan.slice_numbers) // 2:
-                    case.maps[method] = outcome["maps"]
+    """`progress` gets the number of slices that a solver has just done."""
+    case, middle = Case(), scan.slice_numbers[len(scan.slice_numbers) // 2]
+    for numbers, _ in scan.chunks(slices_per_chunk(scan.coils, *scan.image_shape)):
+        for method, outcomes in _run_chunk(
+            scan.read(numbers), scan, sampling, solvers, cache, progress
+        ).items():
+            for number, outcome in zip(numbers, outcomes, strict=True):
+                if "image" in outcome:
+                    case.images.setdefault(method, []).append(outcome["image"])
+                    case.seconds.setdefault(method, []).append(float(outcome["seconds"]))
+                    if outcome["poor_fit"]:
+                        case.poor_fits.setdefault(method, []).append(number)
+                if "residual" in outcome:
+                    case.residuals.setdefault(method, []).append(outcome["residual"])
+                    if number == middle:
+                        case.maps[method] = outcome["maps"]
     return case
 
 
-def _run_slice(
+def data_digests(kspace: np.ndarray, scan: Scan, sampling: Sampling) -> list[str]:
+    """For each slice of (slice, coil, row, column)."""
+    return [digest(own, scan.noise, scan.support, scan.crop, sampling.name, sampling.mask) for own in kspace]
+
+
+def _run_chunk(
     kspace: np.ndarray,
     scan: Scan,
     sampling: Sampling,
     solvers: Sequence[Solver],
     cache: SliceCache,
-    progress: Callable[[], object],
-) -> dict[str, Arrays]:
-    measured = functools.cache(lambda: sampling.apply(kspace))  # a resumed slice needs no transform
-    data = digest(kspace, scan.noise, scan.support, scan.crop, sampling.name, sampling.mask)
-    with_coils = judges_coils(scan, sampling)
+    progress: Callable[[int], object],
+) -> dict[str, list[Arrays]]:
+    measured = functools.cache(
+        lambda place: sampling.apply(kspace[place])
+    )  # a resumed slice needs no transform
+    data, with_coils = data_digests(kspace, scan, sampling), judges_coils(scan, sampling)
 
-    def solve(solver: Solver) -> Arrays:
-        result, seconds = solver.timed(measured(), sampling, scan)
-        outcome = {"image": scan.cropped(result.image), "seconds": seconds, "poor_fit": result.poor_fit}
+    def solve(solver: Solver, places: list[int]) -> list[Arrays]:
+        result, seconds = solver.timed(np.stack([measured(place) for place in places]), sampling, scan)
+        outcomes = [
+            {"image": scan.cropped(image), "seconds": seconds / len(places), "poor_fit": poor_fit}
+            for image, poor_fit in zip(result.image, result.poor_fit, strict=True)
+        ]
         if with_coils and solver.method != BASELINE:
-            outcome |= coil_quality.judge_coils(result.sensitivities, kspace, scan)
-        return outcome
+            for outcome, maps, place in zip(outcomes, result.sensitivities, places, strict=True):
+                outcome |= coil_quality.judge_coils(maps, kspace[place], scan)
+        return outcomes
 
-    def calibrate() -> Arrays:
-        maps = coil_quality.espirit_maps(measured(), sampling.calibration_lines)
-        return coil_quality.judge_coils(maps, kspace, scan)
+    def calibrate(places: list[int]) -> list[Arrays]:
+        return [
+            coil_quality.judge_espirit(measured(place), sampling, kspace[place], scan) for place in places
+        ]
 
     outcomes = {}
     for solver in solvers:
-        outcomes[solver.method] = cache.fetch(digest(data, solver.recipe(sampling.name)), solve, solver)
-        progress()
-    if any("residual" in outcome for outcome in outcomes.values()) and coil_quality.has_espirit():
-        outcomes[coil_quality.ESPIRIT] = cache.fetch(digest(data, coil_quality.ESPIRIT), calibrate)
+        keys = [digest(own, solver.recipe(sampling.name)) for own in data]
+        outcomes[solver.method] = cache.fetch(keys, functools.partial(solve, solver))
+        progress(len(kspace))
+    if any("residual" in own[0] for own in outcomes.values()):
+        keys = [digest(own, coil_quality.ESPIRIT, espirit.implementations()) for own in data]
+        outcomes[coil_quality.ESPIRIT] = cache.fetch(keys, calibrate)
     return outcomes

@@ -1,19 +1,14 @@
 """How well sensitivities describe the fully sampled coil images, and ESPIRiT's maps to compare with."""
 
-import importlib.util
-
 import numpy as np
 
+from jointdiff_jax.evaluation.patterns import Sampling
+from jointdiff_jax.evaluation.peers.espirit import candidate_maps
 from jointdiff_jax.evaluation.slice_cache import Arrays
 from jointdiff_jax.evaluation.study import coil_images
 from jointdiff_jax.io import Scan
 
 ESPIRIT = "ESPIRiT"
-ESPIRIT_MISSING = "ESPIRiT is left out, since SigPy is not installed; the extra `espirit` adds it."
-SMALLEST_CALIBRATION = 3
-_LARGEST_CALIBRATION = 32
-_LARGEST_KERNEL = 6
-_POWER_ITERATIONS = 30
 _PICTURED_COILS = 8
 
 
@@ -30,8 +25,12 @@ def relative_residual(residual: np.ndarray, reference: np.ndarray) -> float:
 
 
 def pictured_maps(maps: np.ndarray) -> np.ndarray:
-    """The magnitudes of evenly chosen coils of (coil, row, column)."""
-    return np.abs(maps[:: -(-len(maps) // _PICTURED_COILS)]).astype(np.float16)
+    """(2, coil, row, column): magnitude and phase of evenly chosen coils.
+
+    Methods part the common phase between image and coils as they like, so it is that against the first coil.
+    """
+    chosen = maps[:: -(-len(maps) // _PICTURED_COILS)]
+    return np.array([np.abs(chosen), np.angle(chosen * chosen[0].conj())], np.float16)
 
 
 def judge_coils(sensitivities: np.ndarray, kspace: np.ndarray, scan: Scan) -> Arrays:
@@ -41,29 +40,8 @@ def judge_coils(sensitivities: np.ndarray, kspace: np.ndarray, scan: Scan) -> Ar
     return {"residual": residual.astype(np.float32), "maps": pictured_maps(sensitivities)}
 
 
-def has_espirit() -> bool:
-    return importlib.util.find_spec("sigpy") is not None
-
-
-def espirit_maps(measured: np.ndarray, width: int) -> np.ndarray:
-    """One set of maps from the central `width` x `width` samples of k-space (coil, row, column).
-
-    Two choices favour ESPIRiT: the maps are not cropped to the object, and the kernel shrinks with the
-    calibration region, where SigPy's fixed 6 would leave too few patches.
-    """
-    from sigpy.mri.app import EspiritCalib
-
-    width = min(width, _LARGEST_CALIBRATION, *measured.shape[1:])
-    kernel = int(np.clip(-(-width // 3), SMALLEST_CALIBRATION, _LARGEST_KERNEL))
-    # SigPy divides by the first coil's map, so that must not be a dead coil.
-    order = np.argsort(-np.abs(measured).max((1, 2)))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        maps = EspiritCalib(
-            measured[order] / np.abs(measured).max(),
-            calib_width=width,
-            kernel_width=kernel,
-            crop=0,
-            max_iter=_POWER_ITERATIONS,
-            show_pbar=False,
-        ).run()
-    return np.nan_to_num(maps[np.argsort(order)])
+def judge_espirit(measured: np.ndarray, sampling: Sampling, kspace: np.ndarray, scan: Scan) -> Arrays:
+    """`judge_coils` for whichever implementation leaves the least."""
+    candidates = candidate_maps(measured, sampling.calibration_lines, sampling.phase_axis)
+    judged = (judge_coils(maps, kspace, scan) for maps in candidates)
+    return min(judged, key=lambda own: np.linalg.norm(own["residual"].astype(float)))

@@ -19,13 +19,22 @@ from jointdiff_jax.evaluation.report.page import write_report
 from jointdiff_jax.evaluation.report.plates import make_plate
 from jointdiff_jax.evaluation.slice_cache import SliceCache
 from jointdiff_jax.evaluation.spline import Correction, Scatter, write_correction
-from jointdiff_jax.evaluation.study import BASELINE, Study, Subject, fingerprints, reference_image
+from jointdiff_jax.evaluation.study import (
+    BASELINE,
+    Study,
+    Subject,
+    all_references,
+    fingerprints,
+    reference_image,
+)
 from jointdiff_jax.io import Scan
 from jointdiff_jax.io.selection import spell_slices
 
 METRICS, NULL_SPACE, SUMMARY, REPORT = "metrics.csv", "nullspace.csv", "summary.md", "report.html"
 SPLINE, INPUTS, CACHE = "spline.json", "inputs", "finished-slices"
 WITH_SPLINE = "+spline"
+_SPLINED = ("paper", "tv")
+_OTHER_SCALE = 1.15  # a reconstruction in the right units is within a few percent
 
 
 def evaluate(study: Study, folder: Path, *, quiet: bool = False) -> Findings:
@@ -70,11 +79,17 @@ class _Run:
         self._scatters: dict[tuple[str, str], Scatter] = collections.defaultdict(Scatter)
         self._fitted_on: set[str] = set()
 
-    def add(self, subject: Subject, scan: Scan, progress: Callable[[], object], *, pictured: bool) -> None:
+    def add(self, subject: Subject, scan: Scan, progress: Callable[[int], object], *, pictured: bool) -> None:
         study, contrast = self._study, subject.find_contrast()
         references = np.stack([reference_image(scan, scan.read_slice(n)) for n in scan.slice_numbers])
         if study.fit_spline:
             self._fitted_on |= fingerprints(scan)
+        images = all_references(scan)
+        self._findings.notes += [
+            f"{subject.name} was used to train or tune {solver.method}, which flatters its scores."
+            for solver in study.solvers
+            if solver.has_seen(images)
+        ]
         for sampling in study.samplings(subject, scan):
             if study.write_inputs:
                 path = self._folder / INPUTS / sampling.name / f"{subject.name}.h5"
@@ -83,10 +98,26 @@ class _Run:
             self._handle_splines(case, references, contrast)
             for external in study.externals:
                 if sampling.name in external.folders:
-                    case.images[external.name] = list(external.read(sampling.name, subject.name, scan))
+                    volume = external.read(sampling.name, subject.name, scan)
+                    self._add_external(
+                        case, external.name, volume, references, f"{subject.name}, {sampling.name}"
+                    )
             self._score(subject.name, contrast, sampling, case, references)
             if pictured:
                 self._findings.plates.append(make_plate(subject.name, scan, sampling, case, references))
+
+    def _add_external(
+        self, case: Case, name: str, volume: np.ndarray, references: np.ndarray, where: str
+    ) -> None:
+        """A result in other units is scored after one factor, which is the reference's only help to it."""
+        own, wanted = volume.astype(float), references.astype(float)
+        factor = np.vdot(own, wanted) / (np.vdot(own, own) or np.inf)
+        if factor > 0 and not 1 / _OTHER_SCALE < factor < _OTHER_SCALE:
+            self._findings.notes.append(
+                f"{where}: {name} is in another scale, and is scored times {factor:.4g}."
+            )
+            volume = (own * factor).astype(np.float32)
+        case.images[name] = list(volume)
 
     def _handle_splines(self, case: Case, references: np.ndarray, contrast: str) -> None:
         splines = self._study.correction.splines if self._study.correction else {}
@@ -126,8 +157,14 @@ class _Run:
     def finish(self) -> Findings:
         findings = self._findings
         findings.computed, findings.resumed = self._cache.computed, self._cache.resumed
-        if findings.coils and not coil_quality.has_espirit():
-            findings.notes.append(coil_quality.ESPIRIT_MISSING)
+        if (
+            self._study.correction is None
+            and not self._study.fit_spline
+            and any(own.faithful and own.method in _SPLINED for own in self._study.solvers)
+        ):
+            findings.notes.append(
+                "The paper corrects intensities with a spline, and none was given with --spline."
+            )
         for external in self._study.externals:
             if absent := [pattern for pattern in self._study.patterns if pattern not in external.folders]:
                 findings.notes.append(f"{external.name} has no results for {', '.join(absent)}.")

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from jointdiff_jax import __version__
 from jointdiff_jax.atomic import atomic_path, remove_leftovers
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 Arrays = dict[str, Any]
 
 
@@ -31,18 +31,23 @@ class SliceCache:
         self._folder = folder
         self.computed = self.resumed = 0
 
-    def fetch(self, key: str, compute: Callable[..., Arrays], *arguments: object) -> Arrays:
-        """The arrays under `key`; if they are absent or damaged, `compute(*arguments)` makes them."""
-        path = self._folder / f"{key}.npz"
-        try:
-            with path.open("rb") as file:
-                arrays: Arrays = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-            arrays = compute(*arguments)
-            remove_leftovers(path)
-            with atomic_path(path) as temporary:
+    def fetch(self, keys: Sequence[str], compute: Callable[[list[int]], Sequence[Arrays]]) -> list[Arrays]:
+        """The arrays under each key. `compute` gets the places of the absent or damaged ones, all at once."""
+        paths = [self._folder / f"{key}.npz" for key in keys]
+        found = {place: arrays for place, path in enumerate(paths) if (arrays := _read(path)) is not None}
+        missing = [place for place in range(len(keys)) if place not in found]
+        for place, arrays in zip(missing, compute(missing) if missing else [], strict=True):
+            remove_leftovers(paths[place])
+            with atomic_path(paths[place]) as temporary:
                 np.savez(temporary, **arrays)
-            self.computed += 1
-        else:
-            self.resumed += 1
-        return arrays
+            found[place] = arrays
+        self.computed, self.resumed = self.computed + len(missing), self.resumed + len(keys) - len(missing)
+        return [found[place] for place in range(len(keys))]
+
+
+def _read(path: Path) -> Arrays | None:
+    try:
+        with path.open("rb") as file:
+            return dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+        return None

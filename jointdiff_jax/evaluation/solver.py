@@ -5,7 +5,7 @@ import functools
 import hashlib
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,11 +13,15 @@ import numpy as np
 
 from jointdiff_jax.errors import DataFitWarning
 from jointdiff_jax.evaluation.patterns import Sampling
+from jointdiff_jax.fingerprints import is_among
 from jointdiff_jax.io import Scan
-from jointdiff_jax.pipeline.methods import METHODS, resolve_settings
-from jointdiff_jax.pipeline.reconstruct import Reconstruction, reconstruct
+from jointdiff_jax.pipeline.methods import METHODS
+from jointdiff_jax.pipeline.options import Solving, resolve_options
+from jointdiff_jax.pipeline.reconstruct import reconstruct
+from jointdiff_jax.pipeline.result import Reconstruction
 from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.prior.model import Prior
+from jointdiff_jax.varnet.network import VarNet
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -30,42 +34,54 @@ class Solver:
     seed: int = 0
     settings: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     presets: Mapping[str, str] = dataclasses.field(default_factory=dict)  # by pattern
+    weights: VarNet | None = None  # for the method varnet
+    faithful: bool = False
+    tuned_on: str = ""  # fingerprints of the scans that its settings were chosen on
+
+    def _asked(self, pattern: str) -> Solving:
+        asked = Solving(method=self.method, prior=self.prior, weights=self.weights, faithful=self.faithful)
+        return asked | Solving(
+            steps=self.steps, seed=self.seed, preset=self.presets.get(pattern), settings=self.settings
+        )
 
     def resolved(self, pattern: str) -> dict[str, Any]:
         """All the method's settings for this pattern; raises `InputError` for a wrong one."""
-        preset = self.presets.get(pattern)
-        values = dataclasses.asdict(
-            resolve_settings(self.method, steps=self.steps, preset=preset, settings=self.settings)
-        )
+        values = dataclasses.asdict(resolve_options(self._asked(pattern)).settings)
         # Unless it was chosen, `reconstruct` takes the window from the prior.
         return {name: value for name, value in values.items() if name != "window" or name in self.settings}
 
     def recipe(self, pattern: str) -> dict[str, Any]:
         """Everything that shapes a result besides the data, as plain values."""
-        return {"method": self.method, "seed": self.seed, **self.resolved(pattern), **self._prior_facts}
+        facts = {"method": self.method, "seed": self.seed, "faithful": self.faithful}
+        return facts | self.resolved(pattern) | self._network_facts
+
+    @property
+    def _network(self) -> Prior | VarNet | None:
+        return (self.prior or load_prior()) if METHODS[self.method].uses_prior else self.weights
 
     @functools.cached_property
-    def _prior_facts(self) -> dict[str, str]:
-        if not METHODS[self.method].uses_prior:
+    def _network_facts(self) -> dict[str, str]:
+        if (network := self._network) is None:
             return {}
-        prior = self.prior or load_prior()
-        weights = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(prior))
-        digest = hashlib.sha256(prior.description.encode() + weights).hexdigest()
-        return {"prior": prior.card.get("name") or "unnamed", "prior_digest": digest[:16]}
+        weights = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(network))
+        digest = hashlib.sha256(getattr(network, "description", "").encode() + weights).hexdigest()
+        return {"prior": network.card.get("name") or "unnamed", "prior_digest": digest[:16]}
+
+    def has_seen(self, images: Sequence[np.ndarray]) -> bool:
+        """Whether training or tuning has had any of these images."""
+        known, card = [self.tuned_on], {} if self._network is None else self._network.card
+        while isinstance(card, dict) and card:
+            known, card = [*known, card.get("seen", "")], card.get("fine_tuned_from", {})
+        return any(is_among(image, own) for own in known if own for image in images)
 
     def solve(self, measured: np.ndarray, sampling: Sampling, scan: Scan) -> Reconstruction:
-        """Reconstruct one slice (coil, ...)."""
+        """Reconstruct slices (slice, coil, ...)."""
         on_grid = sampling.trajectory is None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataFitWarning)  # the result says so too
             return reconstruct(
                 measured,
-                method=self.method,
-                prior=self.prior,
-                steps=self.steps,
-                seed=self.seed,
-                preset=self.presets.get(sampling.name),
-                settings=self.settings,
+                **self._asked(sampling.name),
                 noise=scan.noise,
                 support=scan.support if on_grid else None,
                 trajectory=sampling.trajectory,
@@ -73,7 +89,7 @@ class Solver:
             )
 
     def timed(self, measured: np.ndarray, sampling: Sampling, scan: Scan) -> tuple[Reconstruction, float]:
-        """`solve` and its seconds, after a single step that compiles whatever this slice needs.
+        """`solve` and its seconds, after a single step that compiles whatever these slices need.
 
         Shapes alone do not tell: the method fast also picks its program by the mask and by fold-over.
         """

@@ -80,6 +80,11 @@ def reference_image(scan: Scan, kspace: np.ndarray) -> np.ndarray:
     return np.linalg.norm(scan.cropped(coil_images(kspace)), axis=0).astype(np.float32)
 
 
+def all_references(scan: Scan) -> list[np.ndarray]:
+    """Of every slice of the file, chosen or not: the neighbours of a seen slice are no test either."""
+    return [reference_image(scan, scan.read_slice(number)) for number in range(scan.shape[0])]
+
+
 def fingerprints(scan: Scan) -> set[str]:
     """A digest for each slice of the file, chosen or not, that outlasts conversion, rescaling and padding.
 

@@ -7,10 +7,17 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from statistics import fmean
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.evaluation.cases import data_digests
 from jointdiff_jax.evaluation.metrics import psnr
+from jointdiff_jax.evaluation.patterns import Sampling
+from jointdiff_jax.evaluation.slice_cache import Arrays, SliceCache, digest
 from jointdiff_jax.evaluation.solver import Solver
 from jointdiff_jax.evaluation.study import Study, reference_image
+from jointdiff_jax.io import Scan
+from jointdiff_jax.pipeline.batching import slices_per_chunk
 
 _FACTORS = {
     "lambda_start": (0.5, 1, 1.5),
@@ -46,19 +53,32 @@ def with_changes(solver: Solver, changes: Mapping[str, Any]) -> Solver:
     return dataclasses.replace(solver, steps=steps, settings={**solver.settings, **changes})
 
 
-def search(study: Study, points: Sequence[dict[str, Any]], progress: Callable[[], object]) -> Iterator[Trial]:
-    """Try each point on the study's one solver. `progress` is called after each reconstruction."""
+def search(
+    study: Study, points: Sequence[dict[str, Any]], cache: SliceCache, progress: Callable[[int], object]
+) -> Iterator[Trial]:
+    """Try each point on the study's one solver. `progress` gets the number of slices just scored."""
     (base,) = study.solvers
     for changes in points:
         solver, scores = with_changes(base, changes), []
         for subject in study.subjects:
             with subject.open() as scan:
-                for sampling, number in itertools.product(study.samplings(subject, scan), scan.slice_numbers):
-                    kspace = scan.read_slice(number)
-                    image = solver.solve(sampling.apply(kspace), sampling, scan).image
-                    scores.append(psnr(scan.cropped(image), reference_image(scan, kspace)))
-                    progress()
+                chunks = scan.chunks(slices_per_chunk(scan.coils, *scan.image_shape))
+                for sampling, (numbers, _) in itertools.product(study.samplings(subject, scan), chunks):
+                    scores += _scores(solver, scan.read(numbers), scan, sampling, cache)
+                    progress(len(numbers))
         yield Trial(changes, fmean(scores))
+
+
+def _scores(
+    solver: Solver, kspace: np.ndarray, scan: Scan, sampling: Sampling, cache: SliceCache
+) -> list[float]:
+    def compute(places: list[int]) -> list[Arrays]:
+        images = solver.solve(np.stack([sampling.apply(own) for own in kspace[places]]), sampling, scan).image
+        pairs = zip(scan.cropped(images), kspace[places], strict=True)
+        return [{"psnr": psnr(image, reference_image(scan, own))} for image, own in pairs]
+
+    keys = [digest(own, solver.recipe(sampling.name)) for own in data_digests(kspace, scan, sampling)]
+    return [float(own["psnr"]) for own in cache.fetch(keys, compute)]
 
 
 def best_of(trials: Sequence[Trial]) -> Trial:

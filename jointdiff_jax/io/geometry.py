@@ -1,7 +1,7 @@
 """Where a scan's pixels lie in the patient."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,15 +14,25 @@ class Geometry:
 
     voxel_size: tuple[float, float, float]  # between rows, between columns, slice thickness
     directions: np.ndarray | None = None  # (3, 3): unit vectors of rising row, rising column, the normal
-    corners: np.ndarray | None = None  # (slice, 3): the centre of each uncropped slice's first pixel
+    corners: np.ndarray | None = None  # (slice, 3): the centre of each slice's first pixel
 
-    def affine(self, numbers: Sequence[int], first_pixel: tuple[int, int]) -> np.ndarray | None:
-        """(4, 4) from (row, column, slice) to LPS for these slices, cropped to start at `first_pixel`.
+    def part(self, numbers: Sequence[int], first_pixel: tuple[int, int]) -> "Geometry":
+        """That of these slices, cropped to start at `first_pixel`."""
+        if self.directions is None or self.corners is None:
+            return self
+        shift = np.multiply(first_pixel, self.voxel_size[:2]) @ self.directions[:2]
+        return replace(self, corners=self.corners[list(numbers)] + shift)
+
+    def affine(
+        self, numbers: Sequence[int] | None = None, first_pixel: tuple[int, int] = (0, 0)
+    ) -> np.ndarray | None:
+        """(4, 4) from (row, column, slice) to LPS for these slices or all, cropped to start at `first_pixel`.
 
         None unless the slices form one evenly spaced stack, or repeats of it.
         """
         if self.directions is None or self.corners is None:
             return None
+        numbers = range(len(self.corners)) if numbers is None else numbers
         corners = self.corners[list(numbers)][: self.slices_per_volume(numbers)]
         steps = self.directions * np.array(self.voxel_size)[:, None]
         if len(corners) > 1:

@@ -10,7 +10,7 @@ from jointdiff_jax.io.arrays.padding import bounds
 from jointdiff_jax.io.arrays.variables import choose_by_name, open_variables
 from jointdiff_jax.io.formats import blaming, detect
 from jointdiff_jax.io.scan import Scan, spell_shape
-from jointdiff_jax.physics.masks import PATTERN_HELP, is_pattern, make_mask
+from jointdiff_jax.physics.masks import PATTERN_HELP, make_mask
 
 
 def load_mask(path: Path) -> np.ndarray:
@@ -21,18 +21,18 @@ def load_mask(path: Path) -> np.ndarray:
         return choose_by_name(open_variables(path, detect(path), resources), ["mask"]).read_all()
 
 
-def mask_for(scan: Scan, source: str, *, seed: int = 0) -> np.ndarray:
-    """bool (slice, row, column) over all the file's slices, from a pattern's name or a file's path."""
+def mask_for(scan: Scan, source: str | np.ndarray, *, seed: int = 0) -> np.ndarray:
+    """bool (slice, row, column) over all the file's slices, from a pattern's name or from values."""
     if scan.trajectory is not None:
         raise InputError("--mask is for Cartesian scans, and this one has a trajectory. Leave it out.")
-    if is_pattern(source):
+    if isinstance(source, str):
         pattern = np.zeros(scan.image_shape, bool)
         inside = pattern if scan.support is None else pattern[bounds(scan.support)]
         lines = inside if scan.phase_axis else inside.T  # patterns pick columns
         lines[:] = make_mask(source, lines.shape, seed=seed)
         mask = fit_mask(pattern, scan.shape)
     else:
-        mask = fit_mask(load_mask(Path(source)), scan.shape, phase_axis=scan.phase_axis)
+        mask = fit_mask(source, scan.shape, phase_axis=scan.phase_axis)
     if scan.sampled is not None and not any(
         (mask[number] & scan.sampled).any() for number in scan.slice_numbers
     ):

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import TypedDict
 
 import h5py
 import numpy as np
@@ -28,6 +29,20 @@ from jointdiff_jax.io.raw import ismrmrd_file
 from jointdiff_jax.io.scan import ReadOptions, Scan, spell_shape
 from jointdiff_jax.io.selection import parse_slices
 from jointdiff_jax.io.trajectories import UNITS
+
+
+class Reading(TypedDict, total=False):
+    """The options of `open_scan`."""
+
+    key: str | None
+    axes: str | None
+    slices: str | None
+    domain: str | None
+    trajectory: str | os.PathLike[str] | None
+    trajectory_units: str | None
+    matrix: int | tuple[int, int] | None
+    calibration: str | os.PathLike[str] | None
+    sequence: str | os.PathLike[str] | None
 
 
 def open_scan(
@@ -65,19 +80,27 @@ def open_scan(
         scan, says_its_domain = _read(path, options, resources)
         if calibration is not None:
             scan = _with_calibration(scan, Path(calibration), options, resources)
-        numbers = tuple(range(scan.shape[0])) if slices is None else parse_slices(slices, scan.shape[0])
-        scan, probe = _surveyed(replace(scan, slice_numbers=numbers))
-        if scan.trajectory is None:
-            if options.matrix or options.trajectory_units:
-                raise InputError(
-                    "--matrix and --trajectory-units are for data on a trajectory. Add --trajectory."
-                )
-            if not says_its_domain and (conversions := find_conversions(probe, domain)):
-                scan, probe = _surveyed(_converted(scan, conversions))
-            if domain is None:
-                refuse_epi(probe)
-            scan = _with_support(scan)
+        if scan.trajectory is None and (options.matrix or options.trajectory_units):
+            raise InputError(
+                "--matrix and --trajectory-units are for data on a trajectory. Add --trajectory."
+            )
+        scan = checked(scan, slices, domain=domain, says_its_domain=says_its_domain)
         return _finished(scan, path, resources.pop_all())
+
+
+def checked(
+    scan: Scan, slices: str | None = None, *, domain: str | None = None, says_its_domain: bool = True
+) -> Scan:
+    """A reader's scan, with the chosen slices read once, as centred k-space whose padding is known."""
+    numbers = tuple(range(scan.shape[0])) if slices is None else parse_slices(slices, scan.shape[0])
+    scan, probe = _surveyed(replace(scan, slice_numbers=numbers))
+    if scan.trajectory is not None:
+        return scan
+    if not says_its_domain and (conversions := find_conversions(probe, domain)):
+        scan, probe = _surveyed(_converted(scan, conversions))
+    if domain is None:
+        refuse_epi(probe)
+    return _with_support(scan)
 
 
 def files_of(path: Path) -> tuple[Path, ...]:

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from jointdiff_jax.io.geometry import Geometry
+from jointdiff_jax.io.origin import Header
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +51,10 @@ class Scan:
     # A slice's number -> the centre (coil, row, column) of a separate reference scan; zeros if it has none.
     read_calibration: Callable[[int], np.ndarray] | None = None
     phase_axis: int = 1  # along which phase-encoding lines follow each other: 0 for rows, 1 for columns
+    # (slice,): equal for the frames at one position. An array's hold only if the user calls it a series.
+    positions: np.ndarray | None = None
+    names_its_frames: bool = False
+    header: Header = field(default_factory=Header)
     resources: ExitStack = field(default_factory=ExitStack)
 
     @property

@@ -10,11 +10,13 @@ from jointdiff_jax.errors import InputError
 
 FORMAT_VERSION = 1
 _EXAMPLE = '{"format_version": 1, "method": "paper", "settings": {NAME: VALUE}}'
-_MAX_BYTES = 2**20
+_MAX_BYTES = 2**24
 
 
-def write_settings(path: Path, method: str, settings: Mapping[str, object]) -> None:
+def write_settings(path: Path, method: str, settings: Mapping[str, object], *, seen: str = "") -> None:
+    """`seen` has fingerprints of the scans that the settings were chosen on."""
     content = {"format_version": FORMAT_VERSION, "method": method, "settings": dict(settings)}
+    content |= {"seen": seen} if seen else {}
     with atomic_path(path) as temporary:
         temporary.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")
 
@@ -34,12 +36,17 @@ def read_settings(path: Path) -> tuple[str, dict[str, Any]]:
         raise InputError(f"{path}: 'format_version' must be the number {FORMAT_VERSION}. Write {_EXAMPLE}.")
     if version > FORMAT_VERSION:
         raise InputError(f"{path}: its format {version} is newer than this program's. Upgrade jointdiff.")
-    if unknown := content.keys() - {"format_version", "method", "settings"}:
+    if unknown := content.keys() - {"format_version", "method", "settings", "seen"}:
         raise InputError(f"{path}: the key {min(unknown)!r} is unknown. Write {_EXAMPLE}.")
     for name, kind, words in (("method", str, "a name in quotes"), ("settings", dict, "an object")):
         if not isinstance(content.get(name), kind):
             raise InputError(f"{path}: {name!r} must be {words}. Write {_EXAMPLE}.")
     return content["method"], content["settings"]
+
+
+def read_seen(path: Path) -> str:
+    """Of a file that `read_settings` takes."""
+    return str(json.loads(path.read_bytes()).get("seen", ""))
 
 
 def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jointdiff_jax.physics.masks import line_steps
+
 _RIDGE = 1e-5  # of a sample's mean power
 _ALONG, _MOST_ACROSS = 5, 13  # a window's size along a fully sampled axis, and across the widest gaps
 _ABOVE_NOISE = 1.5  # what a component of a residual must exceed to count as more than noise
@@ -16,16 +18,11 @@ _FEWEST_USES = 32  # samples with one arrangement of neighbours, for the compone
 Window = tuple[int, int]
 
 
-def central_block(shape: tuple[int, ...], block: tuple[int, ...]) -> tuple[slice, ...]:
-    """Where a block lies in an array of `shape`, so that the centres of both, at size // 2, meet."""
-    return tuple(slice(n // 2 - m // 2, n // 2 - m // 2 + m) for n, m in zip(shape, block, strict=True))
-
-
 def _window_for(mask: np.ndarray, block: tuple[int, ...]) -> Window:
     """Wide enough to span the mask's usual gap along each axis, and at most half of the block."""
 
     def side(axis: int) -> int:
-        gaps = np.diff(np.flatnonzero(mask.any(1 - axis)))
+        gaps = line_steps(mask, axis)
         gap = int(np.median(gaps)) if gaps.size else 1
         wanted = _ALONG if gap == 1 else min(max(2 * gap + 1, 7), _MOST_ACROSS)
         return min(wanted, block[axis] // 2 | 1)
@@ -59,7 +56,12 @@ def _neighbourhoods(mask: np.ndarray, wanted: np.ndarray, window: Window) -> Ite
 
 
 def predict(
-    kspace: np.ndarray, wanted: np.ndarray, block: np.ndarray, *, is_residual: bool = False
+    kspace: np.ndarray,
+    wanted: np.ndarray,
+    block: np.ndarray,
+    *,
+    is_residual: bool = False,
+    ridge: float = _RIDGE,
 ) -> np.ndarray:
     """The missing samples among `wanted` (row, column), and zeros elsewhere.
 
@@ -80,7 +82,7 @@ def predict(
         powers, directions = np.linalg.eigh(covariance[np.ix_(sources, sources)])
         offsets = np.unravel_index(sources, (len(kspace), *window))
         components = patches[rows[:, None], columns[:, None], *offsets] @ directions.conj()
-        gains = 1 / (powers + _RIDGE)
+        gains = 1 / (powers + ridge)
         if is_residual:
             found = np.mean(np.abs(components) ** 2, axis=0)
             noise = np.median(found[: len(found) // 4 + 1])  # the block has no signal in these directions

@@ -1,4 +1,4 @@
-"""Seeded Cartesian sampling patterns for retrospective undersampling."""
+"""Cartesian sampling patterns: seeded ones for retrospective undersampling, and what any one allows."""
 
 import re
 
@@ -73,6 +73,23 @@ def acceleration(mask: np.ndarray, support: np.ndarray | None = None) -> float:
     inside = np.ones(mask.shape, bool) if support is None else np.broadcast_to(support, mask.shape)
     measured = np.count_nonzero(mask & inside)
     return np.count_nonzero(inside) / measured if measured else float("inf")
+
+
+def central_block(shape: tuple[int, ...], block: tuple[int, ...]) -> tuple[slice, ...]:
+    """Where a block lies in an array of `shape`, so that their centres meet. A larger one takes all."""
+    sizes = [(n, min(n, m)) for n, m in zip(shape, block, strict=True)]
+    return tuple(slice(n // 2 - m // 2, n // 2 - m // 2 + m) for n, m in sizes)
+
+
+def line_steps(mask: np.ndarray, axis: int) -> np.ndarray:
+    """From each row (axis 0) or column that has samples to the next."""
+    return np.diff(np.flatnonzero(mask.any(1 - axis)))
+
+
+def determines_coils(mask: np.ndarray) -> bool:
+    """Without neighbours near the centre, other coils and an aliased image explain the data as well."""
+    core = mask[central_block(mask.shape, (5, 5))]
+    return all(np.count_nonzero((part[1:] & part[:-1]).any(1)) >= 2 for part in (core, core.T))
 
 
 def _centre(size: int, share: float) -> np.ndarray:

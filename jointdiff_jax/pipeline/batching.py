@@ -9,6 +9,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.compilation import tuned_jit
+from jointdiff_jax.pipeline.programs import stored
 
 _COIL_IMAGE_COPIES = 24
 _NETWORK_BYTES_PER_PIXEL = 6000  # enough for the paper's network
@@ -17,12 +18,12 @@ _CPU_BYTES = 2**28
 _MOST_PER_DEVICE = 32
 
 
-def slices_per_chunk(coils: int, rows: int, columns: int) -> int:
-    """How many slices fit on the devices together."""
+def slices_per_chunk(coils: int, rows: int, columns: int, frames: int = 1) -> int:
+    """How many slices, or positions with this many frames, fit on the devices together."""
     devices = jax.local_devices()
     limit = (devices[0].memory_stats() or {}).get("bytes_limit")
     budget = _CPU_BYTES if limit is None else limit // 2
-    needed = rows * columns * (8 * coils * _COIL_IMAGE_COPIES + _NETWORK_BYTES_PER_PIXEL)
+    needed = frames * rows * columns * (8 * coils * _COIL_IMAGE_COPIES + _NETWORK_BYTES_PER_PIXEL)
     return len(devices) * int(np.clip(budget // needed, 1, _MOST_PER_DEVICE))
 
 
@@ -36,7 +37,7 @@ def chunk_layout(count: int, most: int) -> tuple[int, int]:
 @functools.cache
 def over_slices(function: Callable[..., PyTree], static: Hashable, devices: int) -> Callable[..., PyTree]:
     """Compile `function(static, per_slice, shared)` for a leading slice axis on `per_slice`."""
-    batched = jax.vmap(functools.partial(function, static), in_axes=(0, None))
+    batched = stored(jax.vmap(functools.partial(function, static), in_axes=(0, None)), (function, static))
     if devices > 1:
         mesh = Mesh(np.array(jax.local_devices()[:devices]), ("slice",))
         split = PartitionSpec("slice")

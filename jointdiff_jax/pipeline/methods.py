@@ -6,13 +6,15 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.samplers.fast import FAST, WIDEST_MARGIN, FastSettings
+from jointdiff_jax.samplers.fast import FAST, FastSettings
 from jointdiff_jax.samplers.fold import Sampler
+from jointdiff_jax.samplers.least_squares import WIDEST_MARGIN
 from jointdiff_jax.samplers.paper import PAPER, PRESETS, PaperSettings
 from jointdiff_jax.samplers.tv import TV, TvSettings
+from jointdiff_jax.samplers.varnet import VARNET, VarNetSettings
 from jointdiff_jax.samplers.zero_filled import ZERO_FILLED, ZeroFilledSettings
 
-MethodSettings = FastSettings | PaperSettings | TvSettings | ZeroFilledSettings
+MethodSettings = FastSettings | PaperSettings | TvSettings | VarNetSettings | ZeroFilledSettings
 
 
 class Method(NamedTuple):
@@ -25,6 +27,7 @@ METHODS = {
     "fast": Method(FAST, FastSettings(), uses_prior=True),
     "paper": Method(PAPER, PaperSettings(), uses_prior=True),
     "tv": Method(TV, TvSettings(), uses_prior=False),
+    "varnet": Method(VARNET, VarNetSettings(), uses_prior=False),
     "zero-filled": Method(ZERO_FILLED, ZeroFilledSettings(), uses_prior=False),
 }
 
@@ -32,6 +35,7 @@ _MAY_BE_ZERO = {
     "noise_weight",
     "corrector_steps",
     "snr",
+    "fine_phase",
     "window",
     "temperature",
     "row_margin",

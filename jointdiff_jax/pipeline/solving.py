@@ -1,15 +1,16 @@
 """Run a sampler on planned slices, chunk by chunk."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
 
+from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.pipeline.batching import chunk_layout, over_slices, slices_per_chunk
 from jointdiff_jax.pipeline.methods import MethodSettings
-from jointdiff_jax.pipeline.planning import Plan
+from jointdiff_jax.pipeline.prepare.planning import Plan
 from jointdiff_jax.pipeline.stages import SliceData, SliceResult, begin, finish, take_steps
-from jointdiff_jax.prior.schedule import Denoiser
 from jointdiff_jax.samplers.fold import Sampler
 
 _MOST_STEPS_PER_UPDATE = 5
@@ -31,7 +32,8 @@ def _run_chunk(
     data: SliceData,
     devices: int,
     key: jax.Array,
-    shared: tuple[Denoiser | None, MethodSettings],
+    shared: tuple[PyTree, MethodSettings],
+    completes: bool,
     report: Callable[[float], None],
 ) -> SliceResult:
     """One sample for a stack of slices. All get the same key, so none depends on its place in the stack."""
@@ -48,7 +50,8 @@ def _run_chunk(
         report((stop - first) / settings.steps)
     if settings.steps == 0:
         report(1.0)
-    return jax.device_get(over_slices(finish, sampler, devices)((physical, virtual, state, data), settings))
+    finished = over_slices(finish, (sampler, completes), devices)((physical, virtual, state, data), settings)
+    return jax.device_get(finished)
 
 
 def solve(
@@ -56,13 +59,15 @@ def solve(
     plans: list[Plan],
     shape: tuple[int, int],
     *,
-    prior: Denoiser | None = None,
+    network: PyTree = None,
+    completes: bool = True,
     seed: int = 0,
     samples: int = 1,
     progress: Callable[[float], object] | None = None,
 ) -> Iterator[tuple[int, int, SliceResult]]:
     """(sample, slice, its result) for each of both, with images of `shape`."""
-    size, devices = chunk_layout(len(plans), slices_per_chunk(len(plans[0].data.kspace), *shape))
+    frames = math.prod(plans[0].data.kspace.shape[:-3])
+    size, devices = chunk_layout(len(plans), slices_per_chunk(plans[0].data.kspace.shape[-3], *shape, frames))
     groups = _chunks(plans, size)
     done = 0.0
 
@@ -73,12 +78,12 @@ def solve(
             progress(min(round(done, 9), 1.0))
 
     for members in groups:
-        shared = (prior, plans[members[0]].settings)
+        shared = (network, plans[members[0]].settings)
         chunk = jax.tree.map(
             lambda *leaves: np.stack(leaves), *(plans[i].data for i in np.resize(members, size))
         )
         for sample in range(samples):
             key = jax.random.fold_in(jax.random.key(seed), sample)
-            results = _run_chunk(sampler, chunk, devices, key, shared, report).cropped_to(shape)
+            results = _run_chunk(sampler, chunk, devices, key, shared, completes, report).cropped_to(shape)
             for place, index in enumerate(members):
-                yield sample, index, SliceResult(*(field[place] for field in results))
+                yield sample, index, results.at(place)

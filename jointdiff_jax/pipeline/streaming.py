@@ -1,145 +1,121 @@
-"""Reconstruct a scan in chunks of slices, from its reader to its result file."""
+"""From an open scan to its reconstruction, in parts that fit the devices."""
 
 import collections
+import dataclasses
 import functools
-import json
+import itertools
 import threading
 import warnings
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import ExitStack, closing
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from jointdiff_jax.atomic import atomic_path, remove_leftovers, scratch_path
-from jointdiff_jax.errors import DataFitWarning
 from jointdiff_jax.io import Scan
-from jointdiff_jax.io.output.exports import HDF5_SUFFIXES, export, suffix_of
-from jointdiff_jax.io.output.preview import write_picture
-from jointdiff_jax.io.output.result import new_hdf5, start_result, write_slices
-from jointdiff_jax.io.output.targets import files_written, preview_of
+from jointdiff_jax.io.origin import Origin
+from jointdiff_jax.io.scan import middle
 from jointdiff_jax.pipeline.batching import slices_per_chunk
-from jointdiff_jax.pipeline.judging import warn_of
-from jointdiff_jax.pipeline.reconstruct import Reconstruction, reconstruct
+from jointdiff_jax.pipeline.options import Options
+from jointdiff_jax.pipeline.prepare.frames import windows
+from jointdiff_jax.pipeline.prepare.inputs import Slices, check_inputs
+from jointdiff_jax.pipeline.result import Part, Reconstruction
+from jointdiff_jax.pipeline.running import Progress, run_frames, run_slices
 
-_PREVIEW_SLICES = 16
 _UNDER_WAY = 2
-_FACTS = ("data_fit", "poor_fit", "noise_level", "echo_offset", "gradient_delays")
+_IMAGES = ("image", "phase", "sensitivities", "std", "error_bar")
 
 
-@dataclass(frozen=True, kw_only=True)
-class Job:
-    """What is done to each scan."""
-
-    solving: Mapping[str, Any]  # keyword arguments of `reconstruct`
-    request: Mapping[str, object]  # the options that shape a result, as it records them
-    crop: bool
-
-
-def reconstruct_scan(
-    scan: Scan, target: Path, job: Job, *, mask: np.ndarray | None, progress: Callable[[float], object]
-) -> list[str]:
-    """Write the result, which appears last and at once, and return words for what was corrected.
-
-    `mask` is (slice, row, column), and `progress` is called with the number of slices that are done.
-    """
-    for path in files_written(target):
-        remove_leftovers(path)
-    is_hdf5 = suffix_of(target) in HDF5_SUFFIXES
-    with ExitStack() as stack:
-        staging = stack.enter_context((atomic_path if is_hdf5 else scratch_path)(target))
-        preview = preview_of(target)
-        picture = None if preview is None else stack.enter_context(atomic_path(preview))
-        result, check_written = stack.enter_context(new_hdf5(staging))
-        start_result(result, scan, job.request)
-        with warnings.catch_warnings(), closing(_chunks(scan, mask, job, progress)) as chunks:
-            warnings.simplefilter("ignore", DataFitWarning)  # it counts slices within a chunk
-            first = 0
-            for chunk in chunks:
-                arrays = _datasets(chunk, scan.cropped if job.crop else np.asarray)
-                if mask is not None:
-                    arrays["mask"] = mask[list(scan.slice_numbers[first : first + len(chunk.image)])]
-                if not is_hdf5:
-                    del arrays["sensitivities"]
-                write_slices(result, first, arrays)
-                result.attrs["settings"] = json.dumps(chunk.settings)
-                check_written()
-                first += len(chunk.image)
-        if picture is not None:
-            write_picture(result, picture, most_slices=_PREVIEW_SLICES)
-        if not is_hdf5:
-            export(result, scan, target)
-        warn_of([cause.decode() for cause in result["poor_fit_cause"]], scan.slice_numbers, stacklevel=1)
-        return _corrections(result["echo_offset"][()], result["gradient_delays"][()])
+def origin_of(scan: Scan, *, crop: bool, series: bool) -> Origin:
+    numbers, geometry = list(scan.slice_numbers), scan.geometry
+    if geometry is not None:
+        rows, columns = map(middle, scan.image_shape, (crop and scan.crop) or scan.image_shape)
+        geometry = geometry.part(numbers, (rows.start, columns.start))
+    positions = None
+    if scan.positions is not None and (series or scan.names_its_frames):
+        positions = scan.positions[numbers]
+    if series and (positions is None or len(set(positions)) == len(numbers)):
+        warnings.warn("no position has more than one frame, so there is no series to couple.", stacklevel=1)
+    return Origin(
+        slice_numbers=scan.slice_numbers,
+        counters={name: values[numbers] for name, values in scan.counters.items()},
+        positions=positions,
+        geometry=geometry,
+        header=scan.header,
+    )
 
 
-def _corrections(offsets: np.ndarray, delays: np.ndarray) -> list[str]:
-    notes = []
-    if (moved := offsets[offsets.any(1)]).size:
-        rows, columns = np.abs(moved).max(0)
-        notes.append(f"centred the echo of {len(moved)} slice(s), by up to {rows} rows and {columns} columns")
-    if (found := delays[delays.any(1)]).size:
-        rows, columns, _ = np.median(found, axis=0)
-        notes.append(
-            f"corrected gradient delays of {rows:.2f} samples along rows and {columns:.2f} along columns"
-        )
-    return notes
+def reconstruct_parts(
+    scan: Scan,
+    origin: Origin,
+    options: Options,
+    *,
+    mask: np.ndarray | None,
+    crop: bool,
+    share_coils: bool,
+    progress: Progress,
+) -> Generator[Part]:
+    """`mask` is (slice, row, column) for the whole file. `progress` gets the fraction that is done."""
+    numbers = np.array(scan.slice_numbers)
 
+    def read(places: Sequence[int]) -> Slices:
+        own, trajectory = numbers[list(places)].tolist(), scan.trajectory
+        kspace = scan.read(own) if mask is None else scan.read(own) * mask[own, None]
+        references = np.array([scan.read_calibration(n) for n in own] if scan.read_calibration else [])
+        trajectory = trajectory[own] if trajectory is not None and trajectory.ndim == 4 else trajectory
+        calibration = references if references.any() else None
+        return check_inputs(kspace, None, scan.support, trajectory, scan.matrix, calibration)
 
-def _datasets(chunk: Reconstruction, trim: Callable[[np.ndarray], np.ndarray]) -> dict[str, np.ndarray]:
-    images = {
-        "reconstruction": chunk.image,
-        "sensitivities": chunk.sensitivities,
-        "std": chunk.std,
-        "error_bar": chunk.error_bar,
-    }
-    return {
-        **{name: trim(values) for name, values in images.items() if values is not None},
-        **{name: getattr(chunk, name) for name in _FACTS},
-        "poor_fit_cause": chunk.poor_fit_cause.astype("S16"),
-    }
-
-
-def _chunks(
-    scan: Scan, mask: np.ndarray | None, job: Job, progress: Callable[[float], object]
-) -> Generator[Reconstruction]:
-    """Two chunks are under way at once, so that the host's work on one overlaps the devices' on the other."""
     done: dict[int, float] = {}
-    lock, abandoned = threading.Lock(), threading.Event()
+    lock = threading.Lock()
 
-    def advance(numbers: tuple[int, ...], fraction: float) -> None:
+    def advance(places: Sequence[int], fraction: float) -> None:
+        with lock:
+            done[places[0]] = fraction * len(places)
+            progress(sum(done.values()) / len(numbers))
+
+    def parts() -> Iterator[Part]:
+        for count, alike in itertools.groupby(sorted(origin.frames(), key=len), key=len):
+            size = slices_per_chunk(scan.coils, *scan.image_shape, windows(count)[0].stop)
+            groups = list(alike)
+            chunks = [groups[start : start + size] for start in range(0, len(groups), size)]
+            if count == 1:
+                run = functools.partial(run_slices, noise=scan.noise, options=options)
+                yield from _overlapped(
+                    [[place for (place,) in chunk] for chunk in chunks], read, run, advance
+                )
+                continue
+            for chunk in chunks:
+                report = functools.partial(advance, list(itertools.chain(*chunk)))
+                yield from run_frames(read, chunk, scan.noise, options, report, shares_coils=share_coils)
+
+    for places, part in parts():
+        images = {name: scan.cropped(x) for name, x in part.arrays().items() if crop and name in _IMAGES}
+        masks = None if mask is None else mask[numbers[list(places)]]
+        yield places, dataclasses.replace(part, mask=masks, **images)  # type: ignore[arg-type]
+
+
+def _overlapped(
+    chunks: list[list[int]],
+    read: Callable[[Sequence[int]], Slices],
+    run: Callable[..., Reconstruction],
+    advance: Callable[[Sequence[int], float], None],
+) -> Iterator[Part]:
+    """Two chunks are under way at once, so that the host's work on one overlaps the devices' on the other."""
+    abandoned = threading.Event()
+
+    def report(places: Sequence[int], fraction: float) -> None:
         if abandoned.is_set():
             raise CancelledError
-        with lock:
-            done[numbers[0]] = fraction * len(numbers)
-            progress(sum(done.values()))
+        advance(places, fraction)
 
-    pending: collections.deque[Future[Reconstruction]] = collections.deque()
+    def work(places: Sequence[int], slices: Slices) -> Part:
+        return places, run(slices, progress=functools.partial(report, places))
+
+    pending: collections.deque[Future[Part]] = collections.deque()
     with ThreadPoolExecutor(_UNDER_WAY) as workers:
         try:
-            for numbers, trajectory in scan.chunks(slices_per_chunk(scan.coils, *scan.image_shape)):
-                kspace = scan.read(numbers)
-                if mask is not None:
-                    kspace *= mask[list(numbers), None]
-                references = np.array(
-                    [scan.read_calibration(n) for n in numbers] if scan.read_calibration else []
-                )
-                pending.append(
-                    workers.submit(
-                        reconstruct,
-                        kspace,
-                        trajectory=trajectory,
-                        matrix=scan.matrix,
-                        noise=scan.noise,
-                        support=scan.support,
-                        calibration=references if references.any() else None,
-                        progress=functools.partial(advance, numbers),
-                        **job.solving,
-                    )
-                )
+            for places in chunks:
+                pending.append(workers.submit(work, places, read(places)))
                 if len(pending) > _UNDER_WAY:
                     yield pending.popleft().result()
             while pending:

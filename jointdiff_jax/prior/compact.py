@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 from flax import nnx
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
+
+from jointdiff_jax.prior.guide import HINTS, NOTES, SITUATION, STEP_SHAPES, Guide
 
 _IMAGE_SPREAD = 0.25
 _DETAIL_SPREAD = 0.03
@@ -79,14 +81,38 @@ class CompactNet(nnx.Module):
 
     def __call__(self, images: jax.Array, sigma: jax.Array) -> jax.Array:
         """Denoise images (batch, row, column, 2) whose noise levels are sigma (batch, 2)."""
+        return self._run(images, sigma, 0.0, 0.0)[0]
+
+    def guided(
+        self, images: jax.Array, sigma: jax.Array, hints: jax.Array, situation: jax.Array, guide: Guide
+    ) -> tuple[jax.Array, jax.Array]:
+        """Denoise with hints (batch, row, column, HINTS), and also give notes (batch, row, column, NOTES)."""
+        context = guide["context"][0] + situation @ guide["context"][1:]
+        denoised, features = self._run(images, sigma, _to_depth(hints) @ guide["hints"], context)
+        return denoised, _to_space(jnp.tanh(features @ guide["notes"]))
+
+    def guide_shapes(self) -> dict[str, tuple[int, ...]]:
+        width = self.head.out_features
+        return {
+            "hints": (4 * HINTS, width),
+            "context": (1 + SITUATION, _EMBEDDING),
+            "notes": (width, 4 * NOTES),
+            **STEP_SHAPES,
+        }
+
+    def _run(
+        self, images: jax.Array, sigma: jax.Array, heard: ArrayLike, context: ArrayLike
+    ) -> tuple[jax.Array, jax.Array]:
         level = jnp.log(sigma[:, 0] / 0.05) / 2
         is_complex = sigma[:, 1] / sigma[:, 0]
-        embedding = nnx.silu(self.embed(jnp.stack([jnp.tanh(level), level / 2, is_complex], axis=-1)))
+        embedding = nnx.silu(
+            self.embed(jnp.stack([jnp.tanh(level), level / 2, is_complex], axis=-1)) + context
+        )
         sigma = sigma[:, None, None]
         spread = jnp.hypot(sigma, _IMAGE_SPREAD)
         # Weak noise is a tiny part of the image; on its own scale the network learns it far sooner.
         detail = _detail(images) / jnp.hypot(sigma, _DETAIL_SPREAD)
-        x = self.head(_to_depth(jnp.concatenate([images / spread, detail], axis=-1)))
+        x = self.head(_to_depth(jnp.concatenate([images / spread, detail], axis=-1))) + heard
 
         run = jax.checkpoint(_Block.__call__) if self.remat else _Block.__call__
         skips = []
@@ -98,4 +124,4 @@ class CompactNet(nnx.Module):
             x = run(self.decoder[index], skips[index] + _to_space(self.up[index](x)), embedding)
 
         correction = _to_space(self.tail(x)).astype(images.dtype)
-        return images * (_IMAGE_SPREAD / spread) ** 2 + correction * sigma * _IMAGE_SPREAD / spread
+        return images * (_IMAGE_SPREAD / spread) ** 2 + correction * sigma * _IMAGE_SPREAD / spread, x

@@ -1,5 +1,6 @@
 """The prior file: an .npz of plain weight arrays and one JSON header."""
 
+import dataclasses
 import functools
 import json
 import os
@@ -15,11 +16,13 @@ from flax import nnx
 
 from jointdiff_jax.atomic import atomic_path
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.prior.compact import CompactNet
 from jointdiff_jax.prior.model import Prior, build_network
 
 FORMAT_VERSION = 1
 BUNDLED = Path(__file__).with_name("bundled.npz")
-_HEADER = "jointdiff_prior"
+EARLIER_BUNDLED = "bundled-0.1"
+_HEADER, _GUIDE = "jointdiff_prior", "guide/"
 _DAMAGE = (ValueError, KeyError, TypeError, IndexError, EOFError, OSError, zipfile.BadZipFile, zlib.error)
 
 
@@ -31,6 +34,7 @@ def save_prior(prior: Prior, path: Path) -> None:
     weights = {
         _weight_name(at): np.asarray(value[...]) for at, value in nnx.to_flat_state(nnx.state(prior.network))
     }
+    weights |= {_GUIDE + name: np.asarray(value) for name, value in (prior.guide or {}).items()}
     header = json.dumps({"format_version": FORMAT_VERSION, **json.loads(prior.description)})
     arrays: dict[str, Any] = {_HEADER: np.array(header), **weights}
     with atomic_path(path) as temporary, temporary.open("wb") as file:
@@ -45,17 +49,17 @@ def is_prior_file(path: Path | str) -> bool:
         return False
 
 
-def load_prior(path: Path | str | None = None) -> Prior:
-    """Read a prior file; None or "bundled" gives the one inside the package."""
-    if path is None or path == "bundled":
-        return _bundled()
+def load_prior(path: os.PathLike[str] | str | None = None) -> Prior:
+    """Read a prior file; None or "bundled" gives ours, and "bundled-0.1" that of jointdiff 0.1."""
+    if path is None or str(path) in ("bundled", EARLIER_BUNDLED):
+        return _bundled(str(path or "bundled"))
     if not isinstance(path, str | os.PathLike) or not Path(path).is_file():
         raise InputError(f"There is no prior file {path}. Give the prior.npz that `jointdiff train` wrote.")
     try:
-        if not is_prior_file(path):
+        if not is_prior_file(Path(path)):
             raise ValueError("no prior header")
         with np.load(path, allow_pickle=False) as arrays:
-            return _assemble(arrays, path)
+            return _assemble(arrays, Path(path))
     except InputError:
         raise
     except _DAMAGE as error:
@@ -65,8 +69,8 @@ def load_prior(path: Path | str | None = None) -> Prior:
 
 
 @functools.cache
-def _bundled() -> Prior:
-    return load_prior(BUNDLED)
+def _bundled(name: str) -> Prior:
+    return load_prior(BUNDLED.with_name(f"{name}.npz"))
 
 
 def _assemble(arrays: Mapping[str, np.ndarray], path: Path | str) -> Prior:
@@ -85,6 +89,16 @@ def _assemble(arrays: Mapping[str, np.ndarray], path: Path | str) -> Prior:
         with jax.ensure_compile_time_eval():  # or a first load inside `jit` would cache tracers
             weights.append((at, expected.replace(jax.device_put(value))))
     network = nnx.merge(graph, nnx.from_flat_state(weights))
-    return Prior.of(
+    prior = Prior.of(
         network, architecture=header["architecture"], window=header["window"], card=header["card"]
+    )
+    guide = {name.removeprefix(_GUIDE): arrays[name] for name in arrays if name.startswith(_GUIDE)}
+    if guide and (
+        not isinstance(network, CompactNet)
+        or any(guide[name].shape != shape for name, shape in network.guide_shapes().items())
+        or not all(np.isfinite(value).all() for value in guide.values())
+    ):
+        raise ValueError("its guide does not fit its network")
+    return dataclasses.replace(
+        prior, guide={name: value.astype(np.float32) for name, value in guide.items()} or None
     )

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.prior.compact import CompactNet
+from jointdiff_jax.prior.guide import Guide
 from jointdiff_jax.prior.ncsnpp import NCSNpp
 
 
@@ -47,6 +48,8 @@ class Prior:
     network: Network
     description: str = dataclasses.field(metadata={"static": True})
     """JSON with `architecture`, `window` and `card`; text, since static fields must be hashable."""
+    guide: Guide | None = None
+    """What fits this very network into the sampler `fast`. Drop it when you train the network further."""
 
     @classmethod
     def of(
@@ -84,8 +87,20 @@ class Prior:
         parts = self._run(jnp.stack([turned.real, turned.imag])[..., None], jnp.full((2, 1), sigma))
         return jax.lax.complex(parts[0, ..., 0], parts[1, ..., 0]) / _EIGHTH_TURN
 
+    def guided(
+        self, image: jax.Array, sigma: jax.Array, hints: jax.Array, situation: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """A complex image denoised with hints (row, column, HINTS), and notes (row, column, NOTES)."""
+        assert isinstance(self.network, CompactNet) and self.guide is not None
+        images, hints = (self._padded(x[None]) for x in (jnp.stack([image.real, image.imag], axis=-1), hints))
+        outputs = self.network.guided(images, jnp.full((1, 2), sigma), hints, situation, self.guide)
+        parts, notes = (x[0, : image.shape[0], : image.shape[1]] for x in outputs)
+        return jax.lax.complex(parts[..., 0], parts[..., 1]), notes
+
+    def _padded(self, images: jax.Array) -> jax.Array:
+        extra = [(0, -size % self.network.size_multiple) for size in images.shape[1:3]]
+        return jnp.pad(images, ((0, 0), *extra, (0, 0)), mode="wrap")
+
     def _run(self, images: jax.Array, sigma: jax.Array) -> jax.Array:
         _, rows, columns, _ = images.shape
-        extra = [(0, -size % self.network.size_multiple) for size in (rows, columns)]
-        padded = jnp.pad(images, ((0, 0), *extra, (0, 0)), mode="wrap")
-        return self.network(padded, sigma.astype(images.dtype))[:, :rows, :columns]
+        return self.network(self._padded(images), sigma.astype(images.dtype))[:, :rows, :columns]

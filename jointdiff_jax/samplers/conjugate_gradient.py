@@ -16,7 +16,7 @@ def _inner(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 def _ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
-    return jnp.where(denominator > 1e-30, numerator / denominator, 0)
+    return numerator / jnp.where(denominator > 1e-30, denominator, jnp.inf)
 
 
 def conjugate_gradient(

@@ -1,48 +1,45 @@
-"""Joint estimation in a few steps: solve for the image, denoise it, solve for the coils.
+"""Joint estimation in a few steps: denoise the image, solve for the coils, solve for the image.
 
 The image is complex and lives on a canvas that may exceed the field of view. See docs/method.md.
 """
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jointdiff_jax.physics.coil_basis import CoilBasis, roughness
-from jointdiff_jax.physics.filters import blur
-from jointdiff_jax.physics.foldover import Margins, extend, field_of_view, fold
-from jointdiff_jax.physics.fourier import CartesianFourier
+from jointdiff_jax.physics.foldover import field_of_view, fold
+from jointdiff_jax.physics.masks import central_block
 from jointdiff_jax.physics.model import Measurement, energy, rss, unit_rss
+from jointdiff_jax.prior.file import load_prior
+from jointdiff_jax.prior.guide import NOTES, Guide
+from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.prior.schedule import Denoiser, geometric
-from jointdiff_jax.samplers.conjugate_gradient import conjugate_gradient
+from jointdiff_jax.samplers.first_coils import first_coils
 from jointdiff_jax.samplers.fold import Estimate, Sampler, position, run
+from jointdiff_jax.samplers.least_squares import ROUGHNESS, CoilProblem, Model, firmness, fit_coils, fit_image
+from jointdiff_jax.samplers.step_parameters import (
+    StepParameters,
+    Weights,
+    plain_weights,
+    situation,
+    step_parameters,
+)
 
-WIDEST_MARGIN = 0.25
-_IMAGE_ITERATIONS = 3
-_COIL_ITERATIONS = 2
-_ROUGHNESS = roughness(knee=1.7, power=2.3)
-_COIL_PENALTY_START, _COIL_PENALTY_END = 1.8e-5, 2.5e-10
-_COIL_PENALTY_PER_MISFIT = 1.5e-5
-# Where two layers overlap, supple coils settle on their mixture and leave stripes; stiff ones part them.
-_FOLD_STIFFNESS_START, _FOLD_STIFFNESS_END = 400.0, 40.0
-_DUAL_MEMORY_START, _DUAL_MEMORY_END = 0.8, 0.52
-_MOMENTUM = 0.5
-_REFERENCE_WEIGHT = 3.0  # of a reference scan's data fit, in the coil solve
+_STEPS_WITHOUT_GUIDE = 16
 _REFERENCE_RIDGE = 1e-3
-_REFERENCE_NOISE = 2.0  # without centre lines, unfolding amplifies noise where the image is strongest too
-_PRIOR_GAIN = 1.5  # the prior resolves more in an image this much brighter than a measurement
+_ANCHOR_NOISE, _CALM_STEPS = 0.8, 2
+_USUAL_ERROR, _WIDEST_FORECAST = 0.01, 4.0
+_WIDEST_FIRMNESS = 3.0  # e-folds by which the network's first note can change the anchor's hold
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FastSettings:
-    """One set of defaults for every scan. Only new margins compile again."""
+    """One set of defaults for every scan, which learnt factors adapt. Only new margins compile again."""
 
-    steps: int = 20
+    steps: int = 8
     sigma_start: float = 0.25
     sigma_end: float = 0.005
     noise_weight: float = 1.4  # of the residual in the last sigma: lower keeps more detail and more noise
@@ -53,138 +50,190 @@ class FastSettings:
     row_margin: float = dataclasses.field(default=0.15, metadata={"static": True})
     column_margin: float = dataclasses.field(default=0.15, metadata={"static": True})
 
+    @property
+    def margins(self) -> tuple[float, float]:
+        return self.row_margin, self.column_margin
 
-class _Reference(NamedTuple):
+
+class Reference(NamedTuple):
     """A separate scan under the same coils. It has an image of its own, which no prior sees."""
 
     measurement: Measurement
     image: jax.Array  # (canvas row, canvas column)
 
 
-class FastState(NamedTuple):
-    image: jax.Array  # (canvas row, canvas column), the prior's last answer
-    anchor: jax.Array  # what the next image solve is held to
-    correction: jax.Array  # how far the last solve moved from its anchor
-    dual: jax.Array  # what the prior keeps removing and the data keep asking for
+class Coils(NamedTuple):
     coefficients: jax.Array  # (coil, order, order)
+    reference: Reference | None = None
+
+
+class Iterate(NamedTuple):
+    """How one image stands. Maps are (canvas row, canvas column)."""
+
+    fitted: jax.Array  # the last image solve's answer
+    correction: jax.Array  # how far that solve moved from its anchor
+    denoised: jax.Array  # the prior's last answer
+    dual: jax.Array  # what the prior keeps removing and the data keep asking for
+    notes: jax.Array  # (..., NOTES): what a guided network tells the next step
     misfit: jax.Array  # (): the mean squared residual of a sample
-    reference: _Reference | None = None
 
 
-class _Model(NamedTuple):
-    """The data fit, for coil images on the canvas."""
+class Proposal(NamedTuple):
+    """What the prior makes of an iterate."""
 
-    measurement: Measurement
-    margins: Margins
-    basis: CoilBasis
-
-    def normal(self, canvas: jax.Array) -> jax.Array:
-        return extend(self.measurement.fourier.normal(fold(canvas, self.margins)), self.margins)
-
-    def residual(self, canvas: jax.Array) -> jax.Array:
-        return extend(self.measurement.residual(fold(canvas, self.margins)), self.margins)
+    iterate: Iterate  # with its answer, dual and notes renewed
+    learnt: StepParameters
+    for_coils: jax.Array  # the image under which the coils are fitted
+    anchor: jax.Array  # what the next image solve is held to
+    weight: jax.Array  # and how firmly
 
 
-def _model(measurement: Measurement, settings: FastSettings) -> _Model:
-    rows, columns = measurement.zero_filled.shape[-2:]
-    folds = isinstance(measurement.fourier, CartesianFourier)
-
-    def margin(share: float, size: int) -> int:
-        return 4 * round(min(share, WIDEST_MARGIN) * size / 4) if folds else 0
-
-    margins = margin(settings.row_margin, rows), margin(settings.column_margin, columns)
-    return _Model(measurement, margins, CoilBasis.over((rows, columns), margins))
+class FastState(NamedTuple):
+    iterate: Iterate
+    coils: Coils
 
 
-def _inside(size: int, margin: int) -> np.ndarray:
-    """Rises from 0 at the edge to 1 beyond the reach of fold-over."""
-    depth = np.minimum(np.arange(size), np.arange(size)[::-1])
-    return np.minimum(depth / margin, 1, dtype=np.float32) ** 2 if margin else np.ones(size, np.float32)
+def first_iterate(
+    model: Model, sensitivities: jax.Array, image: jax.Array, settings: FastSettings
+) -> Iterate:
+    zero = jnp.zeros_like(image)
+    correction = fit_image(model, sensitivities, image, zero, settings.coupling * firmness(image))
+    misfit = model.misfit(model.residual(sensitivities * (image + correction)))
+    notes = jnp.zeros((*image.shape, NOTES), jnp.float32)
+    return Iterate(image + correction, correction, image, zero, notes, misfit)
 
 
 def fast_start(key: jax.Array, measurement: Measurement, settings: FastSettings) -> FastState:
-    """Fit the coils to a low-pass image."""
-    _, margins, basis = _model(measurement, settings)
-    rows, columns = measurement.zero_filled.shape[-2:]
-    radius2 = np.fft.fftfreq(rows, 1 / rows)[:, None] ** 2 + np.fft.fftfreq(columns, 1 / columns) ** 2
-    low_pass = jnp.fft.ifft2(jnp.fft.fft2(measurement.zero_filled) * np.exp(-radius2 / 72, dtype=np.float32))
-    magnitude = rss(low_pass)
-    weights = magnitude * np.outer(_inside(rows, margins[0]), _inside(columns, margins[1]))
-    solve = basis.solver(extend(weights * magnitude, margins, "constant"), 1e-6 * jnp.asarray(_ROUGHNESS))
-    coefficients = solve(basis.project(extend(weights * low_pass, margins, "constant")))
-    sensitivities = unit_rss(basis.expand(coefficients))
-    image = (sensitivities.conj() * extend(measurement.zero_filled, margins, "constant")).sum(0)
-    zero = jnp.zeros_like(image)
-    return FastState(image, image, zero, zero, coefficients, jnp.float32(1e-3))
+    model = Model.of(measurement, settings.margins)
+    coefficients = first_coils(measurement, settings.margins)
+    sensitivities = unit_rss(model.basis.expand(coefficients))
+    iterate = first_iterate(model, sensitivities, model.combined(sensitivities), settings)
+    return FastState(iterate, Coils(coefficients))
 
 
 def _with_reference(state: FastState, reference: Measurement) -> FastState:
-    return state._replace(reference=_Reference(reference, jnp.zeros_like(state.image)))
+    image = jnp.zeros_like(state.iterate.fitted)
+    return state._replace(coils=state.coils._replace(reference=Reference(reference, image)))
 
 
-def _fit_image(
-    model: _Model, sensitivities: jax.Array, anchor: jax.Array, guess: jax.Array, weight: jax.Array | float
-) -> jax.Array:
-    """From `guess`, approach the u that minimises the data fit of anchor + u, plus weight |u|^2."""
-
-    def combine(coil_images: jax.Array) -> jax.Array:
-        return (sensitivities.conj() * coil_images).sum(0)
-
-    return guess + conjugate_gradient(
-        lambda image: combine(model.normal(sensitivities * image)) + weight * image,
-        combine(model.residual(sensitivities * (anchor + guess))) - weight * guess,
-        lambda residual: residual * (1 / (1 + weight)),
-        _IMAGE_ITERATIONS,
-    )
+def guide_of(denoiser: object) -> Guide | None:
+    return denoiser.guide if isinstance(denoiser, Prior) else None
 
 
-def _solve_image(model: _Model, state: FastState, sensitivities: jax.Array, coupling: jax.Array) -> jax.Array:
-    """The correction to the anchor, which is held by coupling / doubt."""
-    # The prior is sure of air and flat tissue and unsure of edges, so that is where the data may act.
-    detail = energy(state.image - blur(state.image, 1.5)) + 0.05 * energy(state.image)
-    doubt = (blur(detail, 0.8) + 2e-5) ** 0.36
-    weight = coupling * doubt.mean() / doubt
-    return _fit_image(model, sensitivities, state.anchor, _MOMENTUM * state.correction, weight)
+def default_steps(denoiser: object) -> int:
+    return FastSettings.steps if guide_of(denoiser) else _STEPS_WITHOUT_GUIDE
 
 
-def _denoise(denoiser: Denoiser, image: jax.Array, sigma: jax.Array, index: jax.Array) -> jax.Array:
-    """Show the network a new flip and shift at each step, so that its own errors do not add up."""
+def _within_its_window(denoiser: Denoiser, noisy: jax.Array, sigma: jax.Array) -> jax.Array:
+    """A prior that describes only a central square gets that. The bundled one does the rest."""
+    side = denoiser.window if isinstance(denoiser, Prior) else None
+    if side is None or side >= max(noisy.shape):
+        return denoiser(noisy, sigma)
+    window = central_block(noisy.shape, (side, side))
+    return load_prior()(noisy, sigma).at[window].set(denoiser(noisy[window], sigma))
+
+
+def _denoise(
+    denoiser: Denoiser,
+    noisy: jax.Array,
+    sigma: jax.Array,
+    hints: jax.Array,
+    index: jax.Array,
+    facts: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """The image and notes. A new flip and shift at each step keep the network's errors from adding up."""
     shift = jnp.stack([index // 2, index // 4]) % 8
 
     def flip(values: jax.Array) -> jax.Array:
         return jnp.where(index % 2 == 1, values[::-1, ::-1], values)
 
-    denoised = denoiser(_PRIOR_GAIN * flip(jnp.roll(image, shift, (0, 1))), _PRIOR_GAIN * sigma)
-    return jnp.roll(flip(denoised), -shift, (0, 1)) * (1 / _PRIOR_GAIN)
+    noisy, hints = (flip(jnp.roll(values, shift, (0, 1))) for values in (noisy, hints))
+    if isinstance(denoiser, Prior) and denoiser.guide:
+        denoised, notes = denoiser.guided(noisy, sigma, hints, facts)
+    else:
+        denoised, notes = _within_its_window(denoiser, noisy, sigma), jnp.zeros_like(hints[..., :NOTES])
+    return jnp.roll(flip(denoised), -shift, (0, 1)), jnp.roll(flip(notes), -shift, (0, 1))
 
 
-class _Frame(NamedTuple):
-    """One scan's share in the coil solve."""
+def propose(
+    key: jax.Array,
+    last: Iterate,
+    index: jax.Array,
+    model: Model,
+    coils: Coils,
+    denoiser: Denoiser,
+    settings: FastSettings,
+    weights: Weights | None = None,
+) -> Proposal:
+    """`weights` replace those of the step parameters that go with the denoiser."""
+    facts = situation(
+        index,
+        settings.steps,
+        misfit=last.misfit,
+        moved=energy(last.correction).mean(),
+        coverage=model.measurement.fourier.coverage(),
+        coils=len(coils.coefficients),
+        folds=any(model.margins),
+        has_reference=coils.reference is not None,
+        temperature=settings.temperature,
+    )
+    learnt = step_parameters(weights or guide_of(denoiser) or plain_weights(), facts)
+    last_sigma = jnp.sqrt(settings.sigma_end**2 + learnt.noise_weight * settings.noise_weight * last.misfit)
+    sigma = learnt.sigma * geometric(settings.sigma_start, last_sigma, position(index, settings.steps))
+    shape, kind = last.fitted.shape, last.fitted.dtype
+    noise = jax.lax.cond(
+        settings.temperature > 0, lambda: jax.random.normal(key, shape, kind), lambda: jnp.zeros(shape, kind)
+    )
+    noisy = last.fitted + last.dual + settings.temperature * sigma * 2**0.5 * noise
+    sigma *= jnp.hypot(1, settings.temperature)
+    moves = jnp.stack([last.correction, last.dual, last.fitted - last.denoised], -1) * (1 / sigma)
+    moves = jnp.concatenate([moves.real, moves.imag], -1)
+    hints = jnp.concatenate([moves * jax.lax.rsqrt(1 + moves**2 / 16), last.notes], -1)
+    denoised, notes = _denoise(denoiser, learnt.gain * noisy, learnt.gain * sigma, hints, index, facts)
+    denoised *= 1 / learnt.gain
 
-    model: _Model
-    image: jax.Array  # (canvas row, canvas column)
-    residual: jax.Array  # (coil, canvas row, canvas column)
-    weight: float = 1.0
+    dual = jnp.tanh(learnt.dual_memory) * (last.dual + last.fitted - denoised)
+    hold = firmness(denoised, share=learnt.doubt_share, floor=learnt.doubt_floor, power=learnt.doubt_power)
+    weight = learnt.coupling * settings.coupling * hold * jnp.exp(_WIDEST_FIRMNESS * notes[..., 0])
+    anchor = denoised - learnt.dual_weight * dual + learnt.momentum * (denoised - last.denoised)
+    # A guided network removes nearly all noise from its input, so samples also differ where it is unsure.
+    unrest = _ANCHOR_NOISE * settings.temperature * (index + _CALM_STEPS < settings.steps)
+    freedom = jax.lax.stop_gradient(jax.lax.rsqrt(weight))
+    anchor += unrest * forecast_of(model, notes).mean() * freedom / freedom.mean() * noise[::-1]
+    for_coils = denoised + learnt.between * (last.fitted - denoised)
+    return Proposal(
+        last._replace(denoised=denoised, dual=dual, notes=notes), learnt, for_coils, anchor, weight
+    )
 
 
-def _solve_coils(frames: list[_Frame], coefficients: jax.Array, penalty: jax.Array) -> jax.Array:
-    """Approach the minimum of the frames' data fits + sum penalty |coefficient|^2, for fixed images."""
-    basis = frames[0].model.basis
-
-    def total(term: Callable[[_Frame], jax.Array]) -> jax.Array:
-        return functools.reduce(
-            jnp.add, (frame.weight * frame.image.conj() * term(frame) for frame in frames)
+def refit_coils(
+    model: Model,
+    coils: Coils,
+    problem: CoilProblem,
+    misfit: jax.Array,
+    learnt: StepParameters,
+    smoothness: float,
+) -> Coils:
+    coefficients, reference = coils
+    if reference is not None:
+        other, maps = model._replace(measurement=reference.measurement), model.basis.expand(coefficients)
+        seen = fit_image(
+            other, unit_rss(maps), jnp.zeros_like(reference.image), reference.image, _REFERENCE_RIDGE
         )
+        problem = problem.plus(
+            CoilProblem.of(other, seen, other.residual(maps * seen)), learnt.reference_weight
+        )
+        reference = reference._replace(image=seen)
+    penalty = smoothness * (learnt.coil_penalty + learnt.coil_penalty_per_misfit * misfit) * ROUGHNESS
+    change = fit_coils(model.basis, problem, coefficients, penalty)
+    return Coils(coefficients + learnt.coil_stride * change, reference)
 
-    def hessian(change: jax.Array) -> jax.Array:
-        coils = basis.expand(change)
-        return basis.project(total(lambda frame: frame.model.normal(frame.image * coils))) + penalty * change
 
-    return coefficients + conjugate_gradient(
-        hessian,
-        basis.project(total(lambda frame: frame.residual)) - penalty * coefficients,
-        basis.solver(total(lambda frame: frame.image).real, penalty),
-        _COIL_ITERATIONS,
+def refit_image(model: Model, sensitivities: jax.Array, proposal: Proposal, misfit: jax.Array) -> Iterate:
+    guess = proposal.learnt.warm_start * proposal.iterate.correction
+    correction = fit_image(model, sensitivities, proposal.anchor, guess, proposal.weight)
+    return proposal.iterate._replace(
+        fitted=proposal.anchor + correction, correction=correction, misfit=misfit
     )
 
 
@@ -195,53 +244,38 @@ def fast_step(
     measurement: Measurement,
     denoiser: Denoiser,
     settings: FastSettings,
+    weights: Weights | None = None,
 ) -> FastState:
-    model = _model(measurement, settings)
-    now = position(index, settings.steps)
-    coils = model.basis.expand(state.coefficients)
-    correction = _solve_image(model, state, unit_rss(coils), jnp.asarray(settings.coupling))
-    fitted = state.anchor + correction
+    model = Model.of(measurement, settings.margins)
+    proposal = propose(key, state.iterate, index, model, state.coils, denoiser, settings, weights)
+    residual = model.residual(model.basis.expand(state.coils.coefficients) * proposal.for_coils)
+    misfit, problem = model.misfit(residual), CoilProblem.of(model, proposal.for_coils, residual)
+    coils = refit_coils(model, state.coils, problem, misfit, proposal.learnt, settings.coil_smoothness)
+    sensitivities = unit_rss(model.basis.expand(coils.coefficients))
+    return FastState(refit_image(model, sensitivities, proposal, misfit), coils)
 
-    reference = state.reference
-    noise_weight = settings.noise_weight * (1 if reference is None else _REFERENCE_NOISE)
-    sigma = geometric(
-        settings.sigma_start, jnp.sqrt(settings.sigma_end**2 + noise_weight * state.misfit), now
-    )
-    noise = jax.lax.cond(
-        settings.temperature > 0,
-        lambda: settings.temperature * sigma * 2**0.5 * jax.random.normal(key, fitted.shape, fitted.dtype),
-        lambda: jnp.zeros_like(fitted),
-    )
-    image = _denoise(denoiser, fitted + state.dual + noise, sigma * jnp.hypot(1, settings.temperature), index)
-    dual = geometric(_DUAL_MEMORY_START, _DUAL_MEMORY_END, now) * (state.dual + fitted - image)
 
-    between = image + geometric(0.18, 0.44, now) * (fitted - image)
-    residual = model.residual(coils * between)
-    misfit = energy(field_of_view(residual, model.margins)).mean() / jnp.maximum(
-        measurement.fourier.coverage(), 1e-9
-    )
-    penalty = geometric(_COIL_PENALTY_START, _COIL_PENALTY_END, now) + _COIL_PENALTY_PER_MISFIT * misfit
-    if any(model.margins):
-        penalty *= geometric(_FOLD_STIFFNESS_START, _FOLD_STIFFNESS_END, now)
-    frames = [_Frame(model, between, residual)]
-    if reference is not None:
-        other = model._replace(measurement=reference.measurement)
-        seen = _fit_image(other, unit_rss(coils), jnp.zeros_like(image), reference.image, _REFERENCE_RIDGE)
-        frames.append(_Frame(other, seen, other.residual(coils * seen), _REFERENCE_WEIGHT))
-        reference = reference._replace(image=seen)
-    coefficients = _solve_coils(frames, state.coefficients, settings.coil_smoothness * penalty * _ROUGHNESS)
-    anchor = image - dual + _MOMENTUM * (image - state.image)
-    return FastState(image, anchor, correction, dual, coefficients, misfit, reference)
+def estimate_of(model: Model, coils: Coils, image: jax.Array) -> Estimate:
+    sensitivities = unit_rss(model.basis.expand(coils.coefficients))
+    coil_images = fold(sensitivities * image, model.margins)
+    return Estimate(rss(coil_images), field_of_view(sensitivities, model.margins), coil_images)
 
 
 def _estimate(state: FastState, measurement: Measurement, settings: FastSettings) -> Estimate:
-    _, margins, basis = _model(measurement, settings)
-    sensitivities = unit_rss(basis.expand(state.coefficients))
-    coil_images = fold(sensitivities * state.image, margins)
-    return Estimate(rss(coil_images), field_of_view(sensitivities, margins), coil_images)
+    return estimate_of(Model.of(measurement, settings.margins), state.coils, state.iterate.fitted)
 
 
-FAST = Sampler(fast_start, fast_step, _estimate, _with_reference)
+def forecast_of(model: Model, notes: jax.Array) -> jax.Array:
+    """The mean error that a guided network expects, from its second note."""
+    note = field_of_view(notes[..., 1], model.margins)
+    return _USUAL_ERROR * jnp.exp(_WIDEST_FORECAST * note) * notes.any()
+
+
+def _forecast(state: FastState, measurement: Measurement, settings: FastSettings) -> jax.Array:
+    return forecast_of(Model.of(measurement, settings.margins), state.iterate.notes)
+
+
+FAST = Sampler(fast_start, fast_step, _estimate, _with_reference, _forecast)
 
 
 def sample_fast(
@@ -251,4 +285,4 @@ def sample_fast(
 
     The denoiser is given complex images.
     """
-    return run(FAST, key, measurement, denoiser, settings or FastSettings())
+    return run(FAST, key, measurement, denoiser, settings or FastSettings(steps=default_steps(denoiser)))

@@ -31,7 +31,7 @@ class Estimate(NamedTuple):
 class Sampler(NamedTuple, Generic[State, Settings]):
     """Pure functions. State and settings are pytrees."""
 
-    start: Callable[[jax.Array, Measurement, Settings], State]
+    start: Callable[..., State]
     """(key, measurement, settings) -> state"""
     step: Callable[[jax.Array, State, jax.Array, Measurement, Any, Settings], State]
     """(key, state, index, measurement, denoiser or None, settings) -> state"""
@@ -39,6 +39,8 @@ class Sampler(NamedTuple, Generic[State, Settings]):
     """(state, measurement, settings) -> estimate, at the measurement's scale"""
     with_reference: Callable[[State, Measurement], State] | None = None
     """(state, a separate reference scan) -> state, if the steps can learn the coils from one"""
+    forecast: Callable[[State, Measurement, Settings], jax.Array] | None = None
+    """(state, measurement, settings) -> the error (row, column) that the estimate is expected to have"""
 
 
 def position(index: ArrayLike, steps: ArrayLike) -> jax.Array:
@@ -76,4 +78,5 @@ def run(
     state = sampler.start(start_key, measurement, settings)
     state = advance(sampler, step_key, state, 0, settings.steps, measurement, denoiser, settings)
     image, sensitivities, coil_images = sampler.estimate(state, measurement, settings)
-    return Estimate(image * measurement.scale, sensitivities, coil_images * measurement.scale)
+    scale = jnp.asarray(measurement.scale)[..., None, None]  # frames have one each
+    return Estimate(image * scale, sensitivities, coil_images * scale[..., None])

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jointdiff_jax.physics.filters import blur
 from jointdiff_jax.physics.model import Measurement, coil_gradient, energy, image_gradient, rss, unit_rss
 from jointdiff_jax.physics.sine import smooth_coils
 from jointdiff_jax.prior.schedule import Denoiser, geometric, score
@@ -35,6 +36,7 @@ class PaperSettings:
     mu_start: float = 6.0
     mu_end: float = 0.1
     adaptive_coils: bool = True  # see `coil_step`
+    fine_phase: float = 0.6  # the width in pixels of a phase map beside the smooth coils; 0 for none
     window: int = dataclasses.field(default=0, metadata={"static": True})  # 0: the whole image
 
 
@@ -51,6 +53,7 @@ def _table_row(lambda_start: float, lambda_end: float, mu_end: float) -> PaperSe
         mu_start=1e-6,
         mu_end=mu_end,
         adaptive_coils=False,
+        fine_phase=0.0,
     )
 
 
@@ -70,6 +73,7 @@ PRESETS = {
 class PaperState(NamedTuple):
     image: jax.Array  # (row, column), real
     coils: jax.Array  # (coil, row, column)
+    turn: jax.Array  # (row, column), of modulus 1: phase that is too fine for the coils
 
 
 def predictor_step(
@@ -106,20 +110,31 @@ def coil_step(
     mu: ArrayLike,
     *,
     adaptive: ArrayLike = False,
+    turn: ArrayLike = 1.0,
 ) -> jax.Array:
     """A gradient step on the data fit in the coils, then the smoothing prox of weight mu.
 
     The step has size mu, capped where it would diverge. If `adaptive`, each pixel's step is the inverse of
     its curvature x^2 / |c|^2, mu holds for 256 x 256 pixels and grows with their number, and the coils are
-    brought back to unit root sum of squares.
+    brought back to unit root sum of squares. `turn` is a phase factor of the image.
     """
     power = energy(coils).sum(0)
     capped = jnp.minimum(mu, power / jnp.maximum(jnp.max(image**2), 1e-20))
     size = jnp.where(adaptive, power / jnp.maximum(image**2, _LEAST_CURVATURE), capped)
     coils = smooth_coils(
-        coils - size * coil_gradient(measurement, image, coils), _smoothing(mu, image, adaptive)
+        coils - size * jnp.conj(turn) * coil_gradient(measurement, image, coils * turn),
+        _smoothing(mu, image, adaptive),
     )
     return jnp.where(adaptive, unit_rss(coils), coils)
+
+
+def _turn_step(
+    image: jax.Array, coils: jax.Array, turn: jax.Array, measurement: Measurement, width: ArrayLike
+) -> jax.Array:
+    """The phase of the complex image after a data step, blurred. Coils cannot hold that of fat and water."""
+    unit = unit_rss(coils)
+    moved = image * turn + (unit.conj() * measurement.residual(unit * (image * turn))).sum(0)
+    return jnp.exp(1j * jnp.angle(blur(image * moved, jnp.maximum(width, 0.1))))
 
 
 def _window(shape: tuple[int, ...], side: int) -> tuple[slice, ...]:
@@ -135,7 +150,7 @@ def paper_start(key: jax.Array, measurement: Measurement, settings: PaperSetting
     coils = smooth_coils(
         measurement.zero_filled, _smoothing(settings.mu_start, mean, settings.adaptive_coils)
     )
-    return PaperState(_diffused(key, mean, settings.sigma_start), unit_rss(coils))
+    return PaperState(_diffused(key, mean, settings.sigma_start), unit_rss(coils), jnp.ones_like(coils[0]))
 
 
 def paper_step(
@@ -158,7 +173,7 @@ def paper_step(
     def pad_and_fit(key: jax.Array, centre: jax.Array) -> jax.Array:
         if centre.shape != state.image.shape:
             centre = _diffused(key, rss(measurement.zero_filled), next_sigma).at[window].set(centre)
-        return data_step(centre, state.coils, measurement, data_size)
+        return data_step(centre, state.coils * state.turn, measurement, data_size)
 
     def correct(count: jax.Array, centre: jax.Array) -> jax.Array:
         return corrector_step(
@@ -170,12 +185,18 @@ def paper_step(
     centre = jax.lax.fori_loop(0, jnp.where(is_last, 0, settings.corrector_steps), correct, centre)
     image = pad_and_fit(padding_keys[1], centre)
     mu = geometric(settings.mu_start, settings.mu_end, now)
-    return PaperState(image, coil_step(image, state.coils, measurement, mu, adaptive=settings.adaptive_coils))
+    coils = coil_step(image, state.coils, measurement, mu, adaptive=settings.adaptive_coils, turn=state.turn)
+    turn = jax.lax.cond(
+        settings.fine_phase > 0,
+        lambda: _turn_step(image, coils, state.turn, measurement, settings.fine_phase),
+        lambda: state.turn,
+    )
+    return PaperState(image, coils, turn)
 
 
 def _estimate(state: PaperState, measurement: Measurement, settings: PaperSettings) -> Estimate:
     sensitivities = unit_rss(state.coils)
-    return Estimate(state.image, sensitivities, state.image * sensitivities)
+    return Estimate(state.image, sensitivities, state.image * state.turn * sensitivities)
 
 
 PAPER = Sampler(paper_start, paper_step, _estimate)

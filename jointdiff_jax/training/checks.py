@@ -8,6 +8,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.physics.masks import PATTERN_HELP, is_pattern
 from jointdiff_jax.prior.model import Network
 from jointdiff_jax.training.overrides import flatten
 
@@ -29,7 +30,8 @@ _RULES: list[tuple[str, Callable[[Any], bool], str]] = [
     (
         "at least 1",
         lambda value: 1 <= value < 2**31,
-        "steps batch_size network.blocks data.slices_per_axis data.patch compute.accumulation "
+        "steps batch_size network.blocks network.cascades network.width network.levels network.coil_width "
+        "network.coil_levels data.slices_per_axis data.patch compute.accumulation "
         "compute.data_threads report.every_steps report.validation_examples",
     ),
     (
@@ -52,6 +54,11 @@ _RULES: list[tuple[str, Callable[[Any], bool], str]] = [
         lambda widths: bool(widths) and all(width > 0 and width % 4 == 0 for width in widths),
         "network.widths",
     ),
+    (
+        f"patterns with commas between: {PATTERN_HELP}",
+        lambda text: all(map(is_pattern, text.split(","))),
+        "data.patterns",
+    ),
     ("balanced or score", lambda value: value in ("balanced", "score"), "noise.weighting"),
     ("muon or adam", lambda value: value in ("muon", "adam"), "optimizer.name"),
     ("float32 or bfloat16", lambda value: value in ("float32", "bfloat16"), "compute.dtype"),
@@ -68,11 +75,11 @@ def check_fields(config: ConfigDict) -> None:
 
 def check_fit(config: ConfigDict, network: Network, *, devices: int) -> None:
     """The fields must also suit the network and the hardware."""
-    if config.data.patch % network.size_multiple:
+    if "patch" in config.data and config.data.patch % network.size_multiple:
         raise InputError(
             f"data.patch is {config.data.patch}. This network needs a multiple of {network.size_multiple}."
         )
-    if config.data.complex_fraction and network.channels == 1:
+    if config.data.get("complex_fraction") and network.channels == 1:
         raise InputError(
             f"The {config.network.name} network takes real images only. Add --set data.complex_fraction=0."
         )

@@ -2,6 +2,8 @@
 
 from ml_collections import ConfigDict
 
+VARNET = "varnet"
+
 
 def default_config() -> ConfigDict:
     """The compact network's recipe. A file in configs/ changes some of these fields."""
@@ -31,6 +33,7 @@ def default_config() -> ConfigDict:
     noise.sigma = (0.005, 378.0)
     noise.complex_sigma = (0.004, 0.25)
     noise.weighting = "balanced"
+    noise.summed = False  # half the sum over pixels in place of their mean, which changes what clip_norm does
 
     config.optimizer = optimizer = ConfigDict()
     optimizer.name = "muon"
@@ -52,4 +55,19 @@ def default_config() -> ConfigDict:
     report.every_steps = 250
     report.checkpoint_seconds = 120.0
     report.validation_examples = 64
+    return config
+
+
+def varnet_config() -> ConfigDict:
+    """The recipe of Sriram et al. 2020, with the random columns on which the paper's baseline was trained."""
+    config = default_config()
+    del config["window"], config["noise"], config.compute["remat"], config.compute["dtype"]
+    config.batch_size = 1
+    sizes = {"cascades": 12, "width": 18, "levels": 4, "coil_width": 8, "coil_levels": 4}
+    config.network = ConfigDict({"name": VARNET, **sizes})
+    splitting = {
+        name: config.data[name] for name in ("subject_pattern", "validation_fraction", "validation_subjects")
+    }
+    config.data = ConfigDict({"patterns": "cartesian4", "central_slices": 0, **splitting})
+    config.optimizer.update(name="adam", learning_rate=3e-4, decay_fraction=0.2, weight_decay=0.0)
     return config

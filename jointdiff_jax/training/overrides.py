@@ -3,7 +3,9 @@
 import ast
 import difflib
 import inspect
+import json
 import runpy
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,8 @@ from ml_collections import ConfigDict
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.prior.model import NETWORKS, Prior
-from jointdiff_jax.training.config import default_config
+from jointdiff_jax.training.config import VARNET, default_config, varnet_config
+from jointdiff_jax.varnet.network import VarNet
 
 _FINE_TUNING_STEPS = 2000
 _FINE_TUNING_WARMUP = 100
@@ -39,24 +42,55 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def resolve_config(
-    file: Path | None = None, *, overrides: Sequence[str] = (), init: Prior | None = None
+    file: Path | None = None,
+    *,
+    overrides: Sequence[str] = (),
+    init: Prior | VarNet | None = None,
+    model: str = "prior",
+    resumed: Mapping[str, Any] | None = None,
 ) -> ConfigDict:
-    """Overrides are "a.b=value". Without a file, fine-tuning follows the recipe that `init` records."""
-    config = default_config()
+    """Overrides are "a.b=value". Without a file, fine-tuning follows the recipe that `init` records.
+
+    `resumed` is the recipe of a run that goes on. Fields that are newer than it keep their defaults, whatever
+    the file has come to say.
+    """
+    config = varnet_config() if model == VARNET else default_config()
     if file is not None:
-        _update(config, _read_file(file))
+        fields, unchanged = _read_file(file), config.network.to_dict()
+        newer = flatten(config.to_dict()).keys() - flatten(resumed).keys() if resumed else set()
+        _update(
+            config,
+            {
+                name: value
+                for name, value in fields.items()
+                if name not in newer or name.startswith("network.")
+            },
+        )
+        if init is not None and config.network.to_dict() != unchanged and not resumed:
+            _check_same_network(file, config.network.to_dict(), init.architecture)
     elif init is not None:
         recipe = flatten(init.card.get("recipe", {}))
         _update(config, {name: value for name, value in recipe.items() if name.startswith(_INHERITED)})
         config.steps = _FINE_TUNING_STEPS
         config.optimizer.warmup_steps = min(config.optimizer.warmup_steps, _FINE_TUNING_WARMUP)
     if init is not None:
-        _update(config, flatten({"network": init.architecture, "window": init.window or 0}))
+        window = {"window": init.window or 0} if isinstance(init, Prior) else {}
+        _update(config, flatten({"network": init.architecture, **window}))
     inherited_network = config.network.to_dict()
     _update(config, dict(map(_split, overrides)))
     if init is not None and config.network.to_dict() != inherited_network:
         raise InputError("--init fixes the network. Drop the `--set network...` options, or --init.")
     return config
+
+
+def _check_same_network(file: Path, wanted: Mapping[str, Any], given: Mapping[str, Any]) -> None:
+    if wanted["name"] != given["name"]:
+        raise InputError(
+            f"{file} is a recipe for the network {wanted['name']}, but --init holds a {given['name']} one. "
+            "Drop --init to train that network, or drop --config to fine-tune this one."
+        )
+    if json.dumps(wanted, sort_keys=True) != json.dumps(given, sort_keys=True):
+        warnings.warn(f"the network has the sizes of --init, not those in {file}.", stacklevel=1)
 
 
 def _read_file(file: Path) -> dict[str, Any]:

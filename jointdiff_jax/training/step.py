@@ -1,5 +1,6 @@
 """The optimiser and one pure training step."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,9 +13,11 @@ from ml_collections import ConfigDict
 
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.compilation import tuned_jit
-from jointdiff_jax.prior.model import Network
-from jointdiff_jax.training.objective import Batch, add_noise, denoising_loss
+from jointdiff_jax.training.config import VARNET
+from jointdiff_jax.training.objective import add_noise, denoising_loss
+from jointdiff_jax.training.tasks.varnet import varnet_loss
 
+_SHORTEST_GLIDE = 100  # steps
 Gradient = tuple[jax.Array, PyTree]  # the loss, and its gradient with respect to the weights
 
 
@@ -26,7 +29,7 @@ class TrainState(NamedTuple):
     optimizer: PyTree
 
 
-def _muon_layout(weights: PyTree) -> PyTree:
+def muon_layout(weights: PyTree) -> PyTree:
     """Kernels are matrices from all other axes to their last; biases and thin layers stay with Adam."""
 
     def layout(weight: jax.Array) -> optax.contrib.MuonDimensionNumbers | None:
@@ -37,53 +40,72 @@ def _muon_layout(weights: PyTree) -> PyTree:
     return jax.tree.map(layout, weights)
 
 
-def make_optimizer(config: ConfigDict) -> optax.GradientTransformation:
+class Bend(NamedTuple):
+    """Where a run's length was changed, and the learning rate that it had then."""
+
+    step: int
+    rate: float
+
+
+def learning_rate_at(step: ArrayLike, config: ConfigDict, bend: Bend | None = None) -> jax.Array:
+    """Constant until the final decay, so a run can be lengthened without changing its past.
+
+    After a bend it glides to the new schedule, where a jump would throw the weights off.
+    """
     options = config.optimizer
+    rising = (step + 1) / max(options.warmup_steps, 1)
+    falling = (config.steps - step) / max(options.decay_fraction * config.steps, 1)
+    rate = options.learning_rate * jnp.minimum(jnp.minimum(rising, falling), 1)
+    if bend is None:
+        return rate
+    glide = max(min(max(options.warmup_steps, _SHORTEST_GLIDE), config.steps - bend.step), 1)
+    return bend.rate + (rate - bend.rate) * jnp.minimum((step + 1 - bend.step) / glide, 1)
 
-    def learning_rate(step: ArrayLike) -> jax.Array:
-        # Constant until the final decay, so a run can be lengthened without changing its past.
-        rising = (step + 1) / max(options.warmup_steps, 1)
-        falling = (config.steps - step) / max(options.decay_fraction * config.steps, 1)
-        return options.learning_rate * jnp.minimum(jnp.minimum(rising, falling), 1)
 
+def make_optimizer(config: ConfigDict, bend: Bend | None = None) -> optax.GradientTransformation:
+    options, learning_rate = config.optimizer, functools.partial(learning_rate_at, config=config, bend=bend)
     if options.name == "muon":
         update = optax.contrib.muon(
             learning_rate,
             weight_decay=options.weight_decay,
             consistent_rms=0.2,
-            muon_weight_dimension_numbers=_muon_layout,
+            muon_weight_dimension_numbers=muon_layout,
         )
     else:
         update = optax.adamw(learning_rate, weight_decay=options.weight_decay)
     return optax.chain(optax.clip_by_global_norm(options.clip_norm), update)
 
 
-def initial_state(network: Network, config: ConfigDict) -> TrainState:
+def initial_state(network: PyTree, config: ConfigDict) -> TrainState:
     weights = nnx.to_pure_dict(nnx.state(network, nnx.Param))
     key = jax.random.key_data(jax.random.key(config.seed))
     return TrainState(jnp.zeros((), jnp.int32), key, weights, weights, make_optimizer(config).init(weights))
 
 
-def with_weights(network: Network, weights: PyTree) -> Network:
+def with_weights(network: PyTree, weights: PyTree) -> PyTree:
     """A copy of the network with these values in place of its own."""
     graph, variables = nnx.split(nnx.clone(network))
     nnx.replace_by_pure_dict(variables, weights)
     return nnx.merge(graph, variables)
 
 
-def make_gradient(network: Network, config: ConfigDict) -> Callable[[TrainState, Batch, ArrayLike], Gradient]:
+def make_gradient(network: PyTree, config: ConfigDict) -> Callable[[TrainState, PyTree, ArrayLike], Gradient]:
     """The loss and gradient of one of a batch's accumulation parts, scaled so that the parts add up."""
     parts = config.compute.accumulation
 
-    def gradient(state: TrainState, batch: Batch, part: ArrayLike) -> Gradient:
+    def gradient(state: TrainState, batch: PyTree, part: ArrayLike) -> Gradient:
         key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.step)
-        # Noise is drawn for the whole batch, so it does not depend on the parts or the devices.
-        whole = (jnp.asarray(batch.images), *add_noise(key, batch, config.noise))
-        # Interleaved parts, so that each has examples on every device.
-        clean, noisy, sigma = (x.reshape(-1, parts, *x.shape[1:])[:, part] for x in whole)
+
+        def own(whole: PyTree) -> PyTree:
+            """Parts are interleaved, so that each has examples on every device."""
+            return jax.tree.map(lambda x: jnp.asarray(x).reshape(-1, parts, *x.shape[1:])[:, part], whole)
 
         def loss_of(weights: PyTree) -> jax.Array:
             trained = with_weights(network, weights)
+            if config.network.name == VARNET:
+                return varnet_loss(trained, own(batch)) / parts
+            # Noise is drawn for the whole batch, so it does not depend on the parts or the devices.
+            clean, noisy, sigma = own((batch.images, *add_noise(key, batch, config.noise)))
             return denoising_loss(trained, clean, noisy, sigma, config.noise.weighting) / parts
 
         return jax.value_and_grad(loss_of)(state.weights)
@@ -91,14 +113,22 @@ def make_gradient(network: Network, config: ConfigDict) -> Callable[[TrainState,
     return gradient
 
 
-def make_step(network: Network, config: ConfigDict) -> Callable[..., tuple[TrainState, jax.Array]]:
+def make_step(
+    network: PyTree, config: ConfigDict, bend: Bend | None = None
+) -> Callable[..., tuple[TrainState, jax.Array]]:
     """(state, batch) -> (state, loss). With accumulation, also pass the sum over all parts but the first."""
-    optimizer = make_optimizer(config)
+    optimizer = make_optimizer(config, bend)
+    # The loss that is reported stays a mean.
+    factor = config.data.patch**2 * network.channels / 2 if config.get("noise", {}).get("summed") else 1
     gradient_of = make_gradient(network, config)
 
-    def step(state: TrainState, batch: Batch, others: Gradient | None = None) -> tuple[TrainState, jax.Array]:
+    def step(
+        state: TrainState, batch: PyTree, others: Gradient | None = None
+    ) -> tuple[TrainState, jax.Array]:
         loss, gradient = _add(gradient_of(state, batch, 0), others)
-        updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.weights)
+        updates, optimizer_state = optimizer.update(
+            optax.tree.scale(factor, gradient), state.optimizer, state.weights
+        )
         weights = optax.apply_updates(state.weights, updates)
         momentum = jnp.minimum(config.optimizer.ema, (1 + state.step) / (10 + state.step))
         average = optax.incremental_update(weights, state.average, 1 - momentum)
@@ -108,16 +138,16 @@ def make_step(network: Network, config: ConfigDict) -> Callable[..., tuple[Train
 
 
 def compile_step(
-    network: Network, config: ConfigDict, replicated: jax.sharding.Sharding
-) -> Callable[[TrainState, Batch], tuple[TrainState, jax.Array]]:
+    network: PyTree, config: ConfigDict, replicated: jax.sharding.Sharding, bend: Bend | None = None
+) -> Callable[[TrainState, PyTree], tuple[TrainState, jax.Array]]:
     """The whole step, jitted. It reuses the memory of the state that it is given."""
     gradient_of = make_gradient(network, config)
-    finish = tuned_jit(make_step(network, config), donate_argnums=0, out_shardings=replicated)
+    finish = tuned_jit(make_step(network, config, bend), donate_argnums=0, out_shardings=replicated)
     accumulate = tuned_jit(
         lambda total, *inputs: _add(gradient_of(*inputs), total), donate_argnums=0, out_shardings=replicated
     )
 
-    def step(state: TrainState, batch: Batch) -> tuple[TrainState, jax.Array]:
+    def step(state: TrainState, batch: PyTree) -> tuple[TrainState, jax.Array]:
         total = None
         # A Python loop: on the CPU, convolution gradients inside `scan` are many times slower.
         for part in range(1, config.compute.accumulation):

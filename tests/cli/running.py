@@ -18,5 +18,5 @@ def stored(path, name="reconstruction"):
 
 def alter_reconstruct(monkeypatch, alter):
     """Pass each chunk's result through `alter`, which may raise."""
-    real = streaming.reconstruct
-    monkeypatch.setattr(streaming, "reconstruct", lambda *args, **options: alter(real(*args, **options)))
+    real = streaming.run_slices
+    monkeypatch.setattr(streaming, "run_slices", lambda *args, **options: alter(real(*args, **options)))

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 from skimage.metrics import peak_signal_noise_ratio
 
-from jointdiff_jax import reconstruct
-from jointdiff_jax.evaluation import coil_quality, solver
+from jointdiff_jax import CartesianFourier, TvSettings, measure, reconstruct, sample_tv
+from jointdiff_jax.evaluation import solver
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.spline import read_correction
 from jointdiff_jax.io import open_scan
 from jointdiff_jax.io.settings_file import write_settings
 from jointdiff_jax.physics.masks import make_mask
-from tests.evaluation.builders import SHAPE, gaussian_prior, phantom, read_rows, run, write_scan
+from tests.evaluation.builders import SHAPE, gaussian_prior, phantom, read_rows, run, smooth_maps, write_scan
 from tests.io.builders import ifft, rss, write_h5, write_npy
 from tests.reference import assert_above
 
@@ -79,13 +79,14 @@ def test_scores_are_those_of_the_cropped_zero_filled_image(tmp_path, out, calls,
     assert float(row["psnr"]) == pytest.approx(np.mean(per_slice), abs=1e-3)
     volume = peak_signal_noise_ratio(reference, image, data_range=reference.max())
     assert float(row["fastmri_psnr"]) == pytest.approx(volume, abs=1e-3)
-    assert len(calls) == 2 and not any(given[:, ~mask].any() for given, _ in calls)
+    assert [len(given) for given, _ in calls] == [2] and not calls[0][0][:, :, ~mask].any()
     printed = capsys.readouterr().out
     assert f"{np.mean(per_slice):.2f}" in printed and (out / "summary.md").read_text() in printed
 
 
 def test_it_resumes_after_an_interruption_and_repairs_damage(scan, out, calls, monkeypatch):
     recording = solver.reconstruct
+    monkeypatch.setattr("jointdiff_jax.evaluation.cases.slices_per_chunk", lambda *_: 1)
 
     def interrupted(kspace, **options):
         if calls:
@@ -124,7 +125,6 @@ def test_changed_data_settings_seeds_or_priors_are_not_resumed(scan, out, calls,
 
 
 def test_coils_are_judged_beside_espirit(scan, out):
-    pytest.importorskip("sigpy")
     assert evaluate(scan, out, "--slices", 0, methods="zero-filled,tv") == 0
     residuals = {row["method"]: float(row["residual"]) for row in read_rows(out / "nullspace.csv")}
     kspace = phantom(2)[0]
@@ -134,12 +134,41 @@ def test_coils_are_judged_beside_espirit(scan, out):
     assert residuals["tv"] == pytest.approx(np.sqrt(1 - explained**2), rel=0.01)
 
 
-def test_the_absence_of_sigpy_is_said(scan, out, monkeypatch, capsys):
-    monkeypatch.setattr(coil_quality, "has_espirit", lambda: False)
+def test_the_best_espirit_counts(scan, out, monkeypatch):
+    candidates = [np.ones((4, *SHAPE)), smooth_maps(), np.eye(4)[0, :, None, None] * np.ones(SHAPE)]
+    monkeypatch.setattr("jointdiff_jax.evaluation.coil_quality.candidate_maps", lambda *_: candidates)
     assert evaluate(scan, out, "--central", 1, methods="tv") == 0
-    assert "SigPy is not installed" in capsys.readouterr().err
-    assert "SigPy is not installed" in Page(out / "report.html").text
-    assert [row["method"] for row in read_rows(out / "nullspace.csv")] == ["tv"]
+    assert float(read_rows(out / "nullspace.csv")[-1]["residual"]) < 0.02
+
+
+def test_a_result_in_other_units_is_scaled_and_named(scan, out, tmp_path, capsys):
+    image = rss(phantom(2) * make_mask(PATTERN, SHAPE))
+    for name, factor in (("same", 1), ("other", 1000)):
+        (tmp_path / name).mkdir()
+        write_h5(tmp_path / name / "a.h5", reconstruction=factor * image)
+    assert evaluate(scan, out, *(f"--external={name}={tmp_path / name}" for name in ("same", "other"))) == 0
+    scores, (note,) = psnrs(out), [line for line in capsys.readouterr().err.splitlines() if "scale" in line]
+    assert scores["same"] == pytest.approx(scores["zero-filled"]) == pytest.approx(scores["other"], abs=0.1)
+    assert "other is in another scale" in note and "another scale" in Page(out / "report.html").text
+
+
+def test_scans_that_were_tuned_on_are_named(scan, out, tmp_path, capsys):
+    write_scan(scan.with_name("b.h5"), seed=1)
+    config = tmp_path / "tuned.json"
+    assert (
+        run("tune", scan, "-o", config, "--method=tv", "--grid=mu=1", "--central=1", "--patterns", PATTERN)
+        == 0
+    )
+    assert evaluate(scan.parent, out, "--config", config, "--slices", 0, methods="tv") == 0
+    assert re.findall(r"(\w+) was used to train or tune tv", capsys.readouterr().err) == ["a"]
+
+
+def test_faithful_tv_is_the_samplers_own_real_image(scan, out, capsys):
+    assert evaluate(scan, out, "--slices", 0, "--faithful", methods="tv") == 0
+    data = measure(CartesianFourier(make_mask(PATTERN, SHAPE)), phantom(2)[0])
+    image = np.asarray(sample_tv(data, settings=TvSettings(real_image=True)).image)
+    assert psnrs(out)["tv"] == pytest.approx(psnr(image, rss(phantom(2)[0])), abs=0.01)
+    assert "none was given with --spline" in capsys.readouterr().err
 
 
 def test_tv_beats_gridding_off_the_grid(scan, out, calls):
@@ -149,7 +178,7 @@ def test_tv_beats_gridding_off_the_grid(scan, out, calls):
     )
     assert_above(psnrs(out)["tv"] - psnrs(out)["zero-filled"], 9.9)
     with open_scan(out / "inputs" / pattern / "a.h5") as written:
-        np.testing.assert_array_equal(written.read()[0], calls[0][0])
+        np.testing.assert_array_equal(written.read(), calls[0][0])
         np.testing.assert_allclose(written.trajectory, calls[0][1]["trajectory"])
         assert written.matrix == SHAPE
 

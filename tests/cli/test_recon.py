@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-import jointdiff_jax
+from jointdiff_jax.io.output.result import describe_result
 from jointdiff_jax.io.settings_file import write_settings
 from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.pipeline import streaming
@@ -40,7 +40,7 @@ def test_the_result_is_fastmris_and_names_nobody(scan, tmp_path):
         assert result.attrs["format_version"] == 1
         assert json.loads(result.attrs["settings"])["method"] == "zero-filled"
     assert b"Jane" not in target.read_bytes()
-    assert Image.open(tmp_path / "out.h5.png").size == (40, 32)
+    assert Image.open(tmp_path / "out.h5.png").size == (80, 32)  # each slice with its phase
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
@@ -157,24 +157,15 @@ def test_poor_fits_are_named_by_their_number_in_the_file(scan, tmp_path, monkeyp
     assert "slice 2: lines disagree" in output.err
     b.assert_close(stored(tmp_path / "out.h5", "std"), stored(tmp_path / "out.h5") / 10)
     b.assert_close(stored(tmp_path / "out.h5", "error_bar"), stored(tmp_path / "out.h5") / 5)
-    assert Image.open(tmp_path / "out.h5.png").size == (2 * 20, 2 * 16)
+    assert Image.open(tmp_path / "out.h5.png").size == (3 * 20, 2 * 16)
 
 
-def test_the_config_chooses_the_method_and_flags_override_it(scan, tmp_path, monkeypatch):
-    write_settings(tmp_path / "tuned.json", "paper", {"first": 1, "second": 2})
-    calls, real = [], jointdiff_jax.reconstruct
-    monkeypatch.setattr("jointdiff_jax.cli.recon.resolve_settings", lambda *_, **__: None)
-    monkeypatch.setattr(
-        streaming,
-        "reconstruct",
-        lambda k, **options: calls.append(options) or real(k, method="zero-filled"),
-    )
-    flags = ["--config", tmp_path / "tuned.json", "--set", "second=1e-3", "--set", "third=false"]
+def test_the_config_chooses_the_method_and_flags_override_it(scan, tmp_path):
+    write_settings(tmp_path / "tuned.json", "tv", {"steps": 1, "mu": 2, "real_image": True})
+    flags = ["--config", tmp_path / "tuned.json", "--set", "mu=1e-3", "--set", "real_image=false"]
     assert recon(scan, tmp_path / "out.h5", *flags, method=None) == 0
-    assert (calls[0]["method"], calls[0]["settings"]) == (
-        "paper",
-        {"first": 1, "second": 1e-3, "third": False},
-    )
+    used = describe_result(tmp_path / "out.h5")["settings"]
+    assert used.items() >= {"method": "tv", "steps": 1, "mu": 1e-3, "real_image": False}.items()
 
 
 def test_a_whole_process_imports_no_heavy_library_and_survives_an_unwritable_cache(scan, tmp_path):
@@ -211,15 +202,21 @@ def test_only_the_command_itself_makes_a_device_of_each_core(scan, tmp_path, cal
 
 
 def test_chunks_overlap_and_keep_their_order(scan, tmp_path, monkeypatch):
-    real, second_is_done = streaming.reconstruct, threading.Event()
+    real, second_is_done = streaming.run_slices, threading.Event()
 
-    def first_waits_for_second(kspace, **options):
-        assert not np.array_equal(kspace, STACK[:1]) or second_is_done.wait(60)
-        result = real(kspace, **options)
+    def first_waits_for_second(slices, **options):
+        assert not np.array_equal(slices.kspace, STACK[:1]) or second_is_done.wait(60)
+        result = real(slices, **options)
         second_is_done.set()
         return result
 
     monkeypatch.setattr(streaming, "slices_per_chunk", lambda *_: 1)
-    monkeypatch.setattr(streaming, "reconstruct", first_waits_for_second)
+    monkeypatch.setattr(streaming, "run_slices", first_waits_for_second)
     assert recon(scan, tmp_path / "out.h5", "--no-crop") == 0
     b.assert_close(stored(tmp_path / "out.h5"), b.rss(STACK), 1e-4)
+
+
+@pytest.mark.parametrize("name", ["bundled", "bundled-0.1"])
+def test_our_priors_go_by_name(scan, tmp_path, name):
+    assert recon(scan, tmp_path / "out.h5", "--prior", name) == 0
+    assert describe_result(tmp_path / "out.h5")["request"]["prior"] == name

@@ -81,11 +81,12 @@ def test_a_folder_without_scans(tmp_path, out, capsys):
     assert not out.exists()
 
 
-def test_processes_divide_the_files(scans, out, monkeypatch):
+def test_processes_divide_the_files(scans, out, monkeypatch, capsys):
     for index, done in ((1, ["c.h5"]), (0, ["a.h5", "c.h5"])):
         monkeypatch.setattr("jointdiff_jax.cli.recon.process_share", lambda index=index: (index, 2))
         assert recon(scans, out) == 0
         assert results(out) == done
+        assert f"process {index} of 2 takes" in capsys.readouterr().err
 
 
 def test_one_scan_into_a_folder(scans, out):

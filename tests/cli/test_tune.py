@@ -26,7 +26,7 @@ def test_the_papers_search_saves_its_best_point_and_compiles_once(scan, tmp_path
 
     def recording(kspace, **options):
         result = reconstruct(kspace, **options)
-        tried.append((psnr(result.image, rss(phantom()[0])), result.settings))
+        tried.append((psnr(result.image[0], rss(phantom()[0])), result.settings))
         return result
 
     def listener(event, _seconds, **_details):
@@ -83,3 +83,18 @@ def test_a_diverged_point_never_wins():
     assert best_of([diverged, sound]) == sound
     with pytest.raises(InputError, match="diverged"):
         best_of([diverged])
+
+
+def test_an_interrupted_search_resumes(scan, tmp_path, monkeypatch):
+    tried = []
+
+    def recording(kspace, **options):
+        tried.append(options["settings"]["mu"])
+        if tried == [1, 2]:
+            raise KeyboardInterrupt
+        return reconstruct(kspace, **options)
+
+    monkeypatch.setattr(solver, "reconstruct", recording)
+    words = ["tune", scan, "-o", tmp_path / "best.json", "--method", "tv", "--grid", "mu=1,2,3", "--steps", 2]
+    assert (run(*words), run(*words), tried) == (130, 0, [1, 2, 2, 3])
+    assert not list(tmp_path.glob(".*"))

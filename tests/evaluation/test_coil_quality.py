@@ -1,10 +1,15 @@
 import numpy as np
 import pytest
 
-from jointdiff_jax.evaluation.coil_quality import espirit_maps, null_space_residual, relative_residual
+from jointdiff_jax.evaluation.coil_quality import null_space_residual, relative_residual
 from jointdiff_jax.evaluation.patterns import calibration_width
-from tests.evaluation.builders import phantom, smooth_maps
+from jointdiff_jax.evaluation.peers.espirit import candidate_maps, own_maps
+from tests.evaluation.builders import SHAPE, phantom, smooth_maps
 from tests.io.builders import ifft, rss
+
+
+def residual_of(maps, kspace):
+    return relative_residual(null_space_residual(maps, ifft(kspace)), rss(kspace))
 
 
 def test_the_residual_is_what_least_squares_leaves_in_each_pixel():
@@ -21,14 +26,24 @@ def test_empty_maps_explain_nothing():
 
 
 def test_espirit_finds_the_true_maps_though_the_first_coil_is_dead():
-    pytest.importorskip("sigpy")
     alive = np.array([0, 1, 1, 1])[:, None, None]
     kspace = phantom()[0] * alive.astype(np.float32)
-    found, true = (
-        relative_residual(null_space_residual(maps, ifft(kspace)), rss(kspace))
-        for maps in (espirit_maps(kspace, 16), smooth_maps() * alive)
+    true, *found = (
+        residual_of(maps, kspace) for maps in (smooth_maps() * alive, *candidate_maps(kspace, 16))
     )
-    assert true < 0.02 and found < 0.04
+    assert true < 0.02 and max(found[:2]) < 0.04
+
+
+def test_espirit_gains_from_the_whole_length_of_few_lines():
+    kspace = phantom()[0]
+    square, whole = (
+        residual_of(own_maps(kspace[:, rows, 15:21], SHAPE), kspace) for rows in (slice(17, 23), slice(None))
+    )
+    assert whole < 0.72 * square
+    for lines, phase_axis in ((kspace, 1), (kspace.mT, 0)):
+        assert residual_of(next(candidate_maps(lines, 6, phase_axis)), lines) == pytest.approx(
+            whole, rel=0.01
+        )
 
 
 @pytest.mark.parametrize(

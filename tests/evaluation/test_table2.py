@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from jointdiff_jax.evaluation import coil_quality
+from jointdiff_jax.evaluation.peers import espirit
 from jointdiff_jax.samplers.paper import PRESETS
 from tests.evaluation.builders import gaussian_prior, read_rows, write_scan
 
@@ -15,8 +15,8 @@ CONFIG = runpy.run_path(str(ROOT / "configs" / "table2.py"))["get_config"]()
 
 @pytest.fixture
 def script(monkeypatch):
-    monkeypatch.setattr("jointdiff_jax.cli.study_options.chosen_prior", lambda _args: gaussian_prior())
-    monkeypatch.setattr(coil_quality, "has_espirit", lambda: False)
+    monkeypatch.setattr("jointdiff_jax.cli.shared.study_options.chosen_prior", lambda _args: gaussian_prior())
+    monkeypatch.setattr(espirit, "implementations", lambda: ["own"])
     main = runpy.run_path(str(ROOT / "scripts" / "reproduce_table2.py"))["main"]
     return lambda *words: main([str(word) for word in words])
 
@@ -37,7 +37,7 @@ def test_missing_files_are_named(script, tmp_path, capsys):
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.filterwarnings("ignore:.*(does not explain|SigPy)")
+@pytest.mark.filterwarnings("ignore:.*(doubtful|presets belong|with a spline)")
 def test_it_prints_published_figures_beside_measured_ones(script, tmp_path, capsys):
     for seed, name in enumerate(("file1000593.h5", "file1001365.h5", "file1002187.h5")):
         write_scan(tmp_path / name, slices=3, seed=seed, crop=(20, 20))

@@ -3,9 +3,9 @@ import pytest
 
 from jointdiff_jax import InputError, reconstruct
 from jointdiff_jax.physics.masks import make_mask
-from jointdiff_jax.pipeline.coils import compression, whitening
-from jointdiff_jax.pipeline.inputs import check_inputs
 from jointdiff_jax.pipeline.methods import resolve_settings
+from jointdiff_jax.pipeline.prepare.coils import compression, whitening
+from jointdiff_jax.pipeline.prepare.inputs import check_inputs
 from tests.reference import grid_trajectory, random_complex, small_scan
 
 KSPACE = random_complex((2, 8, 9))

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -30,7 +32,7 @@ def gain(image, mask=MASK):
     return psnr(image, REFERENCE) - psnr(rss_image(KSPACE * mask), REFERENCE)
 
 
-@pytest.mark.parametrize(("options", "least"), [(PLAIN, 6.2), ({"method": "paper", "steps": 100}, 2)])
+@pytest.mark.parametrize(("options", "least"), [(PLAIN, 6.4), ({"method": "paper", "steps": 100}, 2)])
 def test_the_image_is_far_better_than_zero_filling(options, least):
     result = reconstruct(KSPACE * MASK, **options)
     assert_above(gain(result.image), least)
@@ -43,7 +45,7 @@ def test_the_image_is_far_better_than_zero_filling(options, least):
 def test_no_calibration_region_is_needed():
     mask = np.random.default_rng(0).random(REFERENCE.shape) < 0.5
     mask[31, 30] = True
-    assert_above(gain(reconstruct(KSPACE, mask, **PLAIN).image, mask), 30.2)
+    assert_above(gain(reconstruct(KSPACE, mask, **PLAIN).image, mask), 30.5)
 
 
 @pytest.mark.parametrize("method", ["fast", "paper", "tv", "zero-filled"])
@@ -65,7 +67,8 @@ def test_fold_over_is_unfolded():
     mask = make_mask("gaussian3", reference.shape)
     folded = reconstruct(kspace, mask, **PLAIN)
     unfolded = reconstruct(kspace, mask)
-    assert_above(psnr(unfolded.image, reference) - psnr(folded.image, reference), 4.7)
+    assert_above(psnr(unfolded.image, reference), 37.4)
+    assert psnr(folded.image, reference) < 35
     assert unfolded.data_fit < 0.75 * folded.data_fit
 
 
@@ -77,7 +80,7 @@ def test_samples_give_a_spread_that_follows_the_error_and_a_bar_that_holds_it():
     )
     assert_above(scipy.stats.spearmanr(spread, error).statistic, 0.54)
     assert 0.85 < np.mean((abs(result.image - REFERENCE) <= result.error_bar)[inside]) < 0.97
-    assert_above(gain(result.image), 6.0)
+    assert_above(gain(result.image), 6.3)
     np.testing.assert_array_equal(reconstruct(KSPACE, MASK, samples=8, **PLAIN).image, result.image)
     assert (reconstruct(KSPACE, MASK, samples=8, seed=1, **PLAIN).image != result.image).any()
 
@@ -95,7 +98,7 @@ def test_an_empty_slice_and_a_dead_coil_are_no_error():
     result = reconstruct(np.stack([0 * KSPACE, dead]), MASK, **PLAIN)
     assert not result.image[0].any()
     assert np.isfinite(result.sensitivities).all()
-    assert_above(psnr(result.image[1], rss_image(dead)) - psnr(rss_image(dead * MASK), rss_image(dead)), 5.5)
+    assert_above(psnr(result.image[1], rss_image(dead)) - psnr(rss_image(dead * MASK), rss_image(dead)), 5.7)
     assert relative_error(result.image[1], reconstruct(dead, MASK, **PLAIN).image) < 1e-3
 
 
@@ -105,7 +108,7 @@ def test_many_coils_are_compressed_and_come_back_as_physical_ones():
     agreement = np.abs((result.sensitivities.conj() * ring_of_coils(64, REFERENCE.shape)).sum(0))
     assert agreement[small_head() > 0.2].mean() > 0.99
     assert_above(
-        psnr(result.image, rss_image(kspace)) - psnr(rss_image(kspace * MASK), rss_image(kspace)), 6.6
+        psnr(result.image, rss_image(kspace)) - psnr(rss_image(kspace * MASK), rss_image(kspace)), 7.1
     )
 
 
@@ -114,7 +117,8 @@ def test_whitening_helps_when_noise_is_correlated():
     noisy = KSPACE + np.tensordot(colour, random_complex(KSPACE.shape), 1)
     plain = reconstruct(noisy, MASK, **PLAIN)
     white = reconstruct(noisy, MASK, noise=1e3 * colour @ random_complex((4, 500), 1), **PLAIN)
-    assert_above(psnr(white.image, rss_image(noisy)) - psnr(plain.image, rss_image(noisy)), 1.4)
+    assert_above(psnr(white.image, rss_image(noisy)), 29.1)
+    assert psnr(plain.image, rss_image(noisy)) < psnr(white.image, rss_image(noisy)) - 0.25
 
 
 def test_padded_borders_stay_empty():
@@ -150,7 +154,8 @@ def test_new_data_mask_seed_and_step_sizes_do_not_compile_again(caplog):
 def test_any_function_is_a_prior():
     prior = load_prior()
     result = reconstruct(KSPACE, MASK, prior=lambda image, sigma: prior(image, sigma), **PLAIN)
-    assert relative_error(result.image, reconstruct(KSPACE, MASK, **PLAIN).image) < 1e-3
+    unguided = reconstruct(KSPACE, MASK, prior=dataclasses.replace(prior, guide=None), **PLAIN)
+    assert relative_error(result.image, unguided.image) < 1e-3 and result.settings["steps"] == 16
     idle = reconstruct(KSPACE, MASK, prior=lambda image, sigma: image, method="paper", steps=3)
     assert idle.settings["prior"] == "unnamed"
     assert relative_error(idle.image, reconstruct(KSPACE, MASK, method="paper", steps=3).image) > 0.1

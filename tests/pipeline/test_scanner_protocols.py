@@ -9,7 +9,7 @@ from jointdiff_jax import DataFitWarning, reconstruct
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.physics.trajectories import golden_angle_radial
-from jointdiff_jax.pipeline.corrections import find_delays, find_echo
+from jointdiff_jax.pipeline.prepare.corrections import find_delays, find_echo
 from tests.cli.running import recon, stored
 from tests.io import builders as b
 from tests.reference import (
@@ -116,7 +116,8 @@ def test_an_echo_off_the_centre_is_found_and_costs_nothing():
     with warnings.catch_warnings(action="ignore"):
         left = reconstruct(late, lines, centre_echo=False, **PLAIN)
     assert not left.echo_offset.any()
-    assert_above(psnr(result.image, TRUTH) - psnr(left.image, TRUTH), 27.9)
+    assert_above(psnr(result.image, TRUTH), 44.9)
+    assert psnr(left.image, TRUTH) < 35
 
 
 def test_a_spike_and_noise_are_no_echo():

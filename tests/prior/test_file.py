@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import numpy as np
@@ -72,3 +73,14 @@ def test_other_files_are_not_priors(path, tmp_path):
     assert not is_prior_file(tmp_path / "scan.npz")
     with pytest.raises(InputError, match="no prior file"):
         load_prior(tmp_path / "absent.npz")
+
+
+def test_a_guide_is_saved_with_its_prior_and_must_fit_it(tmp_path):
+    prior = load_prior()
+    save_prior(prior, tmp_path / "prior.npz")
+    np.testing.assert_equal(load_prior(tmp_path / "prior.npz").guide, dict(prior.guide))
+    save_prior(
+        dataclasses.replace(prior, guide=prior.guide | {"notes": np.ones((2, 2))}), tmp_path / "prior.npz"
+    )
+    with pytest.raises(InputError, match="guide does not fit"):
+        load_prior(tmp_path / "prior.npz")

@@ -1,5 +1,7 @@
 """What JAX users do to the two samplers that use the bundled prior."""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 import pytest
@@ -53,3 +55,19 @@ def test_the_whole_sampler_lowers_for_cuda(solve, on_grid):
     exported = jax.export.export(whole, platforms=["cuda"])(kspace)
     assert exported.platforms == ("cuda",)
     assert "stablehlo.while" in exported.mlir_module()
+
+
+def test_fast_shows_a_prior_with_a_window_only_that_window():
+    shapes = set()
+
+    class Spy(NamedTuple):
+        channels, size_multiple = 1, 1
+
+        def __call__(self, images, sigma):
+            shapes.add(images.shape[1:3])
+            return images
+
+    prior = jd.Prior.of(Spy(), architecture={}, window=48, card={})
+    data = jd.measure(jd.CartesianFourier(np.ones((63, 60), bool)), small_scan())
+    jax.eval_shape(jd.sample_fast, jax.random.key(0), data, prior)
+    assert shapes == {(48, 48)}

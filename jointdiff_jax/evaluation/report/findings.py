@@ -33,7 +33,7 @@ class Panel(NamedTuple):
     method: str
     image: str
     caption: str = ""
-    residual: str | None = None
+    residual: str | None = None  # the whole error of an image, or the null-space residual of maps
 
 
 class Plate(NamedTuple):

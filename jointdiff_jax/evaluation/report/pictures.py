@@ -30,13 +30,15 @@ def _encoded(picture: Image.Image) -> str:
 
 
 def plain(values: np.ndarray) -> str:
-    """(row, column) from black at 0 to white at 1."""
+    """(row, column[, colour]) from black at 0 to white at 1."""
     return _encoded(_grey(values.astype(np.float32)))
 
 
 def side_by_side(maps: np.ndarray) -> str:
-    """`plain` for (coil, row, column)."""
-    return plain(np.hstack(list(maps)))
+    """Magnitudes and phases (2, coil, row, column): a row in grey, and below it one in hues."""
+    magnitude, phase = (np.hstack(list(part)).astype(np.float32)[..., None] for part in maps)
+    hues = 0.5 + 0.5 * np.cos(phase + 2 * np.pi * np.arange(3) / 3)
+    return plain(np.vstack([magnitude.repeat(3, -1), hues]))
 
 
 class Viewer:

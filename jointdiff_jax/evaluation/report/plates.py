@@ -23,7 +23,9 @@ def make_plate(name: str, scan: Scan, sampling: Sampling, case: Case, references
     for method, volume in case.images.items():
         image = volume[position]
         caption = f"{psnr(image, reference):.2f} dB, SSIM {ssim(image, reference):.3f}"
-        images.append(Panel(method, viewer.with_inlays(image), caption))
+        images.append(
+            Panel(method, viewer.with_inlays(image), caption, viewer.error(np.abs(image - reference)))
+        )
 
     coils = []
     if case.maps:

@@ -53,6 +53,11 @@ def read_scan(
         own_axes = ",".join(filter(None, named.names))
         reader = reference_reader(variables[CALIBRATION], scan.shape, own_axes)
         scan = replace(scan, read_calibration=reader, notes=(*scan.notes, "a separate reference scan"))
+    # In a series, the leading axis is frames; so are all of BART's but that for slices.
+    frames = (named.sizes("slice") or (1,))[0]
+    if file_format is Format.BART and options.axes is None:
+        frames = math.prod(array.shape[bart.MAPS_AXIS : bart.SLICE_AXIS])
+    scan = replace(scan, positions=np.arange(scan.shape[0]) % (scan.shape[0] // frames))
     note = f"{f'array {key!r} with ' if key else ''}axes {named}"
     return replace(scan, format=file_format, notes=(note, *scan.notes))
 

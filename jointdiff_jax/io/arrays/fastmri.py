@@ -14,7 +14,7 @@ from jointdiff_jax.io.arrays.variables import TRAJECTORY_NAMES, Variables
 from jointdiff_jax.io.formats import Format
 from jointdiff_jax.io.geometry import Geometry
 from jointdiff_jax.io.mask_file import fit_mask
-from jointdiff_jax.io.raw.ismrmrd_header import Encoding, parse_encodings
+from jointdiff_jax.io.raw.ismrmrd_header import Encoding, parse_encodings, parse_header
 from jointdiff_jax.io.scan import ReadOptions, Scan
 
 _AXES = {3: "slice,row,column", 4: "slice,coil,row,column"}
@@ -38,8 +38,10 @@ def read_scan(file: h5py.File, variables: Variables, options: ReadOptions, resou
         scan = replace(scan, notes=(*scan.notes, hint))
     if "mask" in variables:
         scan = _masked(scan, variables["mask"].read_all())
-    encodings = parse_encodings(hdf5.read_text(file["ismrmrd_header"])) if has_header else []
-    return _with_header(scan, encodings[0]) if encodings else scan
+    xml = hdf5.read_text(file["ismrmrd_header"]) if has_header else None
+    if xml is None or not (encodings := parse_encodings(xml)):
+        return scan
+    return _with_header(replace(scan, header=parse_header(xml)), encodings[0])
 
 
 def _masked(scan: Scan, stored_mask: np.ndarray) -> Scan:

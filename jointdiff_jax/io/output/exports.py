@@ -1,37 +1,39 @@
-"""Write a result's images as NIfTI, BART, NumPy or PNG, one slice at a time."""
+"""Write a result's images as NIfTI, BART, NumPy, PNG or DICOM, one slice at a time."""
 
 import json
 import warnings
+from contextlib import ExitStack
 from pathlib import Path
 
 import h5py
 import numpy as np
+from PIL import PngImagePlugin
 
-from jointdiff_jax.atomic import atomic_path
-from jointdiff_jax.errors import InputError
+from jointdiff_jax.atomic import atomic_path, scratch_path
 from jointdiff_jax.io.arrays import bart
-from jointdiff_jax.io.output.preview import write_picture
-from jointdiff_jax.io.scan import Scan, middle
+from jointdiff_jax.io.geometry import Geometry
+from jointdiff_jax.io.origin import Origin
+from jointdiff_jax.io.output.preview import grey_sheet
+from jointdiff_jax.io.output.targets import DICOM, Target
 
-HDF5_SUFFIXES = (".h5", ".hdf5")
-SUFFIXES = (*HDF5_SUFFIXES, ".nii", ".nii.gz", ".cfl", ".npy", ".png")
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 
-def suffix_of(target: Path) -> str:
-    for suffix in SUFFIXES:
-        if target.name.lower().endswith(suffix):
-            return suffix
-    raise InputError(f"{target}: the suffix chooses the output's format. Use one of {', '.join(SUFFIXES)}.")
+class _Images:
+    """A result's real or complex images (slice, row, column), read on demand."""
+
+    def __init__(self, result: h5py.File, is_complex: bool) -> None:
+        self._result, self.shape = result, result["reconstruction"].shape
+        self.dtype = np.dtype("<c8" if is_complex else "<f4")
+
+    def __getitem__(self, place: int) -> np.ndarray:
+        turn = np.exp(1j * self._result["phase"][place]) if self.dtype.kind == "c" else 1
+        return (self._result["reconstruction"][place] * turn).astype(self.dtype)
 
 
-def result_files(target: Path) -> tuple[Path, ...]:
-    return (target, target.with_suffix(".hdr")) if suffix_of(target) == ".cfl" else (target,)
-
-
-def export(result: h5py.File, scan: Scan, target: Path) -> None:
-    """Write `reconstruction` atomically in the format of `target`'s suffix."""
-    images = result["reconstruction"]
+def export(result: h5py.File, origin: Origin, target: Target) -> None:
+    """Write the images atomically."""
+    images = _Images(result, target.complex)
     record = json.dumps(
         {
             "format_version": int(result.attrs["format_version"]),
@@ -39,58 +41,76 @@ def export(result: h5py.File, scan: Scan, target: Path) -> None:
             "settings": json.loads(result.attrs["settings"]),
         }
     )
-    suffix = suffix_of(target)
-    with atomic_path(target) as temporary:
-        if suffix == ".png":
-            write_picture(result, temporary, text=record)
-        elif suffix == ".npy":
+    if target.kind == DICOM:
+        _write_dicom(result, origin, target, record)
+        return
+    with atomic_path(target.path) as temporary:
+        if target.kind == ".png":
+            info = PngImagePlugin.PngInfo()
+            info.add_text("jointdiff", record)
+            grey_sheet(result, origin).save(temporary, "PNG", pnginfo=info)
+        elif target.kind == ".npy":
             _write_npy(images, temporary)
-        elif suffix == ".cfl":
-            with atomic_path(target.with_suffix(".hdr")) as header:
+        elif target.kind == ".cfl":
+            with atomic_path(target.path.with_suffix(".hdr")) as header:
                 _write_bart(images, temporary, header, record)
         else:
-            _write_nifti(images, scan, temporary, record)
+            _write_nifti(images, origin.geometry, temporary, record)
 
 
-def _write_npy(images: h5py.Dataset, path: Path) -> None:
+def _write_dicom(result: h5py.File, origin: Origin, target: Target, record: str) -> None:
+    """The files get their names, and an earlier result goes, only when all are written."""
+    from jointdiff_jax.io.output.dicom import dicom_images  # pydicom is slow to import
+
+    with ExitStack() as stack:
+        names = {}
+        for name, image in dicom_images(
+            result, origin, record, with_phase=target.complex, keep_patient=target.keep_patient
+        ):
+            names[name] = stack.enter_context(scratch_path(target.beside))
+            image.save_as(names[name], enforce_file_format=True)
+        for path in target.existing():
+            path.unlink()
+        for name, temporary in names.items():
+            temporary.replace(target.path / name)
+
+
+def _write_npy(images: _Images, path: Path) -> None:
     with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(
-            file, {"descr": "<f4", "fortran_order": False, "shape": images.shape}
-        )
-        for image in images:
-            file.write(image.astype("<f4").tobytes())
+        header = {"descr": images.dtype.str, "fortran_order": False, "shape": images.shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        for place in range(images.shape[0]):
+            file.write(images[place].tobytes())
 
 
-def _write_bart(images: h5py.Dataset, data: Path, header: Path, record: str) -> None:
+def _write_bart(images: _Images, data: Path, header: Path, record: str) -> None:
     sizes = [*images.shape[1:], *[1] * 14]
-    sizes[bart.SLICE_AXIS] = len(images)
+    sizes[bart.SLICE_AXIS] = images.shape[0]
     with data.open("wb") as file:
-        for image in images:
-            file.write(image.astype(bart.DTYPE).tobytes("F"))
+        for place in range(images.shape[0]):
+            file.write(images[place].astype(bart.DTYPE).tobytes("F"))
     header.write_text(f"# Dimensions\n{' '.join(map(str, sizes))}\n# Jointdiff\n{record}\n", encoding="ascii")
 
 
-def _write_nifti(images: h5py.Dataset, scan: Scan, path: Path, record: str) -> None:
+def _write_nifti(images: _Images, geometry: Geometry | None, path: Path, record: str) -> None:
     """Axes (row, column, slice[, volume]). Without a known orientation both transforms are marked unknown."""
     import nibabel
 
     count, rows, columns = images.shape
-    geometry = scan.geometry
-    depth = count if geometry is None else geometry.slices_per_volume(scan.slice_numbers)
-    offsets = np.zeros(1) if geometry is None else geometry.slab_offsets(scan.slice_numbers)
+    depth = count if geometry is None else geometry.slices_per_volume(range(count))
+    offsets = np.zeros(1) if geometry is None else geometry.slab_offsets(range(count))
     starts = (offsets - offsets.min()).round().astype(int)
     if np.abs(offsets - offsets.min() - starts).max() > 0.1:
         warnings.warn("the slabs share no grid, so the NIfTI moves some by up to half a voxel.", stacklevel=1)
     width, volumes, depth = columns + int(starts.max()), count // depth, depth // len(starts)
     header = nibabel.Nifti1Header()
-    header.set_data_dtype(np.float32)
+    header.set_data_dtype(images.dtype)
     header.set_data_shape((rows, width, depth, volumes)[: 3 + (volumes > 1)])
     if geometry is not None:
         header.set_xyzt_units("mm")
         header.set_zooms((*geometry.voxel_size, 1)[: 3 + (volumes > 1)])
-        first_pixel = middle(scan.image_shape[0], rows).start, middle(scan.image_shape[1], columns).start
-        leftmost = scan.slice_numbers[int(starts.argmin()) * depth :][:depth]
-        if (affine := geometry.affine(leftmost, first_pixel)) is not None:
+        leftmost = range(count)[int(starts.argmin()) * depth :][:depth]
+        if (affine := geometry.affine(leftmost)) is not None:
             header.set_qform(_LPS_TO_RAS @ affine, code="scanner")
             header.set_sform(_LPS_TO_RAS @ affine, code="scanner")
         elif geometry.corners is not None:

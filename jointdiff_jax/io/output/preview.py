@@ -1,39 +1,103 @@
-"""A result as one grey picture."""
+"""A result as one picture."""
 
 import math
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 
-import h5py
 import numpy as np
-from PIL import Image, ImageDraw, PngImagePlugin
+from PIL import Image, ImageDraw
 
+from jointdiff_jax.io.origin import Origin
+
+Datasets = Mapping[str, np.ndarray]  # an open result file will do, and is then read slice by slice
 _WHITE_PERCENTILE = 99.9  # one bright vessel must not darken the rest
+_MOST_SLICES, _MOST_FRAMES, _MOST_POSITIONS = 16, 6, 3
 
 
-def write_picture(result: h5py.File, path: Path, *, most_slices: int | None = None, text: str = "") -> None:
-    """A PNG of the slices (evenly chosen if too many) on one grey scale, each with its `std` to the right."""
-    count = len(result["reconstruction"])
-    shown = min(count, most_slices or count)
-    chosen = ((np.arange(shown) + 0.5) * count / shown).astype(int)
-    datasets = [result[name] for name in ("reconstruction", "std") if name in result]
-    whites = [
-        max(float(np.percentile(dataset[n], _WHITE_PERCENTILE)) for n in chosen) for dataset in datasets
+def _evenly(places: Sequence[int], most: int) -> list[int]:
+    shown = min(len(places), most)
+    return [places[int((n + 0.5) * len(places) / shown)] for n in range(shown)]
+
+
+def _labelled(levels: np.ndarray, label: str) -> Image.Image:
+    """(row, column[, colour]) from 0 to 1."""
+    tile = Image.fromarray((255 * np.clip(levels, 0, 1)).round().astype(np.uint8))
+    ImageDraw.Draw(tile).text((2, 0), label, fill="white")
+    return tile
+
+
+class _Tiles:
+    """The pictures of a slice, on scales that all of `places` share."""
+
+    def __init__(self, datasets: Datasets, origin: Origin, places: Sequence[int]) -> None:
+        self._datasets, self._numbers = datasets, origin.slice_numbers
+        self.whites = {
+            name: max(float(np.percentile(datasets[name][place], _WHITE_PERCENTILE)) for place in places)
+            for name in ("reconstruction", "std")
+            if name in datasets
+        }
+
+    def _levels(self, name: str, place: int) -> np.ndarray:
+        return self._datasets[name][place] / (self.whites[name] or 1)
+
+    def grey(self, place: int) -> list[Image.Image]:
+        label = str(self._numbers[place]) if len(self._numbers) > 1 else ""
+        tiles = [_labelled(self._levels("reconstruction", place), label)]
+        if (white := self.whites.get("std")) is not None:
+            label = f"std x {self.whites['reconstruction'] / white:.3g}" if white else "std = 0"
+            tiles.append(_labelled(self._levels("std", place), label))
+        return tiles
+
+    def with_phase(self, place: int) -> list[Image.Image]:
+        """The phase is a hue, which wraps as it does, and is dark where there is no signal."""
+        hues = 0.5 + 0.5 * np.cos(self._datasets["phase"][place][..., None] + 2 * np.pi * np.arange(3) / 3)
+        signal = np.minimum(4 * self._levels("reconstruction", place), 1)
+        return [*self.grey(place), _labelled(hues * signal[..., None], "phase")]
+
+
+def _sheet(rows: Sequence[Sequence[Image.Image]], mode: str) -> Image.Image:
+    width, height = rows[0][0].size
+    sheet = Image.new(mode, (width * max(map(len, rows)), height * len(rows)))
+    for down, row in enumerate(rows):
+        for across, tile in enumerate(row):
+            sheet.paste(tile, (across * width, down * height))
+    return sheet
+
+
+def _in_rows(slices: list[list[Image.Image]]) -> list[list[Image.Image]]:
+    across = math.ceil(math.sqrt(len(slices) / len(slices[0])))
+    return [
+        [tile for own in slices[at : at + across] for tile in own] for at in range(0, len(slices), across)
     ]
 
-    height, width = datasets[0].shape[1:]
-    across = math.ceil(math.sqrt(shown / len(datasets)))
-    picture = Image.new("L", (across * len(datasets) * width, math.ceil(shown / across) * height))
-    for tile, position in enumerate(chosen):
-        for side, (dataset, white) in enumerate(zip(datasets, whites, strict=True)):
-            corner = ((tile % across * len(datasets) + side) * width, tile // across * height)
-            grey = np.clip(dataset[position] / (white or 1), 0, 1) * 255
-            picture.paste(Image.fromarray(grey.round().astype(np.uint8)), corner)
-            if side:
-                label = f"std x {whites[0] / white:.3g}" if white else "std = 0"
-            else:
-                label = str(result["slice_numbers"][position]) if count > 1 else ""
-            ImageDraw.Draw(picture).text((corner[0] + 2, corner[1]), label, fill=255)
-    info = PngImagePlugin.PngInfo()
-    if text:
-        info.add_text("jointdiff", text)
-    picture.save(path, "PNG", pnginfo=info)
+
+def grey_sheet(datasets: Datasets, origin: Origin) -> Image.Image:
+    """All slices on one grey scale, each with its `std` to the right."""
+    places = range(len(origin.slice_numbers))
+    return _sheet(_in_rows(list(map(_Tiles(datasets, origin, places).grey, places))), "L")
+
+
+def _over_time(datasets: Datasets, origin: Origin, frames: list[int]) -> list[list[Image.Image]]:
+    """A strip of frames with their phases below it, and at its end the row that changes most, over time."""
+    images, shown = datasets["reconstruction"], _evenly(frames, _MOST_FRAMES)
+    tiles = _Tiles(datasets, origin, shown)
+    white = tiles.whites["reconstruction"] or 1
+    rows = [list(row) for row in zip(*map(tiles.with_phase, shown), strict=True)]
+    line = int(np.std([images[place] / white for place in shown], axis=0).sum(1).argmax())
+    width, height = rows[0][0].size
+    times = [frames[step * len(frames) // height] for step in range(height)]
+    lines = {place: images[place, line] / white for place in set(times)}
+    rows[0].append(_labelled(np.array([lines[place] for place in times]), f"row {line}, time down"))
+    for ends in ((0, width // 16), (width - width // 16, width)):
+        ImageDraw.Draw(rows[0][0]).line([(end, line) for end in ends], "white")
+    return rows
+
+
+def preview(datasets: Datasets, origin: Origin) -> Image.Image:
+    """Some slices, each with its `std` and phase; or the frames of some positions."""
+    if series := [frames for frames in origin.frames() if len(frames) > 1]:
+        parts = (
+            _over_time(datasets, origin, series[n]) for n in _evenly(range(len(series)), _MOST_POSITIONS)
+        )
+        return _sheet([row for part in parts for row in part], "RGB")
+    places = _evenly(range(len(origin.slice_numbers)), _MOST_SLICES)
+    return _sheet(_in_rows(list(map(_Tiles(datasets, origin, places).with_phase, places))), "RGB")

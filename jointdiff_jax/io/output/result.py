@@ -2,7 +2,7 @@
 
 import io
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 
 from jointdiff_jax import __version__
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.io.scan import Scan
+from jointdiff_jax.io.origin import Origin
 
 FORMAT = "jointdiff-result"
 FORMAT_VERSION = 1
@@ -58,28 +58,30 @@ def new_hdf5(path: Path) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
         guarded.check()
 
 
-def start_result(file: h5py.File, scan: Scan, request: Mapping[str, Any]) -> None:
+def start_result(file: h5py.File, origin: Origin) -> None:
     """Write what is known beforehand. Nothing that could name the patient is copied, not even the path."""
     file.attrs.update(
         format=FORMAT,
         format_version=FORMAT_VERSION,
         jointdiff_version=__version__,
-        request=json.dumps(request),
+        request=json.dumps(origin.request),
     )
-    numbers = list(scan.slice_numbers)
-    file["slice_numbers"] = numbers
-    for name, values in scan.counters.items():
-        file[f"counters/{name}"] = values[numbers]
-    if scan.geometry is not None:
-        file.attrs["voxel_size_mm"] = scan.geometry.voxel_size
+    file["slice_numbers"] = origin.slice_numbers
+    file.update({f"counters/{name}": values for name, values in origin.counters.items()})
+    if origin.positions is not None:
+        file["positions"] = origin.positions
+    if origin.geometry is not None:
+        file.attrs["voxel_size_mm"] = origin.geometry.voxel_size
 
 
-def write_slices(file: h5py.File, first: int, arrays: Mapping[str, np.ndarray]) -> None:
-    """Store each (slice, ...) array from position `first` of its dataset."""
+def write_slices(file: h5py.File, places: Sequence[int], arrays: Mapping[str, np.ndarray]) -> None:
+    """Store each (slice, ...) array at these places of its dataset."""
     for name, values in arrays.items():
         if name not in file:
             file.create_dataset(name, (len(file["slice_numbers"]), *values.shape[1:]), values.dtype)
-        file[name][first : first + len(values)] = values
+        dataset = file[name]
+        for place, value in zip(places, values, strict=True):
+            dataset[place] = value
 
 
 def describe_result(path: Path) -> dict[str, Any] | None:

@@ -2,46 +2,101 @@
 
 import collections
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.foreign import ForeignFormatError
 from jointdiff_jax.io.formats import Format, detect
 from jointdiff_jax.io.opening import files_of
-from jointdiff_jax.io.output.exports import result_files
+from jointdiff_jax.io.origin import FileIdentity
 
+HDF5_SUFFIXES = (".h5", ".hdf5")
+SUFFIXES = (*HDF5_SUFFIXES, ".nii", ".nii.gz", ".cfl", ".npy", ".png")
+DICOM = "dicom"
 _SCAN_SUFFIXES = (".h5", ".hdf5", ".mrd", ".npy", ".npz", ".mat", ".dat", ".cfl", ".hdr")
-FileIdentity = tuple[int, int]
 
 
-def preview_of(target: Path) -> Path | None:
-    """`out.h5.png` for `out.h5`: the whole name is kept, so no two results share a preview."""
-    return None if target.suffix.lower() == ".png" else target.with_name(f"{target.name}.png")
+@dataclass(frozen=True)
+class Target:
+    """A file whose suffix chooses the format, or a folder of DICOM images."""
+
+    path: Path
+    _: KW_ONLY
+    format: str | None = None
+    complex: bool = False
+    keep_patient: bool = False
+
+    @property
+    def kind(self) -> str:
+        """DICOM, or one of SUFFIXES."""
+        if self.format not in (None, DICOM):
+            raise InputError(
+                f"the format {self.format!r} is unknown. Use {DICOM!r}, or let the suffix choose."
+            )
+        kind = self.format or next((own for own in SUFFIXES if self.path.name.lower().endswith(own)), None)
+        if kind is None:
+            raise InputError(
+                f"{self.path}: the suffix chooses the output's format. Use one of {', '.join(SUFFIXES)}, "
+                "or a folder with --format dicom."
+            )
+        return kind
+
+    @property
+    def is_hdf5(self) -> bool:
+        return self.kind in HDF5_SUFFIXES
+
+    @property
+    def beside(self) -> Path:
+        """The name for files that stand beside the result's own."""
+        return self.path / "jointdiff" if self.kind == DICOM else self.path
+
+    @property
+    def preview(self) -> Path | None:
+        """`out.h5.png` for `out.h5`: the whole name is kept, so no two results share a preview."""
+        return None if self.kind in (".png", DICOM) else self.path.with_name(f"{self.path.name}.png")
+
+    def result_files(self) -> list[Path]:
+        """In a DICOM folder, those that an earlier result left."""
+        if self.kind == DICOM:
+            return sorted(
+                path
+                for kind in ("magnitude", "phase")
+                for path in self.path.glob(f"{kind}_{'[0-9]' * 5}*.dcm")
+            )
+        return [self.path, self.path.with_suffix(".hdr")] if self.kind == ".cfl" else [self.path]
+
+    def files_written(self) -> list[Path]:
+        return [*self.result_files(), *filter(None, [self.preview])]
+
+    def check(
+        self, inputs: Collection[FileIdentity], *, overwrite: bool, create_folder: bool = False
+    ) -> None:
+        """Refuse what cannot be written, or would destroy something."""
+        if self.complex and self.kind == ".png":
+            raise InputError("a .png cannot be complex. Write .cfl, .npy or .nii, or leave out --complex.")
+        if self.keep_patient and self.kind != DICOM:
+            raise InputError(
+                "only DICOM can name the patient. Add --format dicom, or leave out --keep-patient."
+            )
+        for path in self.files_written():
+            if path.is_dir():
+                raise InputError(f"{path} is a folder. Choose another -o.")
+            if path.exists() and (path.stat().st_dev, path.stat().st_ino) in inputs:
+                raise InputError(f"{path} is an input, and inputs are never replaced. Choose another -o.")
+        if not overwrite and (existing := self.existing()):
+            raise InputError(f"{existing[0]} exists. Pass --overwrite to replace it, or choose another -o.")
+        check_writable(self.beside.parent, create=create_folder or self.kind == DICOM)
+
+    def existing(self) -> list[Path]:
+        return [path for path in self.result_files() if path.exists()]
 
 
-def files_written(target: Path) -> list[Path]:
-    return [path for path in (*result_files(target), preview_of(target)) if path is not None]
-
-
-def identities(paths: Iterable[Path]) -> set[FileIdentity]:
+def identities(paths: Iterable[Path]) -> frozenset[FileIdentity]:
     """The existing files behind these names, whatever links lead to them."""
     files = [file for path in paths for file in _files_if_readable(path) if file.exists()]
-    return {(status.st_dev, status.st_ino) for status in map(Path.stat, files)}
-
-
-def check_spares_inputs(target: Path, inputs: set[FileIdentity]) -> None:
-    for path in files_written(target):
-        if path.is_dir():
-            raise InputError(f"{path} is a folder. Choose another -o.")
-        if path.exists() and (path.stat().st_dev, path.stat().st_ino) in inputs:
-            raise InputError(f"{path} is an input, and inputs are never replaced. Choose another -o.")
-
-
-def check_is_new(target: Path) -> None:
-    for path in result_files(target):
-        if path.exists():
-            raise InputError(f"{path} exists. Pass --overwrite to replace it, or choose another -o.")
+    return frozenset((status.st_dev, status.st_ino) for status in map(Path.stat, files))
 
 
 def check_writable(folder: Path, *, create: bool = False) -> None:
@@ -55,7 +110,7 @@ def check_writable(folder: Path, *, create: bool = False) -> None:
         ) from error
 
 
-def plan_folder(source: Path, output: Path, helpers: set[FileIdentity]) -> dict[Path, Path]:
+def plan_folder(source: Path, output: Path, helpers: frozenset[FileIdentity]) -> dict[Path, Path]:
     """Each scan in `source` with its result in `output`, in a fixed order, leaving out `helpers`."""
     scans = [
         path

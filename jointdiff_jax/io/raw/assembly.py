@@ -54,6 +54,13 @@ def assemble(readouts: Readouts, options: ReadOptions, resources: ExitStack) -> 
         )
         notes.append(f"{calibration} calibration lines {fate}")
     noise = _noise(readouts, imaging[0], averages=counts["average"] if cartesian else 1)
+    # A slice may be moved or turned between its frames, and the coils then differ.
+    depths = np.arange(len(firsts)) % (len(firsts) // len(frames))
+    places = np.c_[
+        firsts["slice"], depths, firsts["position"].round(1), firsts["directions"].reshape(-1, 9).round(3)
+    ]
+    positions = np.unique(np.nan_to_num(places), axis=0, return_inverse=True)[1].ravel()
+    scan = replace(scan, positions=positions, names_its_frames=positions.max() + 1 < len(positions))
     return replace(scan, counters=counters, noise=noise, notes=(*scan.notes, *notes))
 
 

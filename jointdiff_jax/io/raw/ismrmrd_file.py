@@ -1,10 +1,11 @@
 """ISMRMRD files: a group with an XML header and one record for each readout."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.arrays import hdf5
 from jointdiff_jax.io.raw.assembly import assemble
-from jointdiff_jax.io.raw.ismrmrd_header import parse_encodings
+from jointdiff_jax.io.raw.ismrmrd_header import parse_encodings, parse_header
 from jointdiff_jax.io.raw.positions import Paths, onto_lines
 from jointdiff_jax.io.raw.readouts import COUNTERS, READOUT, USER_COUNTERS, Kind, Loader, Readouts
 from jointdiff_jax.io.scan import ReadOptions, Scan
@@ -29,17 +30,38 @@ def find_groups(file: h5py.File) -> list[str]:
     ]
 
 
+class Records(NamedTuple):
+    heads: np.ndarray  # ISMRMRD's acquisition headers (readout,)
+    load: Callable[
+        [np.ndarray], Iterable[Mapping[str, np.ndarray]]
+    ]  # rows of a READOUT table -> data and traj
+    size: int  # in bytes
+
+
 def read_scan(file: h5py.File, options: ReadOptions, resources: ExitStack) -> Scan:
     group = file[_choose_group(find_groups(file), options.key)]
     records = group["data"]
     hdf5.check_size(records)
     if not len(records):
         raise InputError("it has a header but no readouts. Export it again.")
-    encodings = parse_encodings(hdf5.read_text(group["xml"]))
     heads = np.concatenate(
         [records[at : at + _BLOCK]["head"].copy() for at in range(0, len(records), _BLOCK)]
     )
-    table = _describe(heads, from_siemens=any(encoding.from_siemens for encoding in encodings))
+
+    def load(rows: np.ndarray) -> Iterator[Mapping[str, np.ndarray]]:
+        for start in range(0, len(rows), _BLOCK):
+            addresses, order = np.unique(rows["address"][start : start + _BLOCK], return_inverse=True)
+            contiguous = addresses[-1] - addresses[0] + 1 == len(addresses)
+            yield from records[slice(addresses[0], addresses[-1] + 1) if contiguous else addresses][order]
+
+    size = Path(file.filename).stat().st_size
+    return scan_of(hdf5.read_text(group["xml"]), Records(heads, load, size), options, resources)
+
+
+def scan_of(xml: bytes, records: Records, options: ReadOptions, resources: ExitStack) -> Scan:
+    """For the readouts of a file, or of a stream."""
+    (heads, load, size), encodings = records, parse_encodings(xml)
+    table = describe(heads, from_siemens=any(encoding.from_siemens for encoding in encodings))
     imaging, spaces = table["kind"] == Kind.IMAGING, heads["encoding_space_ref"]
     space = int(np.bincount(spaces[imaging if imaging.any() else slice(None)]).argmax())
     if space >= len(encodings):
@@ -61,12 +83,6 @@ def read_scan(file: h5py.File, options: ReadOptions, resources: ExitStack) -> Sc
         encoding = replace(encoding, separate_calibration=True)
     kept = (spaces == space) | is_reference | (table["kind"] == Kind.NOISE)
 
-    def load(rows: np.ndarray) -> Iterator[np.void]:
-        for start in range(0, len(rows), _BLOCK):
-            addresses, order = np.unique(rows["address"][start : start + _BLOCK], return_inverse=True)
-            contiguous = addresses[-1] - addresses[0] + 1 == len(addresses)
-            yield from records[slice(addresses[0], addresses[-1] + 1) if contiguous else addresses][order]
-
     def load_samples(rows: np.ndarray) -> Iterator[np.ndarray]:
         for row, record in zip(rows, load(rows), strict=True):
             yield record["data"].astype(np.float32).view(np.complex64).reshape(row["coils"], row["samples"])
@@ -81,7 +97,6 @@ def read_scan(file: h5py.File, options: ReadOptions, resources: ExitStack) -> Sc
         return list(active.tolist() if len(active) == row["coils"] else range(row["coils"]))
 
     has_points = own.any() and (heads["trajectory_dimensions"][own] >= 2).all()
-    size = Path(file.filename).stat().st_size
     readouts = Readouts(
         table[kept], encoding, load_samples, channels, size, load_points if has_points else None
     )
@@ -90,7 +105,7 @@ def read_scan(file: h5py.File, options: ReadOptions, resources: ExitStack) -> Sc
     scan = assemble(readouts, options, resources)
     others = np.count_nonzero(~kept & (table["kind"] <= Kind.CALIBRATION))
     notes = (f"{others} readouts of other encodings left out",) if others else ()
-    return replace(scan, format="ISMRMRD", notes=scan.notes + notes)
+    return replace(scan, format="ISMRMRD", notes=scan.notes + notes, header=parse_header(xml))
 
 
 def _placed_by_points(readouts: Readouts, load_points: Loader) -> Readouts:
@@ -118,7 +133,7 @@ def _choose_group(groups: list[str], key: str | None) -> str:
     raise InputError(f"its ISMRMRD groups are {', '.join(map(repr, groups))}. Choose one with --key.")
 
 
-def _describe(heads: np.ndarray, *, from_siemens: bool) -> np.ndarray:
+def describe(heads: np.ndarray, *, from_siemens: bool) -> np.ndarray:
     """A READOUT table."""
     table = np.zeros(len(heads), READOUT)
     table["address"] = np.arange(len(heads))

@@ -1,14 +1,40 @@
 """The few facts that are used of an ISMRMRD XML header, which fastMRI files carry too.
 
 The schema classes of `ismrmrd` refuse a header over any missing or unknown element, used or not.
-Nothing about the patient is read.
 """
 
 import math
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from xml.etree import ElementTree
 
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.io.origin import Header
+
+_NUMBER = re.compile(r"\s*[0-9]+\.?[0-9]*([eE][-+]?[0-9]+)?\s*")
+# By DICOM's keywords.
+_NUMBERS = {
+    "RepetitionTime": "sequenceParameters/TR",
+    "InversionTime": "sequenceParameters/TI",
+    "FlipAngle": "sequenceParameters/flipAngle_deg",
+    "MagneticFieldStrength": "acquisitionSystemInformation/systemFieldStrength_T",
+}
+_PATIENT = {
+    "PatientName": "subjectInformation/patientName",
+    "PatientID": "subjectInformation/patientID",
+    "PatientBirthDate": "subjectInformation/patientBirthdate",
+    "PatientSex": "subjectInformation/patientGender",
+    "StudyDate": "studyInformation/studyDate",
+    "StudyTime": "studyInformation/studyTime",
+    "StudyID": "studyInformation/studyID",
+    "StudyInstanceUID": "studyInformation/studyInstanceUID",
+    "StudyDescription": "studyInformation/studyDescription",
+    "AccessionNumber": "studyInformation/accessionNumber",
+    "ReferringPhysicianName": "studyInformation/referringPhysicianName",
+    "ProtocolName": "measurementInformation/protocolName",  # typed by hand, so it may hold a name
+    "FrameOfReferenceUID": "measurementInformation/frameOfReferenceUID",
+}
 
 
 @dataclass(frozen=True)
@@ -38,6 +64,34 @@ def parse_encodings(xml: bytes) -> list[Encoding]:
         return [_encoding(element, root) for element in root.findall("{*}encoding")]
     except (ElementTree.ParseError, ValueError, LookupError) as error:
         raise InputError(f"its XML header is damaged ({error}). Export the file again.") from error
+
+
+def parse_header(xml: bytes) -> Header:
+    """For XML that `parse_encodings` takes. No image needs this, so what is unreadable is left out."""
+    root = ElementTree.fromstring(xml.strip(b"\0 \t\r\n"))
+
+    def positive(texts: Iterable[str | None]) -> list[float]:
+        return [
+            float(text) for text in texts if text and _NUMBER.fullmatch(text) and 0 < float(text) < math.inf
+        ]
+
+    sequence: dict[str, float | str] = {
+        keyword: number for keyword, path in _NUMBERS.items() for number in positive([_text(root, path)])
+    }
+    if re.fullmatch("[A-Z]{3,4}", position := _text(root, "measurementInformation/patientPosition")):
+        sequence["PatientPosition"] = position
+    patient = {keyword: text for keyword, path in _PATIENT.items() if (text := _text(root, path))}
+    for keyword in patient.keys() & {"PatientBirthDate", "StudyDate", "StudyTime"}:
+        patient[keyword] = re.sub("[-:]", "", patient[keyword][: 8 if keyword == "StudyTime" else 10])
+    echo_times = positive(echo.text for echo in root.findall("{*}sequenceParameters/{*}TE"))
+    return Header(sequence=sequence, echo_times=tuple(echo_times), patient=patient)
+
+
+def last_counters(xml: bytes) -> dict[str, int]:
+    """The highest value of each counter that numbers the frames or averages of a slice."""
+    root = ElementTree.fromstring(xml.strip(b"\0 \t\r\n"))
+    names = ("average", "contrast", "phase", "repetition", "set")
+    return {name: int(_number(root, f"encoding/encodingLimits/{name}/maximum") or 0) for name in names}
 
 
 def _encoding(element: ElementTree.Element, root: ElementTree.Element) -> Encoding:

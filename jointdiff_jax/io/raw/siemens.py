@@ -78,17 +78,17 @@ def read_scan(path: Path, options: ReadOptions, resources: ExitStack) -> Scan:
             readouts = replace(
                 readouts, table=np.append(readouts.table, earlier[earlier["kind"] == Kind.NOISE])
             )
-    scan = assemble(readouts, options, resources)
+    scan = replace(assemble(readouts, options, resources), format="Siemens .dat", header=protocol.header())
     if is_placed:
-        return replace(scan, format="Siemens .dat")
+        return scan
     if sequence is not None:
-        return replace(scan, format="Siemens .dat", notes=(*scan.notes, f"positions from {sequence.name}"))
+        return replace(scan, notes=(*scan.notes, f"positions from {sequence.name}"))
     if protocol.is_pulseq:
         probe = scan.read_slice(scan.shape[0] // 2)
         if options.domain is None:
             refuse_epi(probe)
         pulseq.check_is_plain(probe)
-    return replace(scan, format="Siemens .dat")
+    return scan
 
 
 def _measurements(file: BinaryIO, size: int, multi_raid: bool) -> list[range]:

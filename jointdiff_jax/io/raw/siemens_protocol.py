@@ -9,10 +9,18 @@ from typing import Any, BinaryIO
 import numpy as np
 from twixtools import geometry, twixprot
 
+from jointdiff_jax.io.origin import Header
 from jointdiff_jax.io.raw.ismrmrd_header import Encoding, Space
 
 _TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral"}
 _THREE_DIMENSIONAL = 4
+_INVERSIONS = (1, 2)  # slice-selective, or not
+_PATIENT = {
+    "PatientName": "tPatientName",
+    "PatientID": "PatientID",
+    "PatientBirthDate": "PatientBirthDay",
+    "FrameOfReferenceUID": "FrameOfReference",
+}
 _INTEGRATED_CALIBRATION = (1, 2)
 _NOISE_BANDWIDTH = 0.793  # of the receiver's filter, as siemens_to_ismrmrd writes it
 # For each channel: its element, an FFT scale, and the real and imaginary part of its correction factor.
@@ -39,6 +47,30 @@ class Protocol:
     @property
     def dwell_us(self) -> float:
         return (self._fields.get("sRXSPEC", {}).get("alDwellTime") or [0])[0] / 1000
+
+    def header(self) -> Header:
+        fields, is_own = self._fields, not self.is_pulseq  # whose protocol has placeholders for the times
+
+        def text(name: str) -> str:
+            found = (
+                re.search(rf'<Param\w+\."{name}">\s*\{{\s*"?([^"{{}}]*?)"?\s*\}}', own) for own in self._texts
+            )
+            return next((match[1] for match in found if match and match[1]), "")
+
+        def times(name: str) -> list[float]:
+            return [
+                value / 1000 for value in fields.get(name) or [] if isinstance(value, int | float) and is_own
+            ]
+
+        sequence: dict[str, float | str] = dict(zip(["RepetitionTime"], times("alTR"), strict=False))
+        if is_own and isinstance(angle := (fields.get("adFlipAngleDegree") or [None])[0], int | float):
+            sequence["FlipAngle"] = angle
+        if fields.get("sPrepPulses", {}).get("ucInversion") in _INVERSIONS:
+            sequence |= zip(["InversionTime"], times("alTI"), strict=False)
+        if re.fullmatch("[A-Z]{3,4}", position := text("PatientPosition")):
+            sequence["PatientPosition"] = position
+        patient = {keyword: value for keyword, name in _PATIENT.items() if (value := text(name))}
+        return Header(sequence=sequence, echo_times=tuple(times("alTE")), patient=patient)
 
     def elements(self) -> list[str]:
         """The names of the coil elements, in the order of their channels."""

@@ -4,40 +4,45 @@ import collections
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 
+import jax
 import numpy as np
 from ml_collections import ConfigDict
 from threadpoolctl import threadpool_limits
 
+from jointdiff_jax.aliases import PyTree
+from jointdiff_jax.compilation import tuned_jit
+from jointdiff_jax.training.data.augmentation import augmented
 from jointdiff_jax.training.data.image_cache import ImageCache
-from jointdiff_jax.training.data.patches import make_patch
+from jointdiff_jax.training.data.patches import Cut, cut_patch
 from jointdiff_jax.training.objective import Batch
 
 _BATCHES_AHEAD = 3
 
 
-def make_batch(
-    cache: ImageCache,
-    pool: np.ndarray,
-    data: ConfigDict,
-    *,
-    seed: int,
-    step: int,
-    examples: Iterable[int],
-    channels: int,
-) -> Batch:
-    """Those `examples` of a step's batch, cut from the images numbered in `pool`."""
-    patches, is_complex = [], []
+_augmented = tuned_jit(augmented, static_argnames=("patch", "channels", "gradient_echoes"))
+
+
+def cut_batch(
+    cache: ImageCache, pool: np.ndarray, data: ConfigDict, *, seed: int, step: int, examples: Iterable[int]
+) -> Cut:
+    """All the host's work: those `examples` of a step's batch, cut from the images numbered in `pool`."""
+    cuts = []
     for example in examples:
         rng = np.random.default_rng([seed, step, example])
-        is_complex.append(rng.random() < data.complex_fraction)
-        patches.append(make_patch(cache[pool[rng.integers(len(pool))]], data, is_complex[-1], rng))
-    stacked = np.stack(patches)
-    return Batch(np.stack([stacked.real, stacked.imag][:channels], axis=-1), np.array(is_complex))
+        is_complex = rng.random() < data.complex_fraction
+        cuts.append(cut_patch(cache[pool[rng.integers(len(pool))]], data, is_complex, rng))
+    return jax.tree.map(lambda *parts: np.array(parts), *cuts)
 
 
-def prefetched(make: Callable[[int], Batch], steps: range, *, threads: int) -> Generator[Batch]:
+def augment(cuts: Cut, data: ConfigDict, channels: int) -> Batch:
+    return _augmented(
+        cuts, patch=data.patch, channels=channels, gradient_echoes=data.gradient_echo_fraction > 0
+    )
+
+
+def prefetched(make: Callable[[int], PyTree], steps: range, *, threads: int) -> Generator[PyTree]:
     """`make(step)` for each step in order, computed in background threads."""
-    pending: collections.deque[Future[Batch]] = collections.deque()
+    pending: collections.deque[Future[PyTree]] = collections.deque()
     # After each small product, BLAS's idle threads would spin on the cores that XLA needs.
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as workers:
         for step in steps:

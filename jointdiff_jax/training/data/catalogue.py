@@ -76,7 +76,7 @@ def decode(
             write(pixels)
             digest.update(pixels)
             shapes.append(image.shape)
-        subjects += [_subject(name, stated_subject, data.subject_pattern)] * len(images)
+        subjects += [subject_of(name, stated_subject, data.subject_pattern)] * len(images)
     if not shapes:
         raise InputError(
             f"No training images were found{_examples(skipped)}. "
@@ -85,7 +85,7 @@ def decode(
     return Catalogue(shapes, subjects, skipped, digest.hexdigest())
 
 
-def _subject(name: str, stated: str, pattern: str) -> str:
+def subject_of(name: str, stated: str, pattern: str) -> str:
     match = re.search(pattern, name)
     return (match[0] if match else "") or stated or name
 

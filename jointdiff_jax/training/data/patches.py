@@ -1,122 +1,124 @@
-"""Training examples cut from magnitude images.
+"""The host's part of a training example: a cut from an image, and the random numbers that alter it."""
 
-A scan differs from an archived magnitude image: it is sharp up to the edge of k-space, shaded by its coils,
-and has a phase. Augmentation adds all three, so that no raw data are needed to train.
-"""
-
-import functools
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 from ml_collections import ConfigDict
 
-_MARGIN = 4  # cut off after resampling, with the ringing of the patch's own border
+from jointdiff_jax.aliases import Array
+
+MARGIN = 4  # cut off after resampling, with the ringing of the patch's own border
 _EMPTY_BELOW = 0.04
+_FEW = 8  # bumps a side, at most, in a smooth field
 
 
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+class Field(NamedTuple):
+    """A smooth random field: the heights of (side, side) bumps, in a padded array."""
+
+    side: Array
+    heights: Array
+
+
+class Looks(NamedTuple):
+    """What makes a cut look like a scan; see augmentation.py."""
+
+    size: Array  # of the cut, inside its padded array
+    tone: Array  # (3,): the noise floor, gamma and gain
+    shading: Field
+    is_complex: Array
+    offset: Array
+    drift: Field
+    by_tissue: Array  # (2,): the rate and the start of a phase that follows brightness
+    tissue: Field
+    rough: Field
+    ramp: Array
+    fat: Array  # (4,): the brightness where fat begins, that border's width, and fat's complex factor
+    fat_border: Field
+    air: Array  # (3,): the brightness of air, the main field's angle, and the dipole field's strength
+    echo_drift: Field
+
+
+class Cut(NamedTuple):
+    pixels: Array  # (row, column), float16
+    is_complex: Array
+    looks: Looks | None  # None without augmentation
+    turns: Array  # (2,): quarter turns, and whether to transpose
+
+
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
-@functools.lru_cache(maxsize=1024)
-def _bumps(size: int, count: int) -> np.ndarray:
-    """Gaussians (size, count) spread over `size` pixels, each row of unit norm."""
-    distance = np.linspace(0, count - 1, size)[:, None] - np.arange(count)
-    bumps = np.exp(-np.minimum(distance**2, 30))
-    return (bumps / np.linalg.norm(bumps, axis=1, keepdims=True)).astype(np.float32)
+def crop(image: np.ndarray, size: int, rng: np.random.Generator | None, frame: int = 0) -> np.ndarray:
+    """A square of `size` at a random place or, without `rng`, the centre; zero beyond the image.
 
-
-def _field(rng: np.random.Generator, size: int, count: int) -> np.ndarray:
-    """A smooth random field (size, size) of unit variance with about `count` bumps a side."""
-    bumps = _bumps(size, count)
-    return bumps @ rng.standard_normal((count, count), np.float32) @ bumps.T
-
-
-def _blur(image: np.ndarray, count: int) -> np.ndarray:
-    bumps = _bumps(len(image), count)
-    gather, spread = bumps / bumps.sum(0), bumps / bumps.sum(1, keepdims=True)
-    return spread @ (gather.T @ image @ gather) @ spread.T
-
-
-def _crop(image: np.ndarray, size: int, rng: np.random.Generator | None) -> np.ndarray:
-    """A square (size, size) at a random place or, without `rng`, the centre; zero beyond the image."""
+    It lies in the first corner of an array of (frame, frame).
+    """
     starts = [
         max(n - size, 0) // 2 if rng is None else rng.integers(max(n - size, 0) + 1) for n in image.shape
     ]
-    part = np.asarray(image[starts[0] : starts[0] + size, starts[1] : starts[1] + size], np.float32)
-    return np.pad(part, [((size - n) // 2, (size - n + 1) // 2) for n in part.shape])
+    part = image[starts[0] : starts[0] + size, starts[1] : starts[1] + size]
+    square, (top, left) = (
+        np.zeros((max(frame, size),) * 2, image.dtype),
+        ((size - n) // 2 for n in part.shape),
+    )
+    square[top : top + part.shape[0], left : left + part.shape[1]] = part
+    return square
 
 
-def _tissue_phase(magnitude: np.ndarray, side: int, rng: np.random.Generator) -> np.ndarray:
-    """The phase that smooth coils leave in the image: drift, chemical shift, flow and susceptibility."""
-    size = len(magnitude)
-    offset = rng.uniform(-np.pi, np.pi) if rng.random() < 0.1 else rng.normal(0, 0.2)
-    phase = offset + _log_uniform(rng, 0.02, 0.6) * _field(rng, size, int(rng.integers(2, side // 10 + 3)))
-    mean = _blur(magnitude, side // 5 + 2)
-    # Layered tissue such as the scalp has a far rougher phase than the inside of an organ.
-    layered = np.minimum(_blur(np.abs(magnitude - mean), side // 5 + 2) / (mean + 0.02) / 0.35, 1) ** 2
-    by_tissue = np.sin(magnitude / (magnitude.max() + 1e-6) * rng.uniform(2, 8) + rng.uniform(0, 2 * np.pi))
-    phase += _log_uniform(rng, 0.03, 1.2) * (layered + 0.1) * by_tissue * _field(rng, size, 3)
-    rough = _field(rng, size, int(rng.integers(side // 6 + 2, side // 2 + 3)))
-    return (phase + _log_uniform(rng, 0.02, 0.7) * (layered + 0.05) * rough).astype(np.float32)
+def draw_looks(size: int, side: int, data: ConfigDict, is_complex: bool, rng: np.random.Generator) -> Looks:
+    """For a cut of `size` that becomes a patch of `side`. Stored runs resume with draws in this order."""
 
+    def field(strength: float = 0, count: int = 0, most: int = _FEW) -> Field:
+        heights = np.zeros((most, most), np.float32)
+        heights[:count, :count] = strength * rng.standard_normal((count, count), np.float32)
+        return Field(np.array(max(count, 2), np.int32), heights)
 
-def _water_and_fat(magnitude: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A complex factor: bright tissue turns against the rest, and the two cancel where they meet."""
-    size = len(magnitude)
-    brightness = _blur(magnitude, size // 2) / (np.percentile(magnitude[::4, ::4], 95) + 1e-3)
-    border = rng.uniform(0.35, 0.9) + rng.uniform(0, 0.25) * _field(rng, size, int(rng.integers(2, 8)))
-    fat = (1 + np.tanh((brightness - border) / _log_uniform(rng, 0.02, 0.2))) / 2
-    turn = np.complex64(_log_uniform(rng, 0.5, 1.3) * np.exp(1j * rng.uniform(-np.pi, np.pi)))
-    return 1 + fat * (turn - 1)
-
-
-def _susceptibility_phase(magnitude: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The dipole field of whatever is dark, taken for air or bone, with the main field at a random angle."""
-    air = np.exp(-((_blur(magnitude, len(magnitude) // 6) / rng.uniform(0.05, 0.2)) ** 2))
-    rows, columns = scipy.fft.fftfreq(len(air))[:, None], scipy.fft.rfftfreq(len(air))
-    dipole = np.cos(2 * (np.arctan2(rows, columns) + rng.uniform(0, np.pi))).astype(np.float32)
-    return _log_uniform(rng, 0.3, 4) * scipy.fft.irfft2(scipy.fft.rfft2(air) * dipole, air.shape)
-
-
-def _gradient_echo(image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Add the phase that no spin echo refocuses, less the mean turn that this gives, which coils absorb."""
-    magnitude = np.abs(image)
-    factor = _water_and_fat(magnitude, rng) if rng.random() < 0.75 else 1
-    if rng.random() < 0.6:
-        factor = factor * np.exp(1j * _susceptibility_phase(magnitude, rng))
-    drift = _log_uniform(rng, 0.1, 1.5) * _field(rng, len(image), int(rng.integers(2, 6)))
-    factor = factor * np.exp(1j * drift)
-    return image * factor * np.exp(-1j * np.angle(np.sum(magnitude**2 * factor)))
-
-
-def _resample(image: np.ndarray, side: int, ramp: float) -> np.ndarray:
-    """Keep the central (side, side) of k-space, tilted by `ramp` as decay along an echo train tilts it."""
-    frequency = np.fft.fftfreq(side, 1 / side).astype(int)
-    kspace = scipy.fft.fft2(image, norm="forward")[np.ix_(frequency, frequency)]
-    return scipy.fft.ifft2(kspace * np.exp(ramp * frequency / side).astype(np.float32), norm="forward")
-
-
-def make_patch(image: np.ndarray, data: ConfigDict, is_complex: bool, rng: np.random.Generator) -> np.ndarray:
-    """One example (patch, patch), complex64, from a magnitude image (row, column) in [0, 1]."""
-    if not data.augment:
-        return _crop(image, data.patch, None if data.centre_crop else rng).astype(np.complex64)
-    side = data.patch + 2 * _MARGIN
-    size = scipy.fft.next_fast_len(max(side, round(side * _log_uniform(rng, *data.zoom))))
-    for _ in range(3):
-        magnitude = _crop(image, size, rng)
-        if magnitude.mean() > _EMPTY_BELOW:
-            break
-    # Air in a magnitude image sits on the noise floor; in a complex one it does not.
-    magnitude = np.maximum(magnitude - rng.uniform(0, 0.03), 0) ** _log_uniform(rng, 0.75, 1.3)
-    magnitude *= _log_uniform(rng, 0.6, 2.0) * np.exp(rng.uniform(0, 0.25) * _field(rng, size, 3))
+    tone = rng.uniform(0, 0.03), log_uniform(rng, 0.75, 1.3), log_uniform(rng, 0.6, 2.0)
+    shading = field(rng.uniform(0, 0.25), 3)
+    offset, ramp, by_tissue, fat, air = 0.0, 0.0, (0.0, 0.0), (1.0, 1.0, 1.0, 0.0), (1.0, 0.0, 0.0)
+    most_drift, most_rough = side // 10 + 2, side // 2 + 2
+    drift, rough, tissue = field(most=most_drift), field(most=most_rough), field()
+    fat_border = echo_drift = tissue
     if is_complex:
-        phase = _tissue_phase(magnitude, side, rng)
-        signal, ramp = magnitude * (np.cos(phase) + 1j * np.sin(phase)), rng.normal(0, 0.3)
-        if data.gradient_echo_fraction and rng.random() < data.gradient_echo_fraction:
-            signal = _gradient_echo(signal, rng)
-        patch = _resample(signal, side, ramp)
-    else:
-        patch = np.abs(_resample(magnitude, side, 0))
-    patch = np.rot90(patch[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN], int(rng.integers(4)))
-    return (patch.T if rng.random() < 0.5 else patch).astype(np.complex64)
+        offset = rng.uniform(-np.pi, np.pi) if rng.random() < 0.1 else rng.normal(0, 0.2)
+        drift = field(log_uniform(rng, 0.02, 0.6), int(rng.integers(2, most_drift + 1)), most_drift)
+        by_tissue = rng.uniform(2, 8), rng.uniform(0, 2 * np.pi)
+        tissue = field(log_uniform(rng, 0.03, 1.2), 3)
+        rough = field(1, int(rng.integers(side // 6 + 2, most_rough + 1)), most_rough)
+        rough, ramp = Field(rough.side, rough.heights * log_uniform(rng, 0.02, 0.7)), rng.normal(0, 0.3)
+    if is_complex and data.gradient_echo_fraction and rng.random() < data.gradient_echo_fraction:
+        if rng.random() < 0.75:
+            turn = log_uniform(rng, 0.5, 1.3) * np.exp(1j * rng.uniform(-np.pi, np.pi))
+            fat = rng.uniform(0.35, 0.9), log_uniform(rng, 0.02, 0.2), turn.real, turn.imag
+            fat_border = field(rng.uniform(0, 0.25), int(rng.integers(2, 8)))
+        if rng.random() < 0.6:
+            air = rng.uniform(0.05, 0.2), rng.uniform(0, np.pi), log_uniform(rng, 0.3, 4)
+        echo_drift = field(log_uniform(rng, 0.1, 1.5), int(rng.integers(2, 6)))
+
+    def plain(numbers: object) -> np.ndarray:
+        return np.array(numbers, np.float32)
+
+    return Looks(
+        np.array(size, np.int32), plain(tone), shading, np.array(is_complex), plain(offset), drift,
+        plain(by_tissue), tissue, rough, plain(ramp), plain(fat), fat_border, plain(air), echo_drift,
+    )  # fmt: skip
+
+
+def cut_patch(image: np.ndarray, data: ConfigDict, is_complex: bool, rng: np.random.Generator) -> Cut:
+    """From a magnitude image (row, column) in [0, 1]. All cuts of one recipe have the same shapes."""
+    if not data.augment:
+        pixels = crop(image, data.patch, None if data.centre_crop else rng)
+        return Cut(pixels, np.array(is_complex), None, np.zeros(2, np.int32))
+    side = data.patch + 2 * MARGIN
+    size, frame = (
+        scipy.fft.next_fast_len(max(side, round(side * zoom)))
+        for zoom in (log_uniform(rng, *data.zoom), data.zoom[1])
+    )
+    for _ in range(3):
+        pixels = crop(image, size, rng, frame)
+        if pixels[:size, :size].astype(np.float32).mean() > _EMPTY_BELOW:
+            break
+    looks = draw_looks(size, side, data, is_complex, rng)
+    return Cut(pixels, np.array(is_complex), looks, np.array([rng.integers(4), rng.random() < 0.5], np.int32))

@@ -1,8 +1,10 @@
 """Read magnitude images from the files of an archive."""
 
+import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import h5py
 import nibabel
@@ -14,6 +16,7 @@ from jointdiff_jax.training.data.slicing import evenly_spaced, magnitude, unit_r
 
 _MOST_TIME_POINTS = 4
 _DICOM_PREAMBLE = 128
+_NOT_MAGNITUDE = {"P", "PHASE", "PHASE MAP", "REAL", "IMAGINARY"}
 
 
 class Contents(NamedTuple):
@@ -102,11 +105,60 @@ def _read_dicom(path: Path, data: ConfigDict) -> Contents:
     colours = header.get("PhotometricInterpretation", "")
     if not colours.startswith("MONOCHROME"):
         raise ValueError(f"a colour image ({colours})")
-    if {"P", "PHASE"} & set(np.atleast_1d(header.get("ImageType", []))[2:]):
-        raise ValueError("a phase image")
+    is_magnitude = _magnitude_frames(header)
+    if not any(is_magnitude):
+        raise ValueError("a phase image, or a real or imaginary part")
     frames = pydicom.pixels.apply_modality_lut(header.pixel_array, header)
-    frames = frames.reshape(-1, header.Rows, header.Columns).astype(np.float32)
+    frames = frames.reshape(-1, header.Rows, header.Columns).astype(np.float32)[is_magnitude]
+    if "MOSAIC" in np.atleast_1d(header.get("ImageType", [])):
+        frames = _mosaic_tiles(header, frames[0])
     if colours == "MONOCHROME1":  # white is the lowest value
         frames = frames.max() - frames
     subject = header.get("PatientID") or header.get("StudyInstanceUID") or header.get("SeriesInstanceUID")
     return Contents(frames, str(subject or ""))
+
+
+def _magnitude_frames(header: Any) -> list[bool]:
+    """An enhanced file says what it holds for all its frames, or for each."""
+    shared = header.get("SharedFunctionalGroupsSequence") or []
+    count = int(header.get("NumberOfFrames") or 1)
+
+    def is_magnitude(own: list[Any]) -> bool:
+        for described in [
+            *(item for group in own for item in group.get("MRImageFrameTypeSequence", [])),
+            header,
+        ]:
+            if (component := described.get("ComplexImageComponent", "MIXED")) != "MIXED":
+                return component == "MAGNITUDE"
+            if "FrameType" in described or described is header:
+                kinds = described.get("FrameType") or header.get("ImageType", [])
+                return not _NOT_MAGNITUDE & set(np.atleast_1d(kinds)[2:]) and "MIXED" not in described.get(
+                    "ComplexImageComponent", ""
+                )
+        return False
+
+    each = header.get("PerFrameFunctionalGroupsSequence") or []
+    return [is_magnitude([*each[frame : frame + 1], *shared]) for frame in range(count)]
+
+
+def _mosaic_tiles(header: Any, mosaic: np.ndarray) -> np.ndarray:
+    """Siemens lays a volume's slices side by side, and keeps their number in private fields."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the module calls itself experimental
+        from nibabel.nicom import csareader
+
+    count = getattr(header.get((0x0019, 0x100A)), "value", None)
+    if isinstance(count, bytes):
+        count = int.from_bytes(count, "little")
+    if not count and (private := csareader.get_csa_header(header)):
+        count = csareader.get_n_mosaic(private)
+    matrix = max(header.get("AcquisitionMatrix") or [0])
+    across = math.ceil(math.sqrt(count)) if count else matrix and max(mosaic.shape) / matrix
+    if not across or any(size % across for size in mosaic.shape):
+        raise ValueError("a mosaic that does not say how many slices it has")
+    rows, columns = (int(size // across) for size in mosaic.shape)
+    return (
+        mosaic.reshape(int(across), rows, -1, columns)
+        .swapaxes(1, 2)
+        .reshape(-1, rows, columns)[: count or None]
+    )

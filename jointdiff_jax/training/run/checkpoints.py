@@ -1,5 +1,7 @@
 """Orbax checkpoints: a tree of arrays, and a JSON record of what the run is and has done."""
 
+import contextlib
+import json
 import logging
 from pathlib import Path
 from typing import Any
@@ -23,6 +25,16 @@ class Checkpoints:
             max_to_keep=_KEPT, enable_async_checkpointing=False, cleanup_tmp_directories=True
         )
         self._manager = ocp.CheckpointManager(folder.resolve(), options=options)
+
+    @staticmethod
+    def peek(folder: Path) -> dict[str, Any]:
+        """The latest record that can be read, without touching the folder; empty if there is none."""
+        for path in sorted(
+            folder.glob("[0-9]*/record/metadata"), key=lambda own: own.parts[-3].zfill(20), reverse=True
+        ):
+            with contextlib.suppress(OSError, ValueError, TypeError):
+                return dict(json.loads(path.read_bytes()))
+        return {}
 
     @property
     def latest_step(self) -> int | None:
@@ -55,7 +67,21 @@ class Checkpoints:
         try:
             return self._manager.restore(self.latest_step, args=ocp.args.Composite(**{name: request}))[name]
         except Exception as error:  # Orbax and TensorStore report damage with many types, even bare ones
+            if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+                raise
+            _read_through(self._folder / str(self.latest_step))
             raise InputError(
                 f"The checkpoint {self._folder / str(self.latest_step)} is damaged ({type(error).__name__}). "
                 "Move it away to resume from the one before."
             ) from error
+
+
+def _read_through(path: Path) -> None:
+    """Raise the `OSError` of whatever cannot be read: a missing permission or a failing disk is no damage."""
+    if path.is_dir():
+        for child in path.iterdir():
+            _read_through(child)
+    else:
+        with path.open("rb") as file:
+            while file.read(2**24):
+                pass

@@ -15,34 +15,34 @@ from jointdiff_jax.training.run.progress import Metrics
 
 
 class RunFolder:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, *, for_varnet: bool = False) -> None:
         self.path = path
         self.recipe = path / "recipe.json"
         self.images = path / "images"
         self.checkpoints = path / "checkpoints"
-        self.prior = path / "prior.npz"
+        self.result = path / ("varnet.safetensors" if for_varnet else "prior.npz")
         self.metrics = path / "metrics.csv"
         self.loss_picture = path / "loss.png"
         self.denoising_picture = path / "denoising.png"
 
     def is_run(self) -> bool:
         try:
-            return {"network", "noise", "optimizer"} <= set(json.loads(self.recipe.read_text()))
+            return {"network", "data", "optimizer"} <= set(json.loads(self.recipe.read_text()))
         except (OSError, ValueError, TypeError):
             return False
 
     @contextmanager
     def claimed(self, recipe: dict[str, Any]) -> Iterator[None]:
         """Create or take over the folder, unless that could destroy something."""
-        results = (self.prior, self.metrics, self.loss_picture, self.denoising_picture)
+        results = (self.result, self.metrics, self.loss_picture, self.denoising_picture)
         if not self.is_run():
             for path in (*results, self.recipe, self.images, self.checkpoints):
                 if path.exists():
                     raise InputError(f"{path} exists and is not from a training run. Choose another -o.")
-        elif self.prior.exists() and not any(self.checkpoints.glob("[0-9]*")):
+        elif self.result.exists() and not any(self.checkpoints.glob("[0-9]*")):
             raise InputError(
                 f"{self.path} has a prior but no checkpoints to resume from. "
-                f"Choose another -o, with --init {self.prior} to go on from its weights."
+                f"Choose another -o, with --init {self.result} to go on from its weights."
             )
         if self.path.is_file():
             raise InputError(f"{self.path} is a file, and a run needs a folder. Choose another -o.")

@@ -1,34 +1,33 @@
 """A run's state and the loop that advances it."""
 
+import copy
+import functools
 import math
 import signal
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from typing import Any
 
 import jax
 import numpy as np
 from flax import nnx
 from ml_collections import ConfigDict
 
+from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.prior.file import save_prior
-from jointdiff_jax.prior.model import Network, Prior
-from jointdiff_jax.training.data.batches import make_batch, prefetched
-from jointdiff_jax.training.data.image_cache import ImageCache
-from jointdiff_jax.training.data.split import Split, balanced
-from jointdiff_jax.training.objective import Batch
+from jointdiff_jax.prior.model import Prior
+from jointdiff_jax.training.data.batches import prefetched
 from jointdiff_jax.training.run.checkpoints import Checkpoints
 from jointdiff_jax.training.run.folder import RunFolder
 from jointdiff_jax.training.run.parallel import Layout, any_process, to_host
-from jointdiff_jax.training.run.pictures import draw_denoising, draw_losses
+from jointdiff_jax.training.run.pictures import draw_losses
 from jointdiff_jax.training.run.progress import Progress
 from jointdiff_jax.training.run.provenance import model_card, plain_recipe, weights_digest
-from jointdiff_jax.training.step import compile_step, initial_state, with_weights
-from jointdiff_jax.training.validation import Validation
-
-_PICTURE_EXAMPLES = 4
+from jointdiff_jax.training.step import Bend, compile_step, initial_state, learning_rate_at, with_weights
+from jointdiff_jax.training.tasks.task import Task
+from jointdiff_jax.varnet.network import VarNet
 
 
 @contextmanager
@@ -56,31 +55,27 @@ class Trainer:
 
     def __init__(
         self,
-        network: Network,
+        network: PyTree,
         config: ConfigDict,
         *,
-        cache: ImageCache,
-        split: Split,
+        task: Task,
         folder: RunFolder,
         checkpoints: Checkpoints,
-        init: Prior | None,
+        init: Prior | VarNet | None,
         quiet: bool,
     ) -> None:
-        self._config, self._cache, self._split, self._init = config, cache, split, init
+        self._config, self._task, self._init = config, task, init
         self._folder, self._checkpoints = folder, checkpoints
         self._is_first = jax.process_index() == 0
         self._layout = Layout()
-        self._pool = balanced(split.training, cache.catalogue.subjects, config.data.subject_balance)
         fixed = nnx.to_pure_dict(nnx.state(network, nnx.Not(nnx.Param)))
         arrays = self._layout.replicate({"state": initial_state(network, config), "fixed": fixed})
-        rows = []
+        rows, self._bent = [], None
         if checkpoints.latest_step is not None:
-            arrays, rows = checkpoints.read_arrays(arrays), checkpoints.read_record()["metrics"]
+            record = checkpoints.read_record()
+            arrays, rows, self._bent = checkpoints.read_arrays(arrays), record["metrics"], self._bend(record)
         self._state, self._fixed = arrays["state"], arrays["fixed"]
         self._network = with_weights(network, to_host(self._fixed))
-        self._validation = None
-        if self._is_first and len(split.validation):
-            self._validation = Validation(cache, split.validation, config, channels=network.channels)
         self.progress = Progress(rows, steps=config.steps, batch_size=config.batch_size, quiet=quiet)
 
     def run(self) -> int | None:
@@ -90,16 +85,19 @@ class Trainer:
             self._write_results()  # a kill may have come between a checkpoint and its prior
         else:
             self._report()
-        step = compile_step(self._network, config, self._layout.replicated)
+        step = compile_step(self._network, config, self._layout.replicated, self._bent)
         steps = range(progress.step, config.steps)
-        batches = prefetched(self._own_batch, steps, threads=config.compute.data_threads)
+        own_batch = functools.partial(
+            self._task.own_batch, examples=self._layout.own_examples(config.batch_size)
+        )
+        batches = prefetched(own_batch, steps, threads=config.compute.data_threads)
         with _deferred_signals() as signals, closing(batches), closing(progress):
             saved_at = time.monotonic()
             for number in steps:
                 asked_at = time.monotonic()
                 batch = self._layout.divide(next(batches), config.batch_size)
                 waited = time.monotonic() - asked_at
-                self._state, loss = step(self._state, batch)
+                self._state, loss = step(self._state, self._task.prepare(batch))
                 progress.advance(self._checked(float(loss), number + 1), waited=waited)
                 is_due = time.monotonic() - saved_at >= config.report.checkpoint_seconds
                 must_stop, is_due = any_process(bool(signals), is_due)
@@ -112,16 +110,13 @@ class Trainer:
                     return signals[0] if signals else int(signal.SIGTERM)
         return None
 
-    def _own_batch(self, step: int) -> Batch:
-        return make_batch(
-            self._cache,
-            self._pool,
-            self._config.data,
-            seed=self._config.seed,
-            step=step,
-            examples=self._layout.own_examples(self._config.batch_size),
-            channels=self._network.channels,
-        )
+    def _bend(self, record: dict[str, Any]) -> Bend | None:
+        """A change of the run's length bends the learning rate's schedule."""
+        bend = Bend(*record["bend"]) if record.get("bend") else None
+        step, before = record["metrics"][-1]["step"], copy.deepcopy(self._config)
+        before.steps = record["recipe"]["steps"]
+        then, now = (float(learning_rate_at(step - 1, own, bend)) for own in (before, self._config))
+        return bend if then == now else Bend(step, then)
 
     def _checked(self, value: float, step: int) -> float:
         if math.isfinite(value):
@@ -133,11 +128,12 @@ class Trainer:
             f"run with a lower optimizer.learning_rate{'' if last is None else ' and that prior as --init'}."
         )
 
-    def _averaged_network(self) -> Network:
+    def _averaged_network(self) -> PyTree:
         return with_weights(self._network, jax.device_put(to_host(self._state.average)))
 
     def _report(self) -> None:
-        loss = self._validation.loss(self._averaged_network()) if self._validation else None
+        validates = self._is_first and len(self._task.split.validation)
+        loss = self._task.validation_loss(self._averaged_network()) if validates else None
         self.progress.add_row(loss)
         if self._is_first:
             self._folder.write_metrics(self.progress.rows)
@@ -150,7 +146,8 @@ class Trainer:
         record = {
             "recipe": plain_recipe(self._config),
             "init": weights_digest(self._init),
-            "images": self._cache.catalogue.digest,
+            "images": self._task.digest,
+            "bend": self._bent,
             "metrics": self.progress.rows,
         }
         self._checkpoints.save(self.progress.step, {"state": self._state, "fixed": self._fixed}, record)
@@ -159,14 +156,8 @@ class Trainer:
     def _write_results(self) -> None:
         if not self._is_first:
             return
-        config, rows, network = self._config, self.progress.rows, self._averaged_network()
-        card = model_card(config, self._split, self._init, rows[-1])
-        prior = Prior.of(
-            network, architecture=config.network.to_dict(), window=config.window or None, card=card
-        )
-        save_prior(prior, self._folder.prior)
+        rows, task = self.progress.rows, self._task
+        card = model_card(self._config, task.split, self._init, rows[-1]) | {"seen": task.seen}
+        task.write_result(self._averaged_network(), card, self._folder)
         self._folder.write_metrics(rows)
         draw_losses(rows, self._folder.loss_picture)
-        if self._validation:
-            denoising = self._validation.denoising(network, examples=_PICTURE_EXAMPLES)
-            draw_denoising(denoising, self._folder.denoising_picture)

@@ -11,8 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.launch import process_share
-from jointdiff_jax.training.objective import Batch
+from jointdiff_jax.launch import own_gpus, process_share
 
 _LOOPBACK = ("localhost:", "127.", "[::1]:")
 _MEETING_SECONDS = 5
@@ -41,7 +40,10 @@ def join_processes(*, coordinator: str | None = None, share: tuple[int, int] | N
         coordinator,
         count,
         index,
-        cluster_detection_method="deactivate" if is_manual else "slurm",  # SLURM: one GPU for each task
+        cluster_detection_method="deactivate" if is_manual else "slurm",
+        local_device_ids=None
+        if is_manual
+        else own_gpus(),  # JAX's own choice is the task's number on its node
         coordinator_bind_address=coordinator if is_local else None,  # the default is every interface
     )
 
@@ -88,7 +90,7 @@ class Layout:
         shares = self.divided.addressable_devices_indices_map((batch_size,)).values()
         return sorted(example for share in shares if share for example in range(batch_size)[share[0]])
 
-    def divide(self, own: Batch, batch_size: int) -> Batch:
+    def divide(self, own: PyTree, batch_size: int) -> PyTree:
         """The whole batch, from each process's own examples."""
         return jax.tree.map(
             lambda part: jax.make_array_from_process_local_data(

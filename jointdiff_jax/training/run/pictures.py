@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from jointdiff_jax.atomic import atomic_path
 from jointdiff_jax.training.run.progress import Metrics
-from jointdiff_jax.training.validation import SIGMAS, Denoising
+from jointdiff_jax.training.tasks.validation import SIGMAS, Denoising
 
 
 def draw_losses(rows: Sequence[Metrics], path: Path) -> None:

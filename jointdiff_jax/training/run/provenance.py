@@ -16,6 +16,7 @@ from jointdiff_jax.training.config import default_config
 from jointdiff_jax.training.data.split import Split
 from jointdiff_jax.training.overrides import flatten
 from jointdiff_jax.training.run.progress import Metrics
+from jointdiff_jax.varnet.network import VarNet
 
 _MAY_CHANGE = ("steps", "card.", "compute.", "report.")
 
@@ -25,13 +26,15 @@ def plain_recipe(config: ConfigDict) -> dict[str, Any]:
     return json.loads(json.dumps(config.to_dict()))
 
 
-def weights_digest(prior: Prior | None) -> str | None:
+def weights_digest(prior: Prior | VarNet | None) -> str | None:
     if prior is None:
         return None
     return hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(prior))).hexdigest()
 
 
-def check_same_recipe(record: dict[str, Any], config: ConfigDict, init: Prior | None, folder: Path) -> None:
+def check_same_recipe(
+    record: dict[str, Any], config: ConfigDict, init: Prior | VarNet | None, folder: Path
+) -> None:
     if record["init"] != weights_digest(init):
         raise InputError(
             f"{folder} holds a run started {'from another' if record['init'] else 'without'} --init. "
@@ -52,7 +55,9 @@ def check_same_recipe(record: dict[str, Any], config: ConfigDict, init: Prior | 
         )
 
 
-def model_card(config: ConfigDict, split: Split, init: Prior | None, last: Metrics) -> dict[str, Any]:
+def model_card(
+    config: ConfigDict, split: Split, init: Prior | VarNet | None, last: Metrics
+) -> dict[str, Any]:
     """`last` is the newest row of metrics."""
     recipe = plain_recipe(config)
     card = recipe.pop("card") | {

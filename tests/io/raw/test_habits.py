@@ -151,8 +151,8 @@ def test_ismrmrd_noise_is_matched_by_the_channel_mask(load):
         b.assert_close(scan.noise, NOISE[[0, 2]])
 
 
-def test_masks_drop_phase_encoding_lines(load, load_twix, tmp_path):
-    listed = str(b.write_npy(tmp_path / "mask.npy", np.arange(16) % 2))
+def test_masks_drop_phase_encoding_lines(load, load_twix):
+    listed = np.arange(16) % 2
     for scan in (load(b.acquisitions(KSPACE)), load_twix(twix_lines())):
         with scan:
             for source in ("cartesian2", listed):

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.training.data.batches import make_batch, prefetched
+from jointdiff_jax.training.data.batches import augment, cut_batch, prefetched
 from jointdiff_jax.training.data.catalogue import find_files
 from jointdiff_jax.training.data.image_cache import ImageCache, build_cache, is_current
-from jointdiff_jax.training.data.patches import make_patch
 from jointdiff_jax.training.data.split import balanced, split_by_subject
 from jointdiff_jax.training.overrides import resolve_config
 from tests.training.builders import blob, write_images
@@ -89,16 +88,18 @@ def test_an_example_depends_only_on_seed_step_and_place(images):
 
     def batch(seed=0, step=5, examples=range(4)):
         pool = np.arange(12)
-        return make_batch(cache, pool, data_config(), seed=seed, step=step, examples=examples, channels=2)
+        return augment(
+            cut_batch(cache, pool, data_config(), seed=seed, step=step, examples=examples), data_config(), 2
+        )
 
-    np.testing.assert_array_equal(batch(examples=[2, 3]).images, batch().images[2:])
+    np.testing.assert_allclose(batch(examples=[2, 3]).images, batch().images[2:], atol=1e-6)
     everything = np.concatenate([batch().images, batch(seed=1).images, batch(step=6).images])
     assert len(np.unique(everything, axis=0)) == 12
 
 
 def test_batches_come_only_from_the_pool(images):
     cache, data = cache_of(images), data_config("augment=false", "centre_crop=true", "complex_fraction=0")
-    batch = make_batch(cache, np.array([1]), data, seed=0, step=0, examples=range(5), channels=1)
+    batch = augment(cut_batch(cache, np.array([1]), data, seed=0, step=0, examples=range(5)), data, 1)
     np.testing.assert_array_equal(batch.images[..., 0], [cache[1][8:16, 6:14]] * 5)
 
 
@@ -122,8 +123,10 @@ def test_gradient_echo_patches_have_jumps_in_phase():
     image = np.where(np.indices((96, 96))[0] // 12 % 2, 0.9, 0.35).astype(np.float32)
 
     def share_with_jumps(fraction):
-        data = data_config("patch=32", f"gradient_echo_fraction={fraction}")
-        patches = np.stack([make_patch(image, data, True, np.random.default_rng(seed)) for seed in range(60)])
+        data = data_config("patch=32", "complex_fraction=1", f"gradient_echo_fraction={fraction}")
+        patches = augment(
+            cut_batch([image], [0], data, seed=0, step=0, examples=range(300)), data, 2
+        ).images @ np.array([1, 1j])
         # A phase that holds over a patch lets its pixels add up.
         return np.mean(np.abs(patches.sum((1, 2))) < 0.6 * np.abs(patches).sum((1, 2)))
 

@@ -132,3 +132,36 @@ def test_real_files(real_data):
     assert {image.shape for image in images} == {(257, 201)}
     (heart,), _ = read_images(min((real_data / "magnitude/cardiac").iterdir()), DATA)
     assert (heart.shape, heart.min(), heart.max()) == ((256, 256), 0, 1)
+
+
+def frames_of(*components):
+    groups = [pydicom.Dataset() for _ in components]
+    for group, component in zip(groups, components, strict=True):
+        group.MRImageFrameTypeSequence = [pydicom.Dataset()]
+        group.MRImageFrameTypeSequence[0].ComplexImageComponent = component
+    return groups
+
+
+def test_enhanced_dicom_gives_its_magnitude_frames_only(tmp_path):
+    pixels, path = [1000 * blob(n) for n in range(3)], tmp_path / "a.dcm"
+    each = frames_of("MAGNITUDE", "PHASE", "MAGNITUDE")
+    write_dicom(path, pixels, ComplexImageComponent="MIXED", PerFrameFunctionalGroupsSequence=each)
+    assert_reads_as(path, [blob(0), blob(2)])
+    for tags in ({"ComplexImageComponent": "PHASE"}, {"SharedFunctionalGroupsSequence": frames_of("REAL")}):
+        with pytest.raises(ValueError, match="a phase image"):
+            read_images(write_dicom(path, pixels, **tags), DATA)
+
+
+def test_a_mosaic_gives_its_slices(tmp_path):
+    pixels = 1000 * np.block([[blob(0), blob(1)], [blob(2), 0 * blob()]])
+    kind = {"ImageType": ["ORIGINAL", "PRIMARY", "M", "MOSAIC"]}
+    for count in (
+        {0x0019100A: pydicom.DataElement(0x0019100A, "US", 3)},
+        {"AcquisitionMatrix": [24, 0, 0, 20]},
+    ):
+        dataset = pydicom.dcmread(write_dicom(tmp_path / "a.dcm", pixels, **kind))
+        dataset.update(count)
+        dataset.save_as(tmp_path / "a.dcm")
+        assert_reads_as(tmp_path / "a.dcm", [blob(n) for n in range(3)])
+    with pytest.raises(ValueError, match="how many slices"):
+        read_images(write_dicom(tmp_path / "a.dcm", pixels, **kind), DATA)

@@ -16,9 +16,9 @@ from PIL import Image
 
 from jointdiff_jax.cli.main import main
 from jointdiff_jax.prior.file import load_prior, save_prior
-from jointdiff_jax.training.run import loop
 from jointdiff_jax.training.run.folder import RunFolder
 from jointdiff_jax.training.run.progress import Progress
+from jointdiff_jax.training.tasks import denoising
 from tests.training.builders import (
     STEPS,
     blob,
@@ -171,13 +171,13 @@ def test_two_processes_match_one_and_stop_together(images, unbroken, tmp_path):
 def test_a_lengthened_run_that_diverges_keeps_its_last_checkpoint(
     images, copy, unbroken, monkeypatch, capsys
 ):
-    make_batch = loop.make_batch
+    cut_batch = denoising.cut_batch
 
     def poisoned(*args, step, **options):
-        batch = make_batch(*args, step=step, **options)
-        return batch._replace(images=batch.images * (np.nan if step == 8 else 1))
+        cuts = cut_batch(*args, step=step, **options)
+        return cuts._replace(pixels=cuts.pixels * (np.nan if step == 8 else 1))
 
-    monkeypatch.setattr(loop, "make_batch", poisoned)
+    monkeypatch.setattr(denoising, "cut_batch", poisoned)
     assert train(images, copy, "steps=20") == 1
     assert "not finite at step 9. The checkpoint and prior of step 6 are kept" in capsys.readouterr().err
     np.testing.assert_array_equal(weights(copy), weights(unbroken))

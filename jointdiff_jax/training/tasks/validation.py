@@ -8,7 +8,7 @@ from ml_collections import ConfigDict
 
 from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.prior.model import Network
-from jointdiff_jax.training.data.batches import make_batch
+from jointdiff_jax.training.data.batches import augment, cut_batch
 from jointdiff_jax.training.data.image_cache import ImageCache
 from jointdiff_jax.training.objective import add_noise, weighted_error
 
@@ -40,8 +40,10 @@ class Validation:
         examples = range(config.report.validation_examples)
         # No more at once than one device trains on, so that validation cannot run out of memory.
         self._chunk = max(config.batch_size // (config.compute.accumulation * jax.device_count()), 1)
-        self._batch = make_batch(
-            cache, pool, config.data, seed=0, step=0, examples=examples, channels=channels
+        self._batch = jax.device_get(
+            augment(
+                cut_batch(cache, pool, config.data, seed=0, step=0, examples=examples), config.data, channels
+            )
         )
         noise = tuned_jit(lambda batch: add_noise(jax.random.key(0), batch, config.noise))
         self._noisy, self._sigma = map(np.asarray, noise(self._batch))

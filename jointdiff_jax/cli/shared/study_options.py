@@ -5,7 +5,7 @@ import collections
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from jointdiff_jax.cli.scan_options import add_scan_options, scan_options
+from jointdiff_jax.cli.shared.scan_options import add_scan_options, scan_options
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.evaluation.patterns import PATTERN_HELP
 from jointdiff_jax.evaluation.study import Subject

@@ -1,6 +1,8 @@
 """Check what `reconstruct` was given and bring it to one layout."""
 
+import itertools
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +18,17 @@ _ENCODED_PEAK = 5  # the strongest line over a typical one, along an axis of k-s
 class Slices(NamedTuple):
     kspace: np.ndarray  # (slice, coil, row, column) or (slice, coil, shot, sample); zero where not measured
     support: np.ndarray | None  # (row, column)
-    trajectory: np.ndarray | None  # (shot, sample, 2)
+    trajectory: np.ndarray | None  # ([slice,] shot, sample, 2)
     shape: tuple[int, int]  # of the image
     calibration: np.ndarray | None = None  # (slice, coil, fewer rows, fewer columns)
+
+    def part(self, indices: Sequence[int]) -> "Slices":
+        chosen, trajectory = list(indices), self.trajectory
+        return self._replace(
+            kspace=self.kspace[chosen],
+            trajectory=trajectory[chosen] if trajectory is not None and trajectory.ndim == 4 else trajectory,
+            calibration=None if self.calibration is None else self.calibration[chosen],
+        )
 
 
 def _as_mask(name: str, mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
@@ -35,12 +45,12 @@ def _as_mask(name: str, mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
         ) from None
 
 
-def _checked_trajectory(trajectory: ArrayLike, samples: tuple[int, ...]) -> np.ndarray:
+def _checked_trajectory(trajectory: ArrayLike, count: int, samples: tuple[int, ...]) -> np.ndarray:
     trajectory = np.asarray(trajectory)
-    if trajectory.shape != (*samples, 2) or trajectory.dtype.kind not in "iuf":
+    if trajectory.shape not in ((*samples, 2), (count, *samples, 2)) or trajectory.dtype.kind not in "iuf":
         raise InputError(
             f"The trajectory is {trajectory.dtype} {trajectory.shape}, but this k-space needs real numbers "
-            f"of shape {(*samples, 2)}: (shot, sample, 2)."
+            f"of shape {(*samples, 2)}: (shot, sample, 2), for all slices or for each."
         )
     reach = float(np.abs(trajectory).max())
     if not 0.05 <= reach <= 0.505:
@@ -100,7 +110,10 @@ def check_inputs(
     else:
         if mask is not None or support is not None:
             raise InputError("A mask cannot go with a trajectory; drop the unwanted shots from both arrays.")
-        trajectory, shape = _checked_trajectory(trajectory, kspace.shape[2:]), _checked_matrix(matrix)
+        trajectory, shape = (
+            _checked_trajectory(trajectory, len(kspace), kspace.shape[2:]),
+            _checked_matrix(matrix),
+        )
     if min(shape) < _SMALLEST_SIDE:
         raise InputError(
             f"An image of {shape[0]} x {shape[1]} is too small; check that the coil axis comes first."
@@ -118,15 +131,17 @@ def check_inputs(
 def _onto_grid_if_there(slices: Slices, trajectory: np.ndarray) -> Slices:
     """A trajectory of grid points is a Cartesian scan, which is faster. Repeats are averaged."""
     shape = np.array(slices.shape)
-    places = trajectory.reshape(-1, 2) * shape + shape // 2
+    places = trajectory.reshape(-1, slices.kspace[0, 0].size, 2) * shape + shape // 2
     points = np.rint(places).astype(int)
     if np.abs(places - points).max() > 1e-3 or (points < 0).any() or (points >= shape).any():
         return slices
-    counts = np.zeros(slices.shape, np.float32)
     kspace = np.zeros((*slices.kspace.shape[:2], *slices.shape), np.complex64)
-    np.add.at(counts, tuple(points.T), 1)
-    np.add.at(kspace.T, tuple(points.T[::-1]), slices.kspace.reshape(*kspace.shape[:2], -1).T)
-    return Slices(kspace / np.maximum(counts, 1), None, None, slices.shape)
+    for grid, samples, own in zip(kspace, slices.kspace, itertools.cycle(points)):
+        counts = np.zeros(slices.shape, np.float32)
+        np.add.at(counts, tuple(own.T), 1)
+        np.add.at(grid.T, tuple(own.T[::-1]), samples.reshape(len(grid), -1).T)
+        grid /= np.maximum(counts, 1)
+    return Slices(kspace, None, None, slices.shape)
 
 
 def _refuse_coils_last(kspace: np.ndarray) -> None:
@@ -156,7 +171,7 @@ def _in_our_layout(mask: ArrayLike, kspace: np.ndarray, axes: int) -> np.ndarray
             warnings.warn(
                 f"A mask of shape {mask.shape} is taken for fastMRI's, which picks columns. "
                 f"To pick rows, give it as ({rows}, 1).",
-                stacklevel=5,
+                stacklevel=4,
             )
         mask = mask[..., 0]
     return mask[:, 0] if mask.ndim == 4 and mask.shape[1] == 1 else mask
@@ -184,17 +199,23 @@ def _checked_calibration(calibration: ArrayLike, slices: Slices) -> np.ndarray:
         )
     if not np.isfinite(calibration).all():
         raise InputError("The calibration holds NaN or infinity. Repair it or export it again.")
-    calibration = calibration.reshape(-1, *calibration.shape[-3:])
-    strength = np.abs(calibration).max((0, 1))
-    rows, columns = (
-        _run_around_peak(strength.max(1 - axis), min(size, _LARGEST_REFERENCE))
-        for axis, size in enumerate(slices.shape)
-    )
-    calibration = calibration[..., rows, columns]
-    if min(calibration.shape[2:]) < _SMALLEST_REFERENCE:
+    centre = fully_sampled_centre(calibration.reshape(-1, *calibration.shape[-3:]), slices.shape)
+    if centre is None:
         raise InputError(
             f"The calibration must be {_SMALLEST_REFERENCE} or more adjacent lines at the centre of k-space. "
             "Give the reference scan itself."
         )
-    calibration = (calibration / np.abs(calibration).max()).astype(np.complex64)
-    return np.broadcast_to(calibration, (count, *calibration.shape[1:]))
+    return np.broadcast_to(centre, (count, *centre.shape[1:]))
+
+
+def fully_sampled_centre(kspace: np.ndarray, shape: tuple[int, int]) -> np.ndarray | None:
+    """Of (slice, coil, row, column), for images of `shape`; None if it is too small for a reference."""
+    strength = np.abs(kspace).max((0, 1))
+    rows, columns = (
+        _run_around_peak(strength.max(1 - axis), min(size, _LARGEST_REFERENCE))
+        for axis, size in enumerate(shape)
+    )
+    centre = kspace[..., rows, columns]
+    if min(centre.shape[2:]) < _SMALLEST_REFERENCE:
+        return None
+    return (centre / np.abs(centre).max()).astype(np.complex64)

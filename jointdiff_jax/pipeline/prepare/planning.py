@@ -7,18 +7,23 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jointdiff_jax.errors import InputError
 from jointdiff_jax.physics.foldover import touches_edges
 from jointdiff_jax.physics.fourier import CartesianFourier, centred_fft
-from jointdiff_jax.physics.kernels import central_block, predict
+from jointdiff_jax.physics.kernels import predict
+from jointdiff_jax.physics.masks import central_block, determines_coils, line_steps
 from jointdiff_jax.physics.noise import estimate_noise, offsets_from_centre, outer_noise
 from jointdiff_jax.physics.nufft import NonUniformFourier
-from jointdiff_jax.pipeline.coils import CoilMixing, compression
-from jointdiff_jax.pipeline.corrections import find_delays, find_echo, with_delays
-from jointdiff_jax.pipeline.inputs import Slices
 from jointdiff_jax.pipeline.methods import MethodSettings
+from jointdiff_jax.pipeline.options import Options
+from jointdiff_jax.pipeline.prepare.coils import CoilMixing, compression, whitening
+from jointdiff_jax.pipeline.prepare.corrections import find_delays, find_echo, with_delays
+from jointdiff_jax.pipeline.prepare.inputs import Slices
 from jointdiff_jax.pipeline.stages import Reference, SliceData
 from jointdiff_jax.samplers.fast import FastSettings
+from jointdiff_jax.samplers.varnet import VarNetSettings
 
 _FIXED_VIRTUAL_COILS = 16
 _FILLED = 6  # samples on each side of the centre that a reference scan predicts
@@ -29,6 +34,7 @@ class Plan(NamedTuple):
     settings: MethodSettings
     echo_offset: tuple[int, int] = (0, 0)  # by which the data were moved back to the centre
     gradient_delays: tuple[float, ...] = (0.0, 0.0, 0.0)
+    is_own_reference: bool = False  # the reference is made of the series' own frames, and so cannot mismatch
 
 
 class Choices(NamedTuple):
@@ -40,6 +46,19 @@ class Choices(NamedTuple):
     virtual_coils: int | None
     centre_echo: bool
     correct_delays: bool
+
+    @classmethod
+    def of(cls, options: Options, noise: ArrayLike | None, coils: int) -> "Choices":
+        white = whitening(None if options.is_bare else noise, coils)
+        virtual_coils = options.virtual_coils or (coils if options.is_bare else None)
+        return cls(
+            options.settings,
+            options.chosen,
+            white,
+            virtual_coils,
+            options.centre_echo,
+            options.correct_delays,
+        )
 
 
 def _as_lines(mask: np.ndarray) -> np.ndarray:
@@ -78,7 +97,9 @@ def _mixing(samples: np.ndarray, choices: Choices) -> CoilMixing:
 
 
 def _operator(mask: np.ndarray, choices: Choices) -> CartesianFourier:
-    return CartesianFourier(_as_lines(mask) if isinstance(choices.settings, FastSettings) else mask)
+    return CartesianFourier(
+        _as_lines(mask) if isinstance(choices.settings, FastSettings | VarNetSettings) else mask
+    )
 
 
 def _reference(
@@ -87,7 +108,7 @@ def _reference(
     """None if the slice has a centre of its own, which no motion can have set apart from it."""
     wanted = np.ones(mask.shape, bool)
     for axis, offsets in enumerate(offsets_from_centre(mask.shape)):
-        is_readout = (np.diff(np.flatnonzero(mask.any(1 - axis))) == 1).mean() > 0.99
+        is_readout = (line_steps(mask, axis) == 1).mean() > 0.99
         whole_lines = is_readout and mask.sum() > 0.99 * mask.any(0).sum() * mask.any(1).sum()
         wanted &= mask.any(1 - axis, keepdims=True) if whole_lines else np.abs(offsets) <= _FILLED
     if mask[wanted].all() or not calibration.any():
@@ -99,48 +120,63 @@ def _reference(
     return Reference(fourier, padded, _operator(np.asarray(filled.any(0)), choices), filled)
 
 
-def _plan_on_grid(
-    kspace: np.ndarray, support: np.ndarray | None, calibration: np.ndarray | None, choices: Choices
-) -> Plan:
-    settings = choices.settings
-    offset = find_echo(kspace) if choices.centre_echo and settings.steps else (0, 0)
+def _plan_on_grid(slices: Slices, index: int, choices: Choices, like: Plan | None) -> Plan:
+    kspace, support, settings = slices.kspace[index], slices.support, choices.settings
+    if like is not None and not determines_coils(np.asarray(kspace.any(0))):
+        offset = like.echo_offset  # lines with gaps between them do not show the echo
+    else:
+        offset = find_echo(kspace) if choices.centre_echo and settings.steps else (0, 0)
     if any(offset):  # a turn of the grid changes only the image's phase, so nothing is lost at the edges
         kspace = np.roll(kspace, np.negative(offset), (-2, -1))
         support = None if support is None else np.roll(support, np.negative(offset), (-2, -1))
     mask = np.asarray(kspace.any(0))
     reference = None
-    if calibration is not None and settings.steps and mask.any():
-        reference = _reference(kspace, mask, calibration, choices)
-    if isinstance(settings, FastSettings):
+    if (
+        slices.calibration is not None
+        and settings.steps
+        and mask.any()
+        and not isinstance(settings, VarNetSettings)
+    ):
+        reference = _reference(kspace, mask, slices.calibration[index], choices)
+    if like is not None:
+        settings = like.settings
+    elif isinstance(settings, FastSettings):
         with_centre = kspace if reference is None else np.asarray(reference.filled)
         settings = _without_idle_margins(settings, with_centre, choices.chosen)
     noise_level = np.array(estimate_noise(kspace, mask), np.float32)
-    mixing = _mixing(kspace[:, mask], choices)
+    mixing = _mixing(kspace[:, mask], choices) if like is None else like.data.mixing
     return Plan(
         SliceData(_operator(mask, choices), kspace, mixing, noise_level, support, reference), settings, offset
     )
 
 
-def plan_slices(slices: Slices, choices: Choices) -> Iterator[Plan]:
-    """Each slice's corrected data and its settings."""
-    trajectory = slices.trajectory
-    if trajectory is None:
-        for index, kspace in enumerate(slices.kspace):
-            calibration = None if slices.calibration is None else slices.calibration[index]
-            yield _plan_on_grid(kspace, slices.support, calibration, choices)
+def plan_slices(slices: Slices, choices: Choices, *, like: Plan | None = None) -> Iterator[Plan]:
+    """Each slice's corrected data and its settings. Frames get the coils, margins and matrix of `like`."""
+    if slices.trajectory is None:
+        yield from (_plan_on_grid(slices, index, choices, like) for index in range(len(slices.kspace)))
         return
+    if isinstance(choices.settings, VarNetSettings):
+        raise InputError("The method varnet is for Cartesian scans, and this one has a trajectory. Use fast.")
+    trajectories = slices.trajectory.reshape(-1, *slices.trajectory.shape[-3:])
 
     @functools.cache
-    def operator_for(delays: tuple[float, ...], shape: tuple[int, int]) -> NonUniformFourier:
-        return NonUniformFourier.along(with_delays(trajectory, delays) if any(delays) else trajectory, shape)
+    def operator_for(number: int, delays: tuple[float, ...], shape: tuple[int, int]) -> NonUniformFourier:
+        points = trajectories[number]
+        return NonUniformFourier.along(with_delays(points, delays) if any(delays) else points, shape)
 
-    for kspace in slices.kspace:
+    for index, kspace in enumerate(slices.kspace):
+        trajectory = trajectories[number := index % len(trajectories)]
         delays = tuple(find_delays(kspace, trajectory).tolist() if choices.correct_delays else [0.0] * 3)
-        of_shape = functools.partial(operator_for, delays)
-        fourier = (
-            _wide_enough(of_shape, slices.shape, kspace) if choices.settings.steps else of_shape(slices.shape)
-        )
+        of_shape = functools.partial(operator_for, number, delays)
+        if like is not None and isinstance(like.data.fourier, NonUniformFourier):
+            fourier = of_shape(like.data.fourier.shape)
+        else:
+            fourier = (
+                _wide_enough(of_shape, slices.shape, kspace)
+                if choices.settings.steps
+                else of_shape(slices.shape)
+            )
         samples = kspace.reshape(len(kspace), -1)
         noise_level = np.array(outer_noise(samples, np.linalg.norm(trajectory, axis=-1).ravel()), np.float32)
-        data = SliceData(fourier, kspace, _mixing(samples, choices), noise_level)
-        yield Plan(data, choices.settings, gradient_delays=delays)
+        mixing = _mixing(samples, choices) if like is None else like.data.mixing
+        yield Plan(SliceData(fourier, kspace, mixing, noise_level), choices.settings, gradient_delays=delays)

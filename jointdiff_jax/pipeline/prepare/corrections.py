@@ -38,12 +38,16 @@ def find_echo(kspace: np.ndarray) -> tuple[int, int]:
     return rows, columns
 
 
+def _mean_steps(trajectory: np.ndarray) -> np.ndarray:
+    return (trajectory[:, -1] - trajectory[:, 0]).astype(float) / (trajectory.shape[1] - 1)
+
+
 def _spoke_steps(trajectory: np.ndarray) -> np.ndarray | None:
     """(shot, 2) from one sample to the next, if all shots are even lines through the centre."""
     count = trajectory.shape[1]
     if len(trajectory) < 3 or count <= 2 * _CORE:
         return None
-    steps = (trajectory[:, -1] - trajectory[:, 0]).astype(float) / (count - 1)
+    steps = _mean_steps(trajectory)
     lengths = np.linalg.norm(steps, axis=-1)
     if not lengths.all():
         return None
@@ -59,8 +63,7 @@ def _shifts(steps: np.ndarray, delays: Sequence[float] | np.ndarray) -> np.ndarr
 
 def with_delays(trajectory: np.ndarray, delays: Sequence[float]) -> np.ndarray:
     """Spokes (shot, sample, 2) moved to where these delays put them."""
-    steps = (trajectory[:, -1] - trajectory[:, 0]) / (trajectory.shape[1] - 1)
-    return (trajectory + _shifts(steps, delays)[:, None]).astype(np.float32)
+    return (trajectory + _shifts(_mean_steps(trajectory), delays)[:, None]).astype(np.float32)
 
 
 def find_delays(kspace: np.ndarray, trajectory: np.ndarray) -> np.ndarray:

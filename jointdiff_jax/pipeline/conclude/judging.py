@@ -9,10 +9,9 @@ import numpy as np
 from jointdiff_jax.errors import DataFitWarning
 from jointdiff_jax.io.selection import spell_slices
 from jointdiff_jax.physics.fourier import CartesianFourier
-from jointdiff_jax.physics.kernels import central_block
-from jointdiff_jax.physics.masks import acceleration
+from jointdiff_jax.physics.masks import acceleration, central_block, determines_coils
 from jointdiff_jax.physics.noise import offsets_from_centre
-from jointdiff_jax.pipeline.planning import Plan
+from jointdiff_jax.pipeline.prepare.planning import Plan
 from jointdiff_jax.pipeline.stages import SliceResult
 from jointdiff_jax.samplers.fast import FastSettings
 
@@ -27,8 +26,8 @@ CAUSES = {
     "and correct or drop those lines",
     "residual": "the model does not explain the data. Look for motion, spikes, a reference scan that does "
     "not match, or wrongly read axes or trajectories",
-    "method": "the method paper may be no better than zero filling here, since its real image cannot hold "
-    "the tissue's phase. Use the method fast",
+    "method": "this method may be no better than zero filling here: the real image of paper cannot hold all "
+    "phase, and varnet knows only the sampling of its training. Use the method fast",
 }
 
 _POOR_FIT = 1.8  # residual over noise
@@ -39,7 +38,7 @@ _RING = (3, 12)  # samples from the centre: far above the noise, yet too many fo
 # leaving little more than 0.04, where sound scans reach 0.02.
 _RING_WRONG, _RING_WRONG_WITH_REFERENCE = 0.15, 0.033
 _LINES, _BEYOND_CHANCE = 33, 2.5
-_LINE_PHASE = 0.011  # radians: the model absorbs nine tenths of such errors, and sound scans reach 0.007
+_LINE_PHASE = 0.0125  # radians: the model absorbs nine tenths of such errors, and sound scans reach 0.009
 # Signal at the image's edge over that in its middle. A trunk that fills the view reaches 3 along one axis.
 _SHIFTED_ONCE, _SHIFTED_TWICE = 4.0, 2.5
 _BETTER = 10 ** (-0.5 / 20)
@@ -51,19 +50,13 @@ class Verdict(NamedTuple):
     cause: str  # a key of CAUSES, or "" for a sound slice
 
 
-def _determines_coils(mask: np.ndarray) -> bool:
-    """Without neighbours near the centre, other coils and an aliased image explain the data as well."""
-    core = mask[central_block(mask.shape, tuple(np.minimum(mask.shape, 5)))]
-    return all(np.count_nonzero((part[1:] & part[:-1]).any(1)) >= 2 for part in (core, core.T))
-
-
 def _acceleration_near_centre(mask: np.ndarray) -> float:
-    return acceleration(mask[central_block(mask.shape, tuple(np.minimum(mask.shape, 12)))])
+    return acceleration(mask[central_block(mask.shape, (12, 12))])
 
 
 def _is_shifted(kspace: np.ndarray) -> bool:
     """Whether a blurred image is bright at the edges and dark in the middle, along one axis or both."""
-    centre = kspace[:, *central_block(kspace.shape[1:], tuple(np.minimum(kspace.shape[1:], 24)))]
+    centre = kspace[:, *central_block(kspace.shape[1:], (24, 24))]
     rows, columns = offsets_from_centre(centre.shape)
     image = np.linalg.norm(
         np.fft.ifft2(centre.astype(complex) * np.exp(-(rows**2 + columns**2) / 32)), axis=0
@@ -74,7 +67,7 @@ def _is_shifted(kspace: np.ndarray) -> bool:
 
 def _line_phase(kspace: np.ndarray, residual: np.ndarray) -> float:
     """The RMS phase between data and model of the central rows or columns, beyond what noise explains."""
-    block = central_block(kspace.shape[1:], tuple(np.minimum(kspace.shape[1:], _LINES)))
+    block = central_block(kspace.shape[1:], (_LINES, _LINES))
     left = residual[:, *block].astype(complex)
     model = kspace[:, *block] - left
     products = left * model.conj()
@@ -104,7 +97,7 @@ def judge(plan: Plan, result: SliceResult) -> Verdict:
 
     mask = np.asarray(kspace.any(0))
     with_centre = kspace if data.reference is None else np.asarray(data.reference.filled)
-    is_determined = _determines_coils(np.asarray(with_centre.any(0)))
+    is_determined = determines_coils(np.asarray(with_centre.any(0)))
     is_shifted = is_determined and _is_shifted(with_centre)
     if not plan.settings.steps:  # zero filling is what it is
         return Verdict(0.0, noise_level, "shift" if is_shifted else "")
@@ -137,7 +130,8 @@ def judge(plan: Plan, result: SliceResult) -> Verdict:
     elif len(kspace) > 1 and _line_phase(kspace, residual) > _LINE_PHASE * (1 if is_fast else 2):
         cause = "lines"
     else:
-        most = _RING_WRONG_WITH_REFERENCE if is_fast and data.reference is not None else _RING_WRONG
+        may_mismatch = data.reference is not None and not plan.is_own_reference
+        most = _RING_WRONG_WITH_REFERENCE if is_fast and may_mismatch else _RING_WRONG
         cause = "residual" if excess > most else ""
     return Verdict(data_fit, noise_level, cause)
 

@@ -7,19 +7,23 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from tqdm import tqdm
 
+from jointdiff_jax.io.origin import Origin
 from jointdiff_jax.io.scan import Scan, spell_shape
 from jointdiff_jax.physics.masks import acceleration
 
 
-def summary(source: Path, scan: Scan, mask: np.ndarray | None) -> str:
+def summary(source: Path, scan: Scan, origin: Origin, mask: np.ndarray | None) -> str:
     count = len(scan.slice_numbers)
     facts = [
         f"{count} slice{'s' * (count > 1)} of {spell_shape(scan.image_shape)}, "
         f"{scan.coils} coil{'s' * (scan.coils > 1)}",
         *scan.notes,
     ]
+    if (most := max(map(len, origin.frames()))) > 1:
+        facts.append(f"{most} frames at one position")
     if scan.trajectory is None:
         number = scan.slice_numbers[count // 2]
         kept = True if mask is None else mask[number]
@@ -27,6 +31,20 @@ def summary(source: Path, scan: Scan, mask: np.ndarray | None) -> str:
         if pattern.any():
             facts.append(f"acceleration {acceleration(pattern, scan.support):.2f}")
     return f"{source} ({scan.format}): {'; '.join(facts)}"
+
+
+def corrections(echo_offsets: ArrayLike, gradient_delays: ArrayLike) -> list[str]:
+    """Words for those of all slices."""
+    offsets, delays, notes = np.asarray(echo_offsets), np.asarray(gradient_delays), []
+    if (moved := offsets[offsets.any(1)]).size:
+        rows, columns = np.abs(moved).max(0)
+        notes.append(f"centred the echo of {len(moved)} slice(s), by up to {rows} rows and {columns} columns")
+    if (found := delays[delays.any(1)]).size:
+        rows, columns, _ = np.median(found, axis=0)
+        notes.append(
+            f"corrected gradient delays of {rows:.2f} samples along rows and {columns:.2f} along columns"
+        )
+    return notes
 
 
 @contextmanager
@@ -46,8 +64,8 @@ def warnings_about(source: Path) -> Iterator[None]:
 
 
 @contextmanager
-def progress_bar(label: str, slices: int, *, quiet: bool) -> Iterator[Callable[[float], object]]:
-    """Gives a function of the number of slices that are done."""
+def progress_bar(label: str, *, quiet: bool) -> Iterator[Callable[[float], object]]:
+    """Gives a function of the fraction that is done."""
     bar_format = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    with tqdm(total=slices, desc=label, bar_format=bar_format, disable=quiet) as bar:
-        yield lambda done: bar.update(max(min(done, slices) - bar.n, 0))
+    with tqdm(total=1.0, desc=label, bar_format=bar_format, disable=quiet) as bar:
+        yield lambda done: bar.update(max(min(done, 1.0) - bar.n, 0))

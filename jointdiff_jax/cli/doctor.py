@@ -1,0 +1,106 @@
+"""`jointdiff doctor`: what is installed, and whether it reconstructs correctly on each backend."""
+
+import argparse
+import importlib.metadata
+import os
+import platform
+import re
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from jointdiff_jax import __version__
+from jointdiff_jax.compilation import tuned_jit
+from jointdiff_jax.evaluation.metrics import psnr
+from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
+from jointdiff_jax.physics.fourier import CartesianFourier, centred_ifft
+from jointdiff_jax.physics.masks import make_mask
+from jointdiff_jax.physics.model import measure, rss
+from jointdiff_jax.prior.file import load_prior
+from jointdiff_jax.prior.model import Prior
+from jointdiff_jax.samplers.fast import FastSettings, sample_fast
+
+EXPECTED_DB, _TOLERANCE_DB = 32.26, 0.15  # on a CPU; a test holds it
+_PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "h5py", "ismrmrd", "pydicom")
+_BACKENDS = ("cpu", "cuda", "rocm", "tpu")
+_VARIABLES = ("JAX_PLATFORMS", "JAX_NUM_CPU_DEVICES", "JAX_DEFAULT_MATMUL_PRECISION", "CUDA_VISIBLE_DEVICES")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Paste its output into a report of a problem. It names no user, host or scan."
+
+
+def run(args: argparse.Namespace) -> int:
+    installed = {
+        own.name.lower().replace("_", "-"): own.version
+        for own in importlib.metadata.distributions()
+        if own.name
+    }
+    plugins = sorted(name for name in installed if re.fullmatch(r"jax-.*-plugin|libtpu", name))
+    system = f"{platform.system()} {platform.machine()}"
+    print(f"jointdiff {__version__}, Python {platform.python_version()}, {system}")
+    print(
+        "packages: "
+        + ", ".join(f"{name} {installed.get(name, 'missing')}" for name in (*_PACKAGES, *plugins))
+    )
+    print(
+        "variables: "
+        + (", ".join(f"{name}={os.environ[name]}" for name in _VARIABLES if name in os.environ) or "none")
+    )
+    print(f"cache: {_cache()}")
+    verdicts = [_check(backend) for backend in _BACKENDS]
+    if plugins and verdicts[1:] == [None] * 3:
+        print("FAILED: an accelerator's plugin is installed, but JAX finds no such device. Check the driver.")
+        return 1
+    return int(False in verdicts or True not in verdicts)
+
+
+def _cache() -> str:
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    if not folder:
+        return "none, so every run compiles. Set JAX_COMPILATION_CACHE_DIR to a folder that you can write."
+    sizes = [path.stat().st_size for path in Path(folder).rglob("*") if path.is_file()]
+    place = "JAX_COMPILATION_CACHE_DIR" if "JAX_COMPILATION_CACHE_DIR" in os.environ else "your cache folder"
+    access = "writable" if os.access(folder, os.W_OK) else "NOT writable"
+    return f"in {place}, {len(sizes)} files, {sum(sizes) / 1e6:.0f} MB, {access}"
+
+
+def _psnr_and_seconds(device: jax.Device) -> tuple[float, float, float]:
+    """The seconds are those of a first and a second call."""
+    kspace = simulate_scan(sample_head().reshape(128, 2, 128, 2).mean((1, 3)))
+
+    def image(prior: Prior, kspace: jax.Array, mask: jax.Array) -> jax.Array:
+        settings = FastSettings(row_margin=0, column_margin=0)
+        return sample_fast(
+            jax.random.key(0), measure(CartesianFourier(mask), kspace), prior, settings=settings
+        ).image
+
+    arguments = jax.device_put((load_prior(), kspace, make_mask("cartesian4", (128, 128))[:1]), device)
+    compiled, seconds = (tuned_jit if device.platform == jax.default_backend() else jax.jit)(image), []
+    for _ in range(2):
+        started = time.perf_counter()
+        result = np.asarray(compiled(*arguments))
+        seconds.append(time.perf_counter() - started)
+    return psnr(result, np.asarray(rss(centred_ifft(jax.device_put(kspace, device))))), seconds[0], seconds[1]
+
+
+def _check(backend: str) -> bool | None:
+    """None if there is no such backend."""
+    try:
+        devices = jax.devices(backend)
+    except RuntimeError:
+        return None
+    print(f"{backend}: {len(devices)} x {devices[0].device_kind}", flush=True)
+    try:
+        quality, first, second = _psnr_and_seconds(devices[0])
+    except Exception as error:  # whatever it is, it belongs in the report
+        print(f"  FAILED: {type(error).__name__}: {' '.join(str(error).split())[:300]}")
+        return False
+    is_right = abs(quality - EXPECTED_DB) <= _TOLERANCE_DB
+    print(
+        f"  {'ok' if is_right else 'FAILED, so do not trust its images'}: 8 x 128 x 128 gave "
+        f"{quality:.2f} dB (expected {EXPECTED_DB:.2f}) in {second:.2f} s, {first:.1f} s the first time"
+    )
+    return is_right

@@ -1,0 +1,1 @@
+"""Arguments and messages that several commands have."""

@@ -1,0 +1,47 @@
+"""`jointdiff recon - -o -`: an ISMRMRD stream in, and ISMRMRD images out."""
+
+import contextlib
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from jointdiff_jax.cli.shared.recon_messages import warnings_about
+from jointdiff_jax.errors import DataFitWarning, InputError
+from jointdiff_jax.io.formats import blaming
+from jointdiff_jax.io.raw.ismrmrd_stream import ImageSender, stream_scans
+from jointdiff_jax.io.scan import ReadOptions
+from jointdiff_jax.pipeline.conclude.judging import warn_of
+from jointdiff_jax.pipeline.files import Job
+
+_NAME = Path("the input")
+
+
+def run_stream(job: Job, *, is_complex: bool) -> int:
+    if refused := job.reading.keys() - {"trajectory", "trajectory_units", "matrix"}:
+        raise InputError(f"--{min(refused)} is for files, not for a stream. Leave it out.")
+    if sys.stdin.isatty() or sys.stdout.isatty():
+        raise InputError(
+            "A stream is binary, and this is a terminal. Pipe it in, and pipe or redirect the output."
+        )
+    whole_positions = job.share_coils or job.options.series
+    scans = stream_scans(sys.stdin.buffer, ReadOptions(**job.reading), whole_positions=whole_positions)
+    sender = ImageSender(sys.stdout.buffer)
+    # The output is closed after an error too, so that its reader keeps the images that it has.
+    with contextlib.closing(sender), contextlib.redirect_stdout(sys.stderr), warnings_about(_NAME):
+        while True:
+            with blaming(_NAME):
+                scan, head = next(scans, (None, None))
+            if scan is None or head is None:
+                return 0
+            origin, causes = job.origin(scan), set()
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", DataFitWarning)  # it would number the slice from 0
+                for places, part in job.parts(scan, origin):
+                    images = part.image * np.exp(1j * part.phase) if is_complex else part.image
+                    for place, image, cause in zip(places, images, part.poor_fit_cause, strict=True):
+                        remark = "For research only" + f". DO NOT TRUST ({cause})" * bool(cause)
+                        sender.send(image, origin, place, head, remark)
+                        causes.add(cause)
+            warn_of(list(causes), [int(head["idx"]["slice"])] * len(causes), stacklevel=1)

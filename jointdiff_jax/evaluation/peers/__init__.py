@@ -1,0 +1,1 @@
+"""Other methods, at their best: BART, ESPIRiT and GRAPPA."""

@@ -1,0 +1,123 @@
+"""A result as DICOM MR images, marked as derived and for research."""
+
+import datetime
+import unicodedata
+import warnings
+from collections.abc import Iterator
+
+import h5py
+import numpy as np
+import pydicom
+from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
+from pydicom.valuerep import format_number_as_ds
+
+from jointdiff_jax import __version__
+from jointdiff_jax.io.origin import Origin
+
+_LEVELS = {"magnitude": 2**15 - 1, "phase": 2**12}  # some viewers take 16 bits for signed
+_NOTICE = "FOR RESEARCH ONLY, NOT FOR DIAGNOSIS"
+_UNPLACED = "the scan does not say how it lies in the patient, so the DICOM's orientation is a placeholder"
+# These must be there, but may be empty.
+_UNKNOWN = (
+    "PatientName PatientID PatientBirthDate PatientSex StudyDate StudyTime StudyID AccessionNumber "
+    "ReferringPhysicianName PatientPosition PositionReferenceIndicator Manufacturer Laterality ScanOptions "
+    "MRAcquisitionType RepetitionTime EchoTime EchoTrainLength"
+)
+
+
+def _decimals(values: object) -> list[str]:
+    return [format_number_as_ds(float(f"{value:.9g}")) for value in np.ravel(np.asarray(values, float))]
+
+
+def _put(image: pydicom.Dataset, keyword: str, value: float | str) -> None:
+    """A header's text stays one plain value, and one that DICOM does not allow is left out."""
+    kind = pydicom.datadict.dictionary_VR(keyword)
+    if isinstance(value, str):
+        value = "".join(" " if c == "\\" or unicodedata.category(c)[0] == "C" else c for c in value).strip()
+        limit = {"LO": 64, "PN": 64, "SH": 16}.get(kind)
+        value = value.encode()[:limit].decode(errors="ignore")
+    try:
+        checked = _decimals(value)[0] if kind == "DS" else value
+        image.add(pydicom.DataElement(keyword, kind, checked, validation_mode=pydicom.config.RAISE))
+    except (ValueError, OverflowError):
+        warnings.warn(f"the header's {keyword} is not valid in DICOM, and is left out.", stacklevel=1)
+
+
+def _common(origin: Origin, keep_patient: bool) -> pydicom.Dataset:
+    image, now = pydicom.Dataset(), datetime.datetime.now()
+    for keyword in _UNKNOWN.split():
+        setattr(image, keyword, "")
+    image.SpecificCharacterSet, image.SOPClassUID, image.Modality = "ISO_IR 192", MRImageStorage, "MR"
+    image.StudyInstanceUID, image.FrameOfReferenceUID = generate_uid(None), generate_uid(None)
+    image.PatientName, image.PatientID = "Anonymous^", "anonymous"
+    image.ContentDate, image.ContentTime = now.strftime("%Y%m%d"), now.strftime("%H%M%S")
+    image.ScanningSequence, image.SequenceVariant = "RM", "NONE"  # research mode
+    image.SoftwareVersions = f"jointdiff {__version__}"
+    for keyword, value in {
+        **origin.header.sequence,
+        **(origin.header.patient if keep_patient else {}),
+    }.items():
+        _put(image, keyword, value)
+    if "InversionTime" in image:
+        image.ScanningSequence = ["RM", "IR"]
+    return image
+
+
+def _planes(origin: Origin) -> tuple[tuple[float, ...], np.ndarray, np.ndarray]:
+    """The voxel size, the directions, and each slice's corner."""
+    geometry = origin.geometry
+    size = (1.0, 1.0, 1.0) if geometry is None else geometry.voxel_size
+    if geometry is not None and geometry.directions is not None and geometry.corners is not None:
+        left, _, right = np.linalg.svd(geometry.directions)  # headers round them, and DICOM wants them exact
+        return size, left @ right, geometry.corners
+    warnings.warn(f"{_UNPLACED}{', as is its pixel size' * (geometry is None)}.", stacklevel=1)
+    depths = origin.slice_numbers if origin.positions is None else origin.positions
+    return size, np.eye(3)[[1, 0, 2]], np.outer(depths, [0, 0, size[2]])
+
+
+def dicom_images(
+    result: h5py.File, origin: Origin, record: str, *, with_phase: bool, keep_patient: bool
+) -> Iterator[tuple[str, pydicom.Dataset]]:
+    """Each file's name and content. The content is reused, so save it before taking the next."""
+    image, (size, directions, corners) = _common(origin, keep_patient), _planes(origin)
+    image.file_meta = pydicom.dataset.FileMetaDataset()
+    image.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+    image.PixelSpacing, image.SliceThickness = _decimals(size[:2]), _decimals(size[2])[0]
+    image.ImageOrientationPatient = _decimals(directions[[1, 0]].round(8))
+    image.DerivationDescription = f"{_NOTICE}. Reconstructed under a learnt prior: {record}"[:1024]
+    is_placed = origin.geometry is not None and origin.geometry.corners is not None
+    echoes = origin.counters.get("contrast", np.zeros(len(corners), int))
+    times = {place: time for frames in origin.frames() for time, place in _times(frames, echoes)}
+    peak = max(float(own.max()) for own in result["reconstruction"]) or 1.0
+
+    for number, kind in enumerate(("magnitude", "phase")[: 1 + with_phase]):
+        low, high = (-np.pi, np.pi) if kind == "phase" else (0.0, peak)
+        image.RescaleIntercept, image.RescaleSlope = _decimals([low, (high - low) / _LEVELS[kind]])
+        image.WindowCenter, image.WindowWidth = _decimals([(low + high) / 2, high - low])
+        image.VOILUTFunction, image.RescaleType = "LINEAR_EXACT", "US"  # widths under 1 are common
+        image.SeriesInstanceUID, image.SeriesNumber = generate_uid(None), 1001 + number
+        image.SeriesDescription = f"jointdiff {kind}, research only"
+        image.ImageType = ["DERIVED", "SECONDARY", "OTHER", kind[0].upper(), "RESEARCH"]
+        for place, values in enumerate(result["phase" if kind == "phase" else "reconstruction"]):
+            levels = np.rint((values.astype(float) - low) / (high - low) * _LEVELS[kind])
+            image.SOPInstanceUID = generate_uid(None)
+            image.set_pixel_data(levels.astype(np.uint16), "MONOCHROME2", 16, generate_instance_uid=False)
+            image.InstanceNumber, image.ImagePositionPatient = place + 1, _decimals(corners[place])
+            image.EchoNumbers = int(echoes[place]) + 1
+            image.AcquisitionNumber = image.TemporalPositionIdentifier = times[place] + 1
+            known = origin.header.echo_times[echoes[place] :]
+            image.EchoTime = _decimals(known[0])[0] if known else ""
+            cause = result["poor_fit_cause"][place].decode()
+            remarks = [
+                _NOTICE,
+                f"DO NOT TRUST ({cause})" * bool(cause),
+                "ORIENTATION UNKNOWN" * (not is_placed),
+            ]
+            image.ImageComments = ". ".join(filter(None, remarks))
+            yield f"{kind}_{place + 1:05}.dcm", image
+
+
+def _times(frames: list[int], echoes: np.ndarray) -> Iterator[tuple[int, int]]:
+    """Each frame's number among those of its echo, and its place."""
+    for echo in np.unique(echoes[frames]):
+        yield from enumerate(place for place in frames if echoes[place] == echo)

@@ -1,0 +1,92 @@
+"""The numbers of a step of `fast`, as a small learnt function of how the run stands.
+
+scripts/prior/learn_steps.py makes the weights: a prior's guide, and plain_steps.npz for other priors.
+"""
+
+import functools
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jointdiff_jax.aliases import Array
+from jointdiff_jax.samplers.fold import position
+
+PLAIN_STEPS = Path(__file__).with_name("plain_steps.npz")
+Weights = Mapping[str, Array]
+
+
+class StepParameters(NamedTuple):
+    # Positive; the first three are factors on the settings.
+    sigma: jax.Array
+    noise_weight: jax.Array
+    coupling: jax.Array
+    gain: jax.Array  # how much brighter the prior sees the image
+    coil_penalty: jax.Array
+    coil_penalty_per_misfit: jax.Array
+    reference_weight: jax.Array  # of a reference scan's data fit, in the coil solve
+    doubt_share: jax.Array
+    doubt_floor: jax.Array
+    doubt_power: jax.Array
+    dual_memory: jax.Array
+    # Of either sign.
+    between: jax.Array  # where the coils' image lies, from the prior's answer (0) to the last fit (1)
+    coil_stride: jax.Array
+    momentum: jax.Array
+    dual_weight: jax.Array
+    warm_start: jax.Array  # the share of the last correction that the next image solve starts from
+
+
+POSITIVE = StepParameters._fields.index("between")
+
+
+@functools.cache
+def plain_weights() -> dict[str, np.ndarray]:
+    with np.load(PLAIN_STEPS, allow_pickle=False) as arrays:
+        return dict(arrays)
+
+
+def situation(
+    index: ArrayLike,
+    steps: ArrayLike,
+    *,
+    misfit: jax.Array,
+    moved: jax.Array,
+    coverage: jax.Array,
+    coils: int,
+    folds: bool,
+    has_reference: bool,
+    temperature: ArrayLike,
+) -> jax.Array:
+    """(SITUATION,), each bounded, so that no scan leads far from what was learnt."""
+    now = position(index, steps)
+
+    def level(value: ArrayLike, usual: float, span: float) -> jax.Array:
+        return jnp.clip(jnp.log(jnp.maximum(value, 1e-20) / usual) / span, -1.2, 1.2)
+
+    facts = (
+        now,
+        4 * now * (1 - now),
+        jnp.equal(index, 0),
+        jnp.equal(index + 1, steps),
+        level(steps, 9, 0.8),
+        level(misfit, 2e-4, 3.5),
+        level(moved, 1e-4, 3.5),
+        level(coverage, 0.25, 1.0),
+        level(coils, 6, 1.0),
+        folds,
+        has_reference,
+        jnp.minimum(temperature, 1),
+    )
+    return jax.lax.stop_gradient(jnp.stack([jnp.asarray(fact, jnp.float32) for fact in facts]))
+
+
+def step_parameters(weights: Weights, situation: jax.Array) -> StepParameters:
+    product = functools.partial(jnp.matmul, precision="highest")
+    hidden = jnp.tanh(product(situation, weights["hidden"]))
+    values = weights["base"] + product(situation, weights["linear"]) + product(hidden, weights["output"])
+    return StepParameters(*jnp.exp(values[:POSITIVE]), *values[POSITIVE:])

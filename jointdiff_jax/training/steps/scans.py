@@ -1,0 +1,233 @@
+"""Multi-coil scans simulated from magnitude images, as varied as we can make them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+from ml_collections import ConfigDict
+
+from jointdiff_jax.compilation import tuned_jit
+from jointdiff_jax.physics.foldover import Margins
+from jointdiff_jax.physics.masks import make_mask
+from jointdiff_jax.physics.noise import offsets_from_centre
+from jointdiff_jax.training.data.augmentation import scan_like
+from jointdiff_jax.training.data.patches import crop, draw_looks, log_uniform
+
+_RIM = 4  # cut off after resampling
+_WIRE_PIECES = 12
+_PLANE = (-2, -1)
+_FRAME_STEP = 96  # of the padded sizes, each of which compiles
+_scan_like = tuned_jit(scan_like, static_argnames=("side", "gradient_echoes"))
+
+
+class Kind(NamedTuple):
+    """What fixes a compiled program."""
+
+    shape: tuple[int, int]
+    coils: int
+    pattern: str  # "columns", "rows", "points", or "separate": regular columns and a reference scan
+    margins: tuple[float, float] = (0.0, 0.0)
+
+
+class SimulatedScan(NamedTuple):
+    kspace: np.ndarray  # (coil, row, column), fully sampled
+    mask: np.ndarray  # (row, column)
+    calibration: np.ndarray | None
+    lesions: np.ndarray  # (row, column), from 0 to 1
+
+
+def _places(shape: tuple[int, ...], view: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """Each row (row, 1) and column (column,) of a canvas, where the field of view runs from -1 to 1."""
+    rows, columns = (
+        ((2 * np.arange(size) + 1 - size) / span).astype(np.float32)
+        for size, span in zip(shape, view, strict=True)
+    )
+    return rows[:, None], columns
+
+
+def _smooth_field(shape: tuple[int, ...], count: int, rng: np.random.Generator) -> np.ndarray:
+    """Of unit variance, with `count` bumps a side."""
+    bumps = (np.exp(-((np.linspace(0, count - 1, size)[:, None] - np.arange(count)) ** 2)) for size in shape)
+    rows, columns = (own / np.linalg.norm(own, axis=1, keepdims=True) for own in bumps)
+    return (rows @ rng.standard_normal((count, count)) @ columns.T).astype(np.float32)
+
+
+def _outline(shape: tuple[int, ...], reach: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A factor that ends the anatomy at `reach` (2,) of the canvas, often under a bright layer of fat."""
+    rows, columns = _places(shape, (shape[0], shape[1]))
+    power = rng.uniform(2, 4)
+    radius = (np.abs(rows / reach[0]) ** power + np.abs(columns / reach[1]) ** power) ** (1 / power)
+    wobble = _smooth_field(shape, 4, rng)
+    depth = (1 + rng.uniform(0, 0.06) * wobble - radius) * min(shape) / 2
+    thickness = rng.uniform(2, 9)
+    layer = rng.uniform(0, 1.2) * np.exp(-((depth / thickness) ** 4))
+    bone = rng.uniform(0, 1) * np.exp(-((depth / thickness - 1.7) ** 4) * 4)
+    return (1 + np.tanh(depth / rng.uniform(0.4, 1.5))) / 2 * (1 + layer) * (1 - bone)
+
+
+def _lesions(shape: tuple[int, ...], zoom: float, rng: np.random.Generator) -> np.ndarray:
+    """Small ellipses of either sign, as a change of contrast."""
+    rows, columns = np.ogrid[: shape[0], : shape[1]]
+    change = np.zeros(shape, np.float32)
+    for _ in range(rng.integers(2, 10)):
+        radii, centre = zoom * rng.uniform(1.5, 5) * rng.uniform(0.8, 1.2, 2), rng.uniform(0, shape)
+        inside = ((rows - centre[0]) / radii[0]) ** 2 + ((columns - centre[1]) / radii[1]) ** 2 < 1
+        change[inside] = rng.choice([-1, 1]) * rng.uniform(0.1, 0.5)
+    return change
+
+
+def _anatomy(
+    image: np.ndarray, view: tuple[int, int], margins: Margins, data: ConfigDict, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """A complex image on the canvas, and where its lesions are."""
+    canvas = np.add(view, np.multiply(2, margins))
+    side = int(canvas.max()) + 2 * _RIM
+    widest = max(max(image.shape) / (0.8 * side), data.zoom[0])
+    size = scipy.fft.next_fast_len(round(side * min(log_uniform(rng, *data.zoom), widest)))
+    image = np.rot90(image if rng.random() < 0.5 else image.T, int(rng.integers(4)))
+    inner = np.rint(canvas * size / side).astype(int)
+    fine, coarse = (
+        tuple(slice((whole - n) // 2, (whole - n) // 2 + n) for n in part)
+        for whole, part in ((size, inner), (side, canvas))
+    )
+    magnitude = max(
+        (crop(image, size, rng).astype(np.float32) for _ in range(2)),
+        key=lambda part: min(part[fine].mean(), 0.15),
+    )
+    magnitude[fine] += 0.02 * (magnitude[fine].mean() < 0.02)
+    change = np.zeros_like(magnitude)
+    if rng.random() < 0.6:
+        change[fine] = _lesions(tuple(inner), size / side, rng)
+    if rng.random() < 0.6:
+        reach = np.where(margins, rng.uniform(0.8, 1.02, 2), rng.uniform(0.7, 1.15, 2))
+        reach[np.multiply(view, 2) < max(view)] *= rng.uniform(1, 2.5)  # a strip out of a longer readout
+        magnitude = magnitude * _outline((size, size), reach * inner / size, rng)
+    pixels, looks = (
+        np.pad(magnitude * (1 + change), (0, -size % _FRAME_STEP)),
+        draw_looks(size, side, data, True, rng),
+    )
+    anatomy = np.asarray(_scan_like(pixels.astype(np.float32), looks, side=side, gradient_echoes=True))[
+        coarse
+    ]
+    nearest = ((np.arange(side) + 0.5) * size / side).astype(int)
+    return anatomy, (change[np.ix_(nearest, nearest)] != 0)[coarse] * (np.abs(anatomy) > 0.1)
+
+
+def _loop_fields(count: int, rows: np.ndarray, columns: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """(coil, row, column): the transverse fields of wire loops that face the field of view."""
+    arc = 2 * np.pi * (1 if rng.random() < 0.8 else rng.uniform(0.4, 0.8))
+    angles = rng.uniform(0, 2 * np.pi) + arc * (np.arange(count) + rng.normal(0, 0.15, count)) / count
+    outward = np.stack([np.cos(angles), np.sin(angles), 0 * angles], -1)
+    along = np.cross(outward, [0, 0, 1])
+    radius = log_uniform(rng, 0.35, 1.0) * (8 / count) ** 0.25
+    to_edge = np.abs(outward).max(-1, keepdims=True) ** -rng.uniform(0.4, 1)
+    centres = outward * to_edge * (1 + log_uniform(rng, 0.15, 0.9)) * [columns.max(), rows.max(), 0]
+    centres[:, 2] = rng.uniform(0, 0.5) * rng.choice([-1, 1], count)
+    turn = np.linspace(0, 2 * np.pi, _WIRE_PIECES + 1)[:, None, None]
+    corners = (centres + radius * (np.cos(turn) * along + np.sin(turn) * [0, 0, 1])).astype(np.float32)
+    (mx, my, mz), (dx, dy, dz) = (
+        np.moveaxis(part, -1, 0)[..., None, None]
+        for part in ((corners[1:] + corners[:-1]) / 2, np.diff(corners, axis=0))
+    )
+    x, y = columns - mx, rows - my
+    square = x**2 + (y**2 + mz**2 + np.float32(0.03))
+    falloff = 1 / (square * np.sqrt(square))
+    bx, by, bz = ((part * falloff).sum(0) for part in (-dy * mz - dz * y, dz * x + dx * mz, dx * y - dy * x))
+    return bx + 1j * (by if rng.random() < 0.7 else bz)  # the main field crosses the slice, or lies in it
+
+
+def _coils(
+    count: int, canvas: tuple[int, ...], view: tuple[int, int], rng: np.random.Generator
+) -> np.ndarray:
+    """With their shading, and all the smooth phase of a scan."""
+    rows, columns = _places(canvas, view)
+    coils = _loop_fields(count, rows, columns, rng)
+    wave = rng.uniform(0, 1) ** 2
+
+    def field(bumps: int) -> np.ndarray:
+        return _smooth_field(canvas, bumps, rng)
+
+    # At high field, waves in the tissue bend each coil's pattern.
+    coils = np.stack([coil * (1 + wave * 0.3 * (field(3) + 1j * field(3))) for coil in coils])
+    coils *= np.exp(rng.normal(0, 0.2, count) + 2j * np.pi * rng.random(count))[:, None, None]
+    strength = np.linalg.norm(coils, axis=0)
+    shading = np.minimum(strength / np.median(strength), 4) ** max(rng.uniform(-0.4, 0.7), 0)
+    ramp = rng.normal(0, 1.2, 2)
+    phase = ramp[0] * rows + ramp[1] * columns + log_uniform(rng, 0.1, 1.5) * field(3)
+    return coils * (shading / strength * np.exp(1j * phase))
+
+
+def _lines(size: int, rng: np.random.Generator) -> np.ndarray:
+    offsets = np.arange(size) - size // 2
+    centre = np.abs(offsets + 0.5) < max(round(size * log_uniform(rng, 0.035, 0.15)), 4) / 2
+    if rng.random() < 0.35:
+        kept = centre | (np.abs(offsets + 0.5) < 5) | (offsets % rng.choice([2, 3, 3, 4, 4, 4, 5]) == 0)
+    else:
+        odds = ~centre * np.exp(-np.abs(offsets) / size * rng.choice([0, 0, 3, 5]))
+        count = max(round(size / rng.choice([2.5, 3, 4, 4, 4, 4, 6, 8])) - centre.sum(), size // 16)
+        kept = centre.copy()
+        kept[rng.choice(size, count, replace=False, p=odds / odds.sum())] = True
+    if rng.random() < 0.12:  # partial Fourier
+        kept &= rng.choice([-1, 1]) * offsets < size * rng.uniform(0.15, 0.38)
+    return kept
+
+
+def _points(shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+    rows, columns = offsets_from_centre(shape)
+    choice, seed = rng.random(), int(rng.integers(2**31))
+    if choice < 0.4:
+        return make_mask(f"radial{rng.uniform(4, 11):.1f}", shape)
+    if choice < 0.8:
+        return make_mask(f"gaussian{rng.uniform(2.5, 8):.1f}_acl{rng.integers(4, 15)}", shape, seed=seed)
+    centre = np.maximum(np.abs(rows), np.abs(columns)) < rng.integers(5, 11)
+    lattice = (rows % 2 == 0) & ((columns + rows // 2 * rng.integers(2)) % rng.integers(2, 4) == 0)
+    return centre | (lattice if choice < 0.9 else rng.random(shape) < 1 / rng.uniform(3, 8))
+
+
+def _folded(canvas: np.ndarray, view: tuple[int, int]) -> np.ndarray:
+    folded = np.zeros((*canvas.shape[:-2], *view), canvas.dtype)
+    rows, columns = ((np.arange(n) - (n - m) // 2) % m for n, m in zip(canvas.shape[-2:], view, strict=True))
+    np.add.at(folded.T, (columns[:, None], rows), canvas.T)
+    return folded
+
+
+def _to_kspace(images: np.ndarray) -> np.ndarray:
+    kspace = scipy.fft.fft2(scipy.fft.ifftshift(images, _PLANE), norm="ortho")
+    return scipy.fft.fftshift(kspace, _PLANE).astype(np.complex64)
+
+
+def _white(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    return rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
+
+
+def simulate(image: np.ndarray, kind: Kind, data: ConfigDict, rng: np.random.Generator) -> SimulatedScan:
+    """A scan of part of a magnitude image (row, column) in [0, 1]."""
+    view = kind.shape
+    folds = rng.random() < 0.6  # or else the anatomy is cut off at the edge
+    rows, columns = (round(share * size) * folds for share, size in zip(kind.margins, view, strict=True))
+    anatomy, lesions = _anatomy(image, view, (rows, columns), data, rng)
+    bright = np.percentile(np.abs(anatomy), 99)
+    grain = log_uniform(rng, 0.004, 0.04) * (rng.random() < 0.35)  # noise that all coils see alike
+    anatomy = anatomy + bright * grain * _white(anatomy.shape, rng)
+    count = kind.coils if kind.coils < 8 or rng.random() < 0.6 else kind.coils + int(rng.integers(2, 9))
+    coil_images = _coils(count, anatomy.shape, view, rng) * anatomy
+
+    mixing = np.eye(count) + rng.uniform(0, 0.35) * _white((count, count), rng) / np.sqrt(count)
+    level = bright * log_uniform(rng, 0.002, 0.06) / np.sqrt(count / 2)
+
+    def scanned(coil_images: np.ndarray) -> np.ndarray:
+        noise = np.tensordot(level * mixing, _white((count, *view), rng), 1)
+        return _to_kspace((_folded(coil_images, view) if rows or columns else coil_images) + noise)
+
+    calibration = None
+    if kind.pattern == "points":
+        mask = _points(view, rng)
+    elif kind.pattern == "separate":
+        mask = np.broadcast_to((np.arange(view[1]) - view[1] // 2) % rng.choice([2, 3, 3, 4]) == 0, view)
+        other = coil_images * (np.abs(anatomy) / bright + 0.05) ** rng.uniform(-0.7, 0.5)
+        lines = int(rng.integers(8, 17))
+        calibration = scanned(other)[..., view[1] // 2 - lines : view[1] // 2 + lines]
+    else:
+        lines_kept = _lines(view[1], rng) if kind.pattern == "columns" else _lines(view[0], rng)[:, None]
+        mask = np.broadcast_to(lines_kept, view)
+    return SimulatedScan(scanned(coil_images), mask, calibration, _folded(lesions.astype(np.float32), view))

@@ -1,0 +1,1 @@
+"""What is trained, on which data: a prior, or a variational network."""

@@ -1,0 +1,183 @@
+"""The phase, and frames at one position."""
+
+import numpy as np
+import pytest
+
+from jointdiff_jax import DataFitWarning, InputError, open_scan, reconstruct, reconstruct_file
+from jointdiff_jax.evaluation.metrics import psnr
+from jointdiff_jax.evaluation.simulation import ring_of_coils
+from jointdiff_jax.physics.masks import make_mask
+from jointdiff_jax.physics.trajectories import golden_angle_radial
+from jointdiff_jax.pipeline.prepare import frames
+from tests.io.builders import acquisitions, header_xml, write_cfl, write_ismrmrd
+from tests.reference import (
+    assert_above,
+    coil_images,
+    direct_dft,
+    random_complex,
+    regular_lines,
+    relative_error,
+    rss_image,
+    small_head,
+    to_kspace,
+)
+
+HEAD, COILS = small_head(), ring_of_coils(4, (63, 60))
+TISSUE = HEAD > 0.2
+Y, X = np.ogrid[-1:1:63j, -1:1:60j]
+PLAIN = {"settings": {"row_margin": 0, "column_margin": 0}}
+
+
+def scanned(images):
+    return (to_kspace(images[:, None] * COILS) + 0.003 * random_complex((len(images), *COILS.shape))).astype(
+        np.complex64
+    )
+
+
+def echoes(count=4):
+    """They decay, and a field turns them."""
+    times = np.arange(count)[:, None, None]
+    return HEAD * np.exp(times * (-0.15 * (1.3 - HEAD) + 1j * (0.4 + 0.5 * X + 0.3 * Y**2)))
+
+
+def varying_masks(count=4):
+    return np.array([make_mask("cartesian4_acl10", HEAD.shape, seed=seed) for seed in range(count)])
+
+
+def change_error(phase, kspace):
+    """The largest error in degrees, in tissue, of the phase's change from frame to frame."""
+    direct = (coil_images(kspace[1:]) * coil_images(kspace[:-1]).conj()).sum(1)
+    return np.degrees(np.abs(np.angle(np.exp(1j * np.diff(phase, axis=0)) * direct.conj()))[:, TISSUE].max())
+
+
+KSPACE = scanned(echoes())
+
+
+@pytest.mark.parametrize("method", ["fast", "zero-filled"])
+@pytest.mark.parametrize("offset", [(0, 0), (5, -3)])
+def test_image_phase_and_sensitivities_give_the_coil_images(method, offset):
+    kspace = np.roll(KSPACE[2], offset, (1, 2))
+    result = reconstruct(kspace, method=method, **PLAIN if method == "fast" else {})
+    product = result.image * np.exp(1j * result.phase) * result.sensitivities
+    assert relative_error(product[:, TISSUE], coil_images(kspace)[:, TISSUE]) < 0.02
+
+
+def test_smooth_phase_goes_to_the_coils_so_slices_do_not_jump():
+    spot = np.hypot(Y, X - 0.1) < 0.06
+    image = HEAD * np.exp(1j * spot)
+    phase = reconstruct(scanned(np.array([image, image * np.exp(2j + 0.5j * Y)])), **PLAIN).phase
+    assert np.abs(phase[1] - phase[0])[TISSUE].max() < 0.17  # of 2 rad and a ramp
+    assert np.abs(phase[0, TISSUE & ~spot]).mean() < 0.03 and phase[0, spot].mean() > 0.85
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"frames": True, **PLAIN}, {"series": True, **PLAIN}, {"frames": True, "method": "zero-filled"}],
+)
+def test_full_data_give_the_direct_phase_change(options):
+    result = reconstruct(KSPACE, **options)
+    assert change_error(result.phase, KSPACE) < 1
+    assert relative_error(result.image, rss_image(KSPACE)) < 1e-5
+
+
+def test_sharing_coils_helps_and_coupling_helps_more():
+    alone, shared, coupled = (
+        reconstruct(KSPACE, varying_masks(), **options, **PLAIN)
+        for options in ({}, {"frames": True}, {"series": True})
+    )
+    qualities = [psnr(result.image, rss_image(KSPACE)) for result in (alone, shared, coupled)]
+    assert_above(qualities[1] - qualities[0], 0.0)
+    assert_above(qualities[2] - qualities[1], 4.5)
+    assert np.ptp(np.abs(alone.sensitivities), axis=0).max() > 0.01
+    assert relative_error(shared.sensitivities, shared.sensitivities[[0] * 4]) < 1e-5
+
+
+def test_without_series_no_frame_is_drawn_towards_another():
+    disc, images = np.hypot(Y + 0.1, X) < 0.1, np.array([HEAD] * 4)
+    altered = images * (1 + 0.25 * (np.arange(4) == 1)[:, None, None] * disc)
+
+    def shares(**options):
+        before, after = (
+            reconstruct(scanned(own), varying_masks(), **options, **PLAIN).image for own in (images, altered)
+        )
+        return (after - before)[:, disc].mean(1) / (0.25 * HEAD[disc].mean())
+
+    assert np.abs(shares(frames=True)[[0, 2, 3]]).max() < 0.02
+    assert_above(shares(series=True)[1], 0.9)
+
+
+def test_interleaved_lines_need_no_centre_but_the_same_lines_do():
+    kspace = scanned(HEAD * (1 + 0.1 * np.arange(4)[:, None, None] * (X > 0)))
+    masks = np.array([np.roll(regular_lines(60, 2), frame) for frame in range(4)])[:, None]
+    result = reconstruct(kspace, masks, frames=True, **PLAIN)
+    assert_above(psnr(result.image, rss_image(kspace)), 42.9)
+    assert not result.poor_fit.any()
+    with pytest.warns(DataFitWarning, match="too sparsely"):
+        reconstruct(kspace, masks[0], frames=True, **PLAIN)
+
+
+def test_later_windows_keep_the_coils_and_the_phase(monkeypatch):
+    monkeypatch.setattr(frames, "LONGEST_WINDOW", 4)
+    kspace, fractions = scanned(echoes(7)), []
+    result = reconstruct(kspace, series=True, progress=fractions.append, **PLAIN)
+    assert change_error(result.phase, kspace) < 1.5
+    assert relative_error(result.sensitivities, result.sensitivities[[0] * 7]) < 1e-5
+    assert fractions == sorted(fractions) and fractions[-1] == 1
+
+
+def test_windows_are_equally_long_and_cover_every_frame():
+    for count in range(1, 130):
+        spans = [range(count)[window] for window in frames.windows(count)]
+        assert {frame for span in spans for frame in span} == set(range(count))
+        assert len({len(span) for span in spans}) == 1 and len(spans) == -(-count // 20)
+
+
+def test_a_series_off_the_grid_has_spokes_of_its_own_in_each_frame():
+    images = echoes()[:, :60]
+    spokes = golden_angle_radial(32, (60, 60)).reshape(4, 8, -1, 2)
+    kspace = np.array(
+        [direct_dft(image * COILS[:, :60], own) for image, own in zip(images, spokes, strict=True)]
+    )
+    alone, coupled = (
+        psnr(reconstruct(kspace, trajectory=spokes, matrix=60, series=series).image, np.abs(images))
+        for series in (False, True)
+    )
+    assert_above(coupled - alone, 6.9)
+
+
+def test_raw_files_say_which_images_are_frames(tmp_path):
+    kspace = np.array([KSPACE, KSPACE[:, ::-1]]) * varying_masks()[:, None]
+    records = [
+        record
+        for number, echo in np.ndindex(2, 4)
+        for record in acquisitions(
+            kspace[number, echo].mT,
+            list(np.flatnonzero(kspace[number, echo].any((0, 1)))),
+            counters={"slice": number, "contrast": echo},
+        )
+    ]
+    path = write_ismrmrd(tmp_path / "scan.h5", header_xml((63, 60, 1)), records)
+    result = reconstruct_file(path, **PLAIN)
+    assert result.counters["slice"].tolist() == [0, 1] * 4
+    for number in range(2):
+        expected = reconstruct(kspace[number].mT, frames=True, **PLAIN)
+        assert relative_error(result.image[number::2], expected.image) < 1e-3
+    apart = reconstruct_file(path, share_coils=False, **PLAIN)
+    assert relative_error(apart.image[::2], reconstruct(kspace[0].mT, **PLAIN).image) < 1e-3
+    assert abs(np.diff(apart.phase[::2], axis=0)[:, TISSUE.T].mean() - 0.45) < 0.1
+
+
+def test_barts_axes_for_slices_are_no_frames(tmp_path):
+    array = np.moveaxis(np.array([KSPACE[:3]] * 2), (3, 4, 2, 1, 0), (0, 1, 2, 3, 4))
+    path = write_cfl(tmp_path / "scan", array.reshape(63, 60, 1, 4, 1, 3, *[1] * 7, 2))
+    with open_scan(path) as scan:
+        assert scan.positions.tolist() == [0, 1] * 3 and not scan.names_its_frames
+
+
+def test_a_series_needs_frames_and_the_method_fast():
+    for kspace, options, words in (
+        (KSPACE[0], {}, "axis of their own"),
+        (KSPACE, {"method": "tv"}, "Use fast"),
+    ):
+        with pytest.raises(InputError, match=words):
+            reconstruct(kspace, series=True, **options)
