@@ -1,0 +1,27 @@
+import re
+from pathlib import Path
+
+import numpy as np
+
+from jointdiff_jax.evaluation.metrics import psnr
+from jointdiff_jax.physics.masks import make_mask
+from tests.io.builders import acquisitions, header_xml, write_ismrmrd
+from tests.reference import assert_above, rss_image, small_scan
+
+
+def test_the_tutorial_runs(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[1] / "docs/tutorial.md").read_text(encoding="utf-8")
+    full = np.array([small_scan(seed=seed).mT for seed in range(2)])
+    lines = list(np.flatnonzero(make_mask("cartesian2_acl20", (63, 60))[0]))
+    records = [own for n in range(2) for own in acquisitions(full[n], lines, counters={"slice": n})]
+    write_ismrmrd(tmp_path / "scan.h5", header_xml((63, 60, 1)), records)
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)), names)
+    for images, floor in (
+        (names["result"].image, 45.3),
+        (names["images"], 43.1),
+        (names["again"].image, 45.3),
+    ):
+        assert_above(psnr(np.asarray(images), rss_image(full)), floor)
+    assert names["losses"][-1] < names["losses"][0] and (tmp_path / "image.nii.gz").exists()
