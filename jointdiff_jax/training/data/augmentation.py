@@ -27,7 +27,10 @@ class _Square:
         """Gaussians (pixel, most), of which `count` are spread over the square; each row has unit norm."""
         distance = self._places[:, None] * ((count - 1) / (self.size - 1)) - jnp.arange(most)
         bumps = jnp.exp(-jnp.minimum(distance**2, 30)) * (jnp.arange(most) < count)
-        return self._inside[:, None] * bumps / jnp.linalg.norm(bumps, axis=1, keepdims=True)
+        # The floors are generous: XLA may merge two divisions, and tiny divisors then underflow to 0 / 0.
+        return (
+            self._inside[:, None] * bumps / jnp.maximum(jnp.linalg.norm(bumps, axis=1, keepdims=True), 1e-6)
+        )
 
     def field(self, field: Field) -> jax.Array:
         bumps = self._bumps(field.side, len(field.heights))
@@ -35,7 +38,7 @@ class _Square:
 
     def blur(self, image: jax.Array, count: ArrayLike, most: int) -> jax.Array:
         bumps = self._bumps(count, most)
-        gather, spread = (bumps / jnp.maximum(bumps.sum(axis, keepdims=True), 1e-30) for axis in (0, 1))
+        gather, spread = (bumps / jnp.maximum(bumps.sum(axis, keepdims=True), 1e-6) for axis in (0, 1))
         return separable(spread, separable(gather.T, image, gather.T), spread)
 
     def percentile(self, image: jax.Array, share: float) -> jax.Array:
