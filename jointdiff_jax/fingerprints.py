@@ -28,16 +28,12 @@ def as_text(fingerprints: Iterable[bytes]) -> str:
     return base64.b64encode(b"".join(sorted(set(fingerprints)))).decode()
 
 
-def is_among(image: np.ndarray, fingerprints: str) -> bool:
+def any_among(images: Iterable[np.ndarray], fingerprints: str) -> bool:
+    """Without fingerprints, no image is asked for."""
     try:
         known = np.frombuffer(base64.b64decode(fingerprints), np.uint8).reshape(-1, _SIDE**2 // 8)
     except (ValueError, TypeError):
         return False
-    views = (np.rot90(own, turns) for own in (image, image.T) for turns in range(4))
-    return any(
-        (
-            np.bitwise_count(known ^ np.frombuffer(fingerprint(view), np.uint8)).sum(1)
-            <= _MOST_DIFFERENT_BITS
-        ).any()
-        for view in views
-    )
+    views = (np.rot90(own, turns) for image in images for own in (image, image.T) for turns in range(4))
+    differences = (np.bitwise_count(known ^ np.frombuffer(fingerprint(view), np.uint8)) for view in views)
+    return len(known) > 0 and any(bits.sum(1).min() <= _MOST_DIFFERENT_BITS for bits in differences)

@@ -1,6 +1,7 @@
 """Carry out a study and write its folder."""
 
 import collections
+import functools
 from collections.abc import Callable
 from pathlib import Path
 
@@ -84,7 +85,7 @@ class _Run:
         references = np.stack([reference_image(scan, scan.read_slice(n)) for n in scan.slice_numbers])
         if study.fit_spline:
             self._fitted_on |= fingerprints(scan)
-        images = all_references(scan)
+        images = functools.cache(lambda: all_references(scan))
         self._findings.notes += [
             f"{subject.name} was used to train or tune {solver.method}, which flatters its scores."
             for solver in study.solvers

@@ -5,7 +5,7 @@ import functools
 import hashlib
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ import numpy as np
 
 from jointdiff_jax.errors import DataFitWarning
 from jointdiff_jax.evaluation.patterns import Sampling
-from jointdiff_jax.fingerprints import is_among
+from jointdiff_jax.fingerprints import any_among
 from jointdiff_jax.io import Scan
 from jointdiff_jax.pipeline.methods import METHODS
 from jointdiff_jax.pipeline.options import Solving, resolve_options
@@ -67,12 +67,12 @@ class Solver:
         digest = hashlib.sha256(getattr(network, "description", "").encode() + weights).hexdigest()
         return {"prior": network.card.get("name") or "unnamed", "prior_digest": digest[:16]}
 
-    def has_seen(self, images: Sequence[np.ndarray]) -> bool:
-        """Whether training or tuning has had any of these images."""
+    def has_seen(self, images: Callable[[], Iterable[np.ndarray]]) -> bool:
+        """Whether training or tuning has had any of these images, which are made only if need be."""
         known, card = [self.tuned_on], {} if self._network is None else self._network.card
         while isinstance(card, dict) and card:
             known, card = [*known, card.get("seen", "")], card.get("fine_tuned_from", {})
-        return any(is_among(image, own) for own in known if own for image in images)
+        return any(any_among(images(), own) for own in known if own)
 
     def solve(self, measured: np.ndarray, sampling: Sampling, scan: Scan) -> Reconstruction:
         """Reconstruct slices (slice, coil, ...)."""

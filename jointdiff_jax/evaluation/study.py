@@ -19,11 +19,10 @@ from jointdiff_jax.evaluation.spline import Correction
 from jointdiff_jax.io import Scan, open_scan
 from jointdiff_jax.io.arrays.domain import to_image
 from jointdiff_jax.io.scan import middle
-from jointdiff_jax.physics.masks import acceleration
+from jointdiff_jax.physics.masks import acceleration, is_fully_sampled
 
 BASELINE = "zero-filled"  # it estimates no coils, and its intensities are not corrected
 UNNAMED_CONTRAST = "unnamed"
-_FULLY_SAMPLED = 1.05  # integer raw data hold a few exact zeros
 _FINGERPRINT_SIDE = 32
 
 
@@ -63,7 +62,8 @@ class Subject:
             measured = np.asarray(scan.read_slice(number).any(0))
             if not measured.any():
                 raise InputError(f"{self.path}: slice {number} is empty. Leave it out with --slices.")
-            if (factor := acceleration(measured, scan.support)) > _FULLY_SAMPLED:
+            if not is_fully_sampled(measured, scan.support):
+                factor = acceleration(measured, scan.support)
                 raise InputError(
                     f"{self.path} is already undersampled ({factor:.2f} times), so it has no reference. "
                     "Give fully sampled scans; `jointdiff recon` takes this one."

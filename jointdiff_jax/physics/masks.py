@@ -81,6 +81,14 @@ def central_block(shape: tuple[int, ...], block: tuple[int, ...]) -> tuple[slice
     return tuple(slice(n // 2 - m // 2, n // 2 - m // 2 + m) for n, m in sizes)
 
 
+def acceleration_near_centre(mask: np.ndarray, side: int) -> float:
+    return acceleration(mask[central_block(mask.shape, (side, side))])
+
+
+def is_fully_sampled(mask: np.ndarray, support: np.ndarray | None = None) -> bool:
+    return acceleration(mask, support) <= 1.05  # integer raw data hold a few exact zeros
+
+
 def line_steps(mask: np.ndarray, axis: int) -> np.ndarray:
     """From each row (axis 0) or column that has samples to the next."""
     return np.diff(np.flatnonzero(mask.any(1 - axis)))

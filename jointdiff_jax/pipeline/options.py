@@ -133,7 +133,8 @@ def resolve_options(asked: Solving) -> Options:
             )
     if method == "fast":
         implied |= {"temperature": _SAMPLING_TEMPERATURE} if samples > 1 else {}
-        implied |= {"steps": default_steps(network)}
+        exact = chosen.get("steps") if steps is None else steps
+        implied |= {"steps": default_steps(network)} if exact is None else {"most_steps": exact}
     coils, corrects = asked.get("virtual_coils"), not faithful and method != "varnet"
     return Options(
         method=method,

@@ -8,6 +8,7 @@ import threading
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import closing
 
 import numpy as np
 
@@ -73,7 +74,7 @@ def reconstruct_parts(
             done[places[0]] = fraction * len(places)
             progress(sum(done.values()) / len(numbers))
 
-    def parts() -> Iterator[Part]:
+    def parts() -> Generator[Part]:
         for count, alike in itertools.groupby(sorted(origin.frames(), key=len), key=len):
             size = slices_per_chunk(scan.coils, *scan.image_shape, windows(count)[0].stop)
             groups = list(alike)
@@ -88,10 +89,11 @@ def reconstruct_parts(
                 report = functools.partial(advance, list(itertools.chain(*chunk)))
                 yield from run_frames(read, chunk, scan.noise, options, report, shares_coils=share_coils)
 
-    for places, part in parts():
-        images = {name: scan.cropped(x) for name, x in part.arrays().items() if crop and name in _IMAGES}
-        masks = None if mask is None else mask[numbers[list(places)]]
-        yield places, dataclasses.replace(part, mask=masks, **images)  # type: ignore[arg-type]
+    with closing(parts()) as whole:  # which stops the workers at once after an error
+        for places, part in whole:
+            images = {name: scan.cropped(x) for name, x in part.arrays().items() if crop and name in _IMAGES}
+            masks = None if mask is None else mask[numbers[list(places)]]
+            yield places, dataclasses.replace(part, mask=masks, **images)  # type: ignore[arg-type]
 
 
 def _overlapped(

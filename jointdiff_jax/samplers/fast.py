@@ -40,6 +40,7 @@ class FastSettings:
     """One set of defaults for every scan, which learnt factors adapt. Only new margins compile again."""
 
     steps: int = 8
+    most_steps: int = 32  # `reconstruct` multiplies the steps by the acceleration near the centre, up to this
     sigma_start: float = 0.25
     sigma_end: float = 0.005
     noise_weight: float = 1.4  # of the residual in the last sigma: lower keeps more detail and more noise

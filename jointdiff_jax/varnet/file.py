@@ -81,7 +81,7 @@ def load_varnet(path: str | os.PathLike[str]) -> VarNet:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(
             f"{path} is damaged, or is not a VarNet as safetensors ({cause}). "
-            "scripts/convert_varnet.py makes one of a PyTorch checkpoint, which is never unpickled."
+            "scripts/varnet/convert.py makes one of a PyTorch checkpoint, which is never unpickled."
         ) from error
     raise InputError(f"{path} has a format newer than this jointdiff reads. Upgrade jointdiff.")
 

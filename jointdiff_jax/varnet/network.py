@@ -44,7 +44,7 @@ class VarNet(nnx.Module):
     ) -> None:
         self._card = card
         self.coil_unet = UNet(coil_width, coil_levels, rngs)
-        self.coil_unet.out.kernel[...] = nnx.initializers.lecun_normal()(rngs(), (coil_width, 2))
+        self.coil_unet.start_as_identity()  # so that training begins with the blurred coil images as maps
         self.cascades = nnx.List([_Cascade(width, levels, rngs) for _ in range(cascades)])
 
     @property

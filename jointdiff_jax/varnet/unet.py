@@ -5,12 +5,13 @@ import jax.numpy as jnp
 from flax import nnx
 
 _SIZE_MULTIPLE = 16
+_LEAK = 0.2
 
 
 def _activated(x: jax.Array) -> jax.Array:
     """Instance normalisation of (batch, row, column, channel), then a leaky ReLU."""
     centred = x - x.mean((1, 2), keepdims=True)
-    return nnx.leaky_relu(centred * jax.lax.rsqrt((centred**2).mean((1, 2), keepdims=True) + 1e-5), 0.2)
+    return nnx.leaky_relu(centred * jax.lax.rsqrt((centred**2).mean((1, 2), keepdims=True) + 1e-5), _LEAK)
 
 
 class _Pair(nnx.Module):
@@ -33,6 +34,22 @@ class UNet(nnx.Module):
         )
         self.up = nnx.List([_Pair(2 * own, own, rngs) for own in widths[::-1]])
         self.out = nnx.Linear(width, 2, kernel_init=nnx.initializers.zeros, rngs=rngs)
+
+    def start_as_identity(self) -> None:
+        """Four channels of the top level carry each part and its negative, which together outlast a ReLU."""
+        width = self.out.in_features
+        spread = jnp.array([[1.0, -1, 0, 0], [0, 0, 1, -1]])[:, :width]
+        rejoin = spread.T / (1 + _LEAK)
+        carriers = len(rejoin)
+        for conv, first, weights in (
+            (self.down[0].first, 0, spread),
+            (self.down[0].second, 0, rejoin @ spread),
+            (self.up[-1].first, width, rejoin @ spread),  # the skip connection follows the grown channels
+            (self.up[-1].second, 0, rejoin @ spread),
+        ):
+            kernel = conv.kernel[...].at[..., :carriers].set(0)
+            conv.kernel[...] = kernel.at[1, 1, first : first + len(weights), :carriers].set(weights)
+        self.out.kernel[...] = self.out.kernel[...].at[:carriers].set(rejoin)
 
     def __call__(self, images: jax.Array) -> jax.Array:
         """Complex (batch, row, column), at any scale."""

@@ -112,3 +112,11 @@ def test_real_correction_factors_are_in_the_order_of_the_channels(real_data):
     np.testing.assert_allclose(
         protocol.correction_factors(), [2.010299 - 0.193098j, 2.003815 + 0.141164j], 1e-6
     )
+
+
+def test_a_siemens_header_gives_its_times_but_not_the_placeholders_of_pulseq(real_data):
+    with open_scan(real_data / "formats/twix_gre.dat") as scan:
+        assert scan.header.sequence == {"RepetitionTime": 10, "FlipAngle": 15, "PatientPosition": "HFS"}
+        assert scan.header.echo_times[0] == 3 and scan.header.patient["PatientName"].startswith("xxx")
+    with open_scan(real_data / "scanner/pulseq_labelled.dat") as scan:
+        assert (scan.header.sequence, scan.header.echo_times) == ({"PatientPosition": "HFS"}, ())

@@ -166,3 +166,17 @@ def test_air_has_the_noise_floor_of_a_full_scan():
     air = small_head() < 0.002
     ratio = reconstruct(kspace, MASK, **PLAIN).image[air].mean() / rss_image(kspace)[air].mean()
     assert 0.88 < ratio < 1.05
+
+
+def test_a_sparse_centre_gets_more_steps_unless_they_were_chosen():
+    def run(mask, **options):
+        return reconstruct(KSPACE, mask, **options, **PLAIN).image
+
+    sparse = make_mask("cartesian4", REFERENCE.shape, seed=1)
+    assert round(24 / sparse[0, 18:42].sum()) == 3
+    np.testing.assert_array_equal(run(sparse), run(sparse, steps=24))
+    np.testing.assert_array_equal(run(MASK), run(MASK, steps=8))
+    assert_above(gain(run(sparse), sparse) - gain(run(sparse, steps=8), sparse), 0.1)
+    recorded = reconstruct(KSPACE, sparse, **PLAIN).settings
+    again = {name: recorded[name] for name in ("steps", "most_steps", "row_margin", "column_margin")}
+    np.testing.assert_array_equal(reconstruct(KSPACE, sparse, settings=again).image, run(sparse))

@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from flax import nnx
 from safetensors.numpy import load_file, save_file
 from skimage.metrics import structural_similarity
 
@@ -13,11 +14,11 @@ from jointdiff_jax.training.tasks import varnet as task
 from jointdiff_jax.varnet.file import save_varnet
 from tests.cli.running import recon, stored
 from tests.evaluation.builders import read_rows, run, write_scan
-from tests.reference import relative_error
+from tests.reference import random_complex, relative_error
 
 GOLDEN = Path(__file__).with_name("golden")
 WEIGHTS, CASES = GOLDEN / "weights.safetensors", np.load(GOLDEN / "cases.npz")
-convert = runpy.run_path(str(Path(__file__).parents[2] / "scripts/convert_varnet.py"))["main"]
+convert = runpy.run_path(str(Path(__file__).parents[2] / "scripts/varnet/convert.py"))["main"]
 pytestmark = pytest.mark.filterwarnings("ignore::jointdiff_jax.DataFitWarning")
 
 
@@ -58,7 +59,7 @@ def test_wrong_weights_are_refused(tmp_path):
     for path, words in (
         (tmp_path / "part", "it lacks"),
         (tmp_path / "newer", "Upgrade"),
-        (GOLDEN / "lightning.ckpt", "convert_varnet"),
+        (GOLDEN / "lightning.ckpt", "varnet/convert"),
     ):
         with pytest.raises(jd.InputError, match=words):
             jd.load_varnet(path)
@@ -121,3 +122,9 @@ def test_it_trains_resumes_and_is_caught_on_its_own_training_scans(tmp_path, cap
     assert run("evaluate", tmp_path / "scans", "-o", tmp_path / "scores", *flags) == 0
     flattered = [line.split()[1] for line in capsys.readouterr().err.splitlines() if "flatters" in line]
     assert flattered == ["0", "1"]
+
+
+def test_an_untrained_network_takes_the_blurred_coil_images_for_its_maps():
+    images = random_complex((2, 32, 48)) + 0.3
+    network = jd.VarNet(cascades=1, width=2, levels=1, coil_width=5, coil_levels=2, rngs=nnx.Rngs(0))
+    assert relative_error(jax.jit(lambda own: own.coil_unet(images))(network), images) < 0.01

@@ -18,8 +18,9 @@ def write_array(stem: Path, array: np.ndarray) -> None:
 
 
 def write_kspace(stem: Path, kspace: np.ndarray) -> None:
-    """(coil, row, column)"""
-    write_array(stem, kspace.transpose(1, 2, 0)[:, :, None])
+    """([frame,] coil, row, column). Frames go on BART's axis 10."""
+    frames = kspace.reshape(-1, *kspace.shape[-3:]).transpose(2, 3, 1, 0)
+    write_array(stem, np.expand_dims(frames, (2, *range(4, 10))))
 
 
 def read_planes(stem: Path) -> np.ndarray:

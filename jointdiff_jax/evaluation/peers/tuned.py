@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from jointdiff_jax.evaluation.peers import bart
-from jointdiff_jax.io.arrays.domain import to_image
+from jointdiff_jax.io.arrays.domain import to_image, to_kspace
 from jointdiff_jax.physics.kernels import predict
 from jointdiff_jax.physics.masks import central_block, line_steps
 
@@ -15,9 +15,10 @@ _PENALTIES = {
     "-m1 -c0": ("W:3:0:0.0007", "W:3:0:0.002", "W:3:0:0.006", "T:3:0:0.002", "T:3:0:0.01"),
     "-m2": ("W:3:0:0.002", "T:3:0:0.01"),
 }
+_OVER_FRAMES = {"-m1 -c0": ("W:3:0:0.002", "L:3:3:0.0005", "L:3:3:0.002", "T:1024:0:0.001", "T:1024:0:0.004")}
 _RIDGES = (1e-5, 1e-4, 1e-3, 1e-2)
 _WIDEST_GRAPPA_GAP = 6
-Candidates = Iterator[tuple[str, np.ndarray]]  # a recipe, and its full k-space (coil, row, column)
+Candidates = Iterator[tuple[str, np.ndarray]]  # a recipe, and its full k-space (frame, coil, row, column)
 
 
 def _bart(measured: np.ndarray, calibration: np.ndarray) -> Candidates:
@@ -29,41 +30,43 @@ def _bart(measured: np.ndarray, calibration: np.ndarray) -> Candidates:
         def predicted() -> np.ndarray:
             """BART keeps no units, so it is scaled to the data."""
             maps, images = bart.read_planes(folder / "maps"), bart.read_planes(folder / "image")
-            coil_images = (maps.reshape(-1, *measured.shape) * images[:, None]).sum(0).astype(complex)
-            kspace = to_image(coil_images.conj()).conj()
+            sets = images.reshape(len(measured), -1, 1, *images.shape[1:]).astype(complex)
+            kspace = to_kspace((maps.reshape(-1, *calibration.shape) * sets).sum(1))
             known = kspace * (measured != 0)
             return kspace * np.vdot(known, measured) / (np.vdot(known, known) or 1)
 
-        for maps, penalties in _PENALTIES.items():
+        for maps, penalties in (_OVER_FRAMES if len(measured) > 1 else _PENALTIES).items():
             for penalty in penalties if bart.succeeds(f"ecalib {maps} centre maps", folder) else ():
                 if bart.succeeds(f"pics -S -i 80 -R {penalty} kspace maps image", folder):
                     yield f"ecalib {maps}; pics -R {penalty}", predicted()
-        for steps in (9, 12):
+        for steps in (9, 12) if len(measured) == 1 else ():
             if bart.succeeds(f"nlinv -N -i{steps} kspace image maps", folder):
                 yield f"nlinv -i{steps}", predicted()
 
 
 def _grappa(measured: np.ndarray, calibration: np.ndarray) -> Candidates:
-    mask = np.asarray(measured.any(0))
+    mask = np.asarray(measured[0].any(0))
     is_lines = (mask == np.outer(mask.any(1), mask.any(0))).all()
     if is_lines and max(line_steps(mask, axis).max() for axis in (0, 1)) <= _WIDEST_GRAPPA_GAP:
         for ridge in _RIDGES:
-            yield (
-                f"GRAPPA {ridge}",
-                measured + predict(measured, np.ones_like(mask), calibration, ridge=ridge),
-            )
+            missing = [predict(frame, np.ones_like(mask), calibration, ridge=ridge) for frame in measured]
+            yield f"GRAPPA {ridge}", measured + np.array(missing)
 
 
-def peer_images(
+def peer_coil_images(
     measured: np.ndarray, reference_scan: np.ndarray | None = None
 ) -> Iterator[tuple[str, np.ndarray]]:
-    """Each recipe's image (row, column), as it is and with the measured samples put back."""
-    scale, calibration = np.linalg.norm(to_image(measured.astype(complex)), axis=0).max(), measured
+    """For (frame, coil, row, column), each recipe's result as it is and with the measured samples put back.
+
+    Without a reference scan, the peers calibrate on the mean over time.
+    """
+    scale = np.linalg.norm(to_image(measured.astype(complex)), axis=1).max()
+    calibration = measured.sum(0) / np.maximum(np.count_nonzero(measured, 0), 1)
     if reference_scan is not None:
-        calibration = np.zeros_like(measured)
-        calibration[:, *central_block(measured.shape[1:], reference_scan.shape[1:])] = reference_scan
+        calibration = np.zeros_like(calibration)
+        calibration[:, *central_block(measured.shape[2:], reference_scan.shape[1:])] = reference_scan
     for peer in (_grappa, _bart):
         for recipe, kspace in peer(measured / scale, calibration / scale):
             for own in (kspace * scale, np.where(measured != 0, measured, kspace * scale)):
                 if np.isfinite(own).all():
-                    yield recipe, np.linalg.norm(to_image(own), axis=0)
+                    yield recipe, to_image(own)

@@ -9,6 +9,7 @@ from PIL import Image, ImageDraw
 from scipy.ndimage import uniform_filter
 
 from jointdiff_jax.evaluation.spline import Spline
+from jointdiff_jax.io.output.preview import hues
 
 ERROR_GAIN = 5
 _WHITE_PERCENTILE = 99.9
@@ -36,9 +37,8 @@ def plain(values: np.ndarray) -> str:
 
 def side_by_side(maps: np.ndarray) -> str:
     """Magnitudes and phases (2, coil, row, column): a row in grey, and below it one in hues."""
-    magnitude, phase = (np.hstack(list(part)).astype(np.float32)[..., None] for part in maps)
-    hues = 0.5 + 0.5 * np.cos(phase + 2 * np.pi * np.arange(3) / 3)
-    return plain(np.vstack([magnitude.repeat(3, -1), hues]))
+    magnitude, phase = (np.hstack(list(part)).astype(np.float32) for part in maps)
+    return plain(np.vstack([magnitude[..., None].repeat(3, -1), hues(phase)]))
 
 
 class Viewer:

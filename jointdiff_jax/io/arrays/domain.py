@@ -29,6 +29,10 @@ def to_image(kspace: np.ndarray, axes: tuple[int, ...] = PLANE) -> np.ndarray:
     return np.fft.fftshift(np.fft.ifftn(np.fft.ifftshift(kspace, axes), axes=axes, norm="ortho"), axes)
 
 
+def to_kspace(images: np.ndarray) -> np.ndarray:
+    return np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(images, PLANE), norm="ortho"), PLANE)
+
+
 def find_conversions(probe: np.ndarray, domain: str | None) -> list[Conversion]:
     """The steps that make centred k-space of slices like `probe` (coil, row, column); warns of each guess."""
     if domain == "kspace":
@@ -108,7 +112,7 @@ def _peaks_at_edge(kspace: np.ndarray, axis: int) -> bool:
 
 
 def _from_images(images: np.ndarray) -> np.ndarray:
-    return _without_rounding(to_image(images.astype(complex).conj()).conj())
+    return _without_rounding(to_kspace(images.astype(complex)))
 
 
 def _without_rounding(kspace: np.ndarray) -> np.ndarray:

@@ -86,6 +86,8 @@ def dicom_images(
     image.ImageOrientationPatient = _decimals(directions[[1, 0]].round(8))
     image.DerivationDescription = f"{_NOTICE}. Reconstructed under a learnt prior: {record}"[:1024]
     is_placed = origin.geometry is not None and origin.geometry.corners is not None
+    if not is_placed:  # or a viewer would lay the placeholder over the patient's other series
+        image.FrameOfReferenceUID = generate_uid(None)
     echoes = origin.counters.get("contrast", np.zeros(len(corners), int))
     times = {place: time for frames in origin.frames() for time, place in _times(frames, echoes)}
     peak = max(float(own.max()) for own in result["reconstruction"]) or 1.0

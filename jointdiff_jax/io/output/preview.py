@@ -18,6 +18,11 @@ def _evenly(places: Sequence[int], most: int) -> list[int]:
     return [places[int((n + 0.5) * len(places) / shown)] for n in range(shown)]
 
 
+def hues(phase: np.ndarray) -> np.ndarray:
+    """(..., colour) from 0 to 1. They wrap as the phase does."""
+    return 0.5 + 0.5 * np.cos(phase[..., None] + 2 * np.pi * np.arange(3) / 3)
+
+
 def _labelled(levels: np.ndarray, label: str) -> Image.Image:
     """(row, column[, colour]) from 0 to 1."""
     tile = Image.fromarray((255 * np.clip(levels, 0, 1)).round().astype(np.uint8))
@@ -48,10 +53,12 @@ class _Tiles:
         return tiles
 
     def with_phase(self, place: int) -> list[Image.Image]:
-        """The phase is a hue, which wraps as it does, and is dark where there is no signal."""
-        hues = 0.5 + 0.5 * np.cos(self._datasets["phase"][place][..., None] + 2 * np.pi * np.arange(3) / 3)
+        """The phase is dark where there is no signal."""
         signal = np.minimum(4 * self._levels("reconstruction", place), 1)
-        return [*self.grey(place), _labelled(hues * signal[..., None], "phase")]
+        return [
+            *self.grey(place),
+            _labelled(hues(self._datasets["phase"][place]) * signal[..., None], "phase"),
+        ]
 
 
 def _sheet(rows: Sequence[Sequence[Image.Image]], mode: str) -> Image.Image:

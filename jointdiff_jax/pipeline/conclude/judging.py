@@ -9,7 +9,7 @@ import numpy as np
 from jointdiff_jax.errors import DataFitWarning
 from jointdiff_jax.io.selection import spell_slices
 from jointdiff_jax.physics.fourier import CartesianFourier
-from jointdiff_jax.physics.masks import acceleration, central_block, determines_coils
+from jointdiff_jax.physics.masks import acceleration_near_centre, central_block, determines_coils
 from jointdiff_jax.physics.noise import offsets_from_centre
 from jointdiff_jax.pipeline.prepare.planning import Plan
 from jointdiff_jax.pipeline.stages import SliceResult
@@ -48,10 +48,6 @@ class Verdict(NamedTuple):
     data_fit: float
     noise_level: float
     cause: str  # a key of CAUSES, or "" for a sound slice
-
-
-def _acceleration_near_centre(mask: np.ndarray) -> float:
-    return acceleration(mask[central_block(mask.shape, (12, 12))])
 
 
 def _is_shifted(kspace: np.ndarray) -> bool:
@@ -121,7 +117,7 @@ def judge(plan: Plan, result: SliceResult) -> Verdict:
     is_fast = isinstance(plan.settings, FastSettings)  # the other methods fit sound scans less closely
     if not is_determined:
         cause = "sampling"
-    elif data.reference is not None and _acceleration_near_centre(mask) > len(kspace) - 0.5:
+    elif data.reference is not None and acceleration_near_centre(mask, 12) > len(kspace) - 0.5:
         cause = "coils"
     elif is_shifted:
         cause = "shift"

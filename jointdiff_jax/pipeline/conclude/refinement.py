@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jointdiff_jax.io.arrays.domain import to_image
+from jointdiff_jax.io.arrays.domain import to_image, to_kspace
 from jointdiff_jax.physics.fourier import CartesianFourier
 from jointdiff_jax.physics.kernels import predict
 from jointdiff_jax.physics.masks import central_block, line_steps
@@ -28,7 +28,7 @@ def refined_image(plan: Plan, result: SliceResult) -> np.ndarray:
     if not _is_regular(np.asarray(data.kspace.any(0))):
         return image
     before = np.asarray(result.completed, complex)
-    source = to_image(before.conj()).conj() if data.reference is None else np.asarray(data.reference.kspace)
+    source = to_kspace(before) if data.reference is None else np.asarray(data.reference.kspace)
     block = source[:, *central_block(image.shape, (_BLOCK, _BLOCK))]
     wanted = np.ones(image.shape, bool) if data.support is None else np.asarray(data.support)
     missing = predict(np.asarray(result.residual), wanted, block, is_residual=True)

@@ -13,7 +13,7 @@ from jointdiff_jax.errors import InputError
 from jointdiff_jax.physics.foldover import touches_edges
 from jointdiff_jax.physics.fourier import CartesianFourier, centred_fft
 from jointdiff_jax.physics.kernels import predict
-from jointdiff_jax.physics.masks import central_block, determines_coils, line_steps
+from jointdiff_jax.physics.masks import acceleration_near_centre, central_block, determines_coils, line_steps
 from jointdiff_jax.physics.noise import estimate_noise, offsets_from_centre, outer_noise
 from jointdiff_jax.physics.nufft import NonUniformFourier
 from jointdiff_jax.pipeline.methods import MethodSettings
@@ -26,6 +26,7 @@ from jointdiff_jax.samplers.fast import FastSettings
 from jointdiff_jax.samplers.varnet import VarNetSettings
 
 _FIXED_VIRTUAL_COILS = 16
+_CENTRE = 24  # samples a side, whose acceleration sets the number of steps
 _FILLED = 6  # samples on each side of the centre that a reference scan predicts
 
 
@@ -72,6 +73,13 @@ def _without_idle_margins(
     touching = dict(zip(("row_margin", "column_margin"), touches_edges(kspace), strict=True))
     idle: dict[str, Any] = {name: 0.0 for name in touching if not touching[name] and name not in chosen}
     return dataclasses.replace(settings, **idle)
+
+
+def _with_enough_steps(settings: FastSettings, mask: np.ndarray) -> FastSettings:
+    """Where the centre has gaps, coils and image can trade shading, and they settle slowly."""
+    factor = round(acceleration_near_centre(mask, _CENTRE), 0) if mask.any() else 1
+    steps = max(settings.steps, int(min(factor * settings.steps, settings.most_steps)))
+    return dataclasses.replace(settings, steps=steps)
 
 
 @jax.jit
@@ -143,6 +151,7 @@ def _plan_on_grid(slices: Slices, index: int, choices: Choices, like: Plan | Non
     elif isinstance(settings, FastSettings):
         with_centre = kspace if reference is None else np.asarray(reference.filled)
         settings = _without_idle_margins(settings, with_centre, choices.chosen)
+        settings = _with_enough_steps(settings, np.asarray(with_centre.any(0)))
     noise_level = np.array(estimate_noise(kspace, mask), np.float32)
     mixing = _mixing(kspace[:, mask], choices) if like is None else like.data.mixing
     return Plan(

@@ -1,10 +1,12 @@
 """A 3 x 3 convolution whose kernel gradient is a matrix product, which a CPU does four times sooner."""
 
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 from flax import nnx
 
-from jointdiff_jax.prior.model import Network
+Network = TypeVar("Network")
 
 
 def _plain(images: jax.Array, kernel: jax.Array) -> jax.Array:

@@ -52,7 +52,7 @@ class Recipe(NamedTuple):
     denoising_patches: int = 4
     ema: float = 0.995
     # From which update on the error inside a lesion counts how much more.
-    lesion_weights: tuple[tuple[int, float], ...] = ((0, 3.0), (2112, 12.0))
+    lesion_weights: tuple[tuple[int, float], ...] = ((0, 3.0), (2112, 12.0), (3137, 30.0))
 
 
 def _optimizer(recipe: Recipe, learnt: PyTree) -> optax.GradientTransformation:

@@ -17,20 +17,20 @@ from jointdiff_jax.aliases import Array
 from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.fingerprints import as_text, fingerprint
-from jointdiff_jax.io import open_scan
+from jointdiff_jax.io import Scan, open_scan
 from jointdiff_jax.io.arrays.domain import to_image
 from jointdiff_jax.io.mask_file import mask_for
 from jointdiff_jax.io.scan import middle
-from jointdiff_jax.physics.masks import acceleration
+from jointdiff_jax.physics.masks import is_fully_sampled
 from jointdiff_jax.physics.model import rss
 from jointdiff_jax.training.data.catalogue import subject_of
 from jointdiff_jax.training.data.split import split_by_subject
 from jointdiff_jax.training.run.folder import RunFolder
+from jointdiff_jax.training.steps.convolution import with_quick_gradients
 from jointdiff_jax.varnet.file import save_varnet
 from jointdiff_jax.varnet.network import VarNet
 
 _WINDOW = 7
-_FULLY_SAMPLED = 1.05
 
 
 class Scans(NamedTuple):
@@ -52,6 +52,9 @@ def structural_similarity(image: jax.Array, target: jax.Array) -> jax.Array:
 
 
 def varnet_loss(network: VarNet, batch: Scans) -> jax.Array:
+    if jax.default_backend() == "cpu":
+        network = with_quick_gradients(network)
+
     def one(kspace: Array, mask: Array, target: Array) -> jax.Array:
         image = rss(network.coil_images(kspace, mask, unroll=True)[0])
         return 1 - structural_similarity(image[*map(middle, image.shape, target.shape)], jnp.asarray(target))
@@ -68,6 +71,10 @@ class _Slice(NamedTuple):
     subject: str
     shapes: tuple[object, ...]  # examples of one batch must agree in these
     fingerprint: bytes
+
+
+def _target(scan: Scan, kspace: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(scan.cropped(to_image(kspace.astype(complex))), axis=0)
 
 
 def _patient(path: Path) -> str:
@@ -103,12 +110,11 @@ class VarNetTask:
             found = []
             for number in range(scan.shape[0])[middle(scan.shape[0], count)]:
                 kspace = scan.read_slice(number)
-                if (
-                    scan.trajectory is not None
-                    or acceleration(np.asarray(kspace.any(0)), scan.support) > _FULLY_SAMPLED
+                if scan.trajectory is not None or not is_fully_sampled(
+                    np.asarray(kspace.any(0)), scan.support
                 ):
                     raise InputError(f"{path}: it is not fully sampled on a grid, so it gives no target.")
-                target = np.linalg.norm(scan.cropped(to_image(kspace.astype(complex))), axis=0)
+                target = _target(scan, kspace)
                 shapes = (kspace.shape, target.shape, scan.phase_axis)
                 found.append(_Slice(path, number, subject, shapes, fingerprint(target / target.max())))
             return found
@@ -125,7 +131,7 @@ class VarNetTask:
         with open_scan(path, slices=str(number)) as scan:
             pattern = str(rng.choice(self._config.data.patterns.split(",")))
             kspace, mask = scan.read_slice(number), mask_for(scan, pattern, seed=int(rng.integers(2**32)))[0]
-            target = np.linalg.norm(scan.cropped(to_image(kspace.astype(complex))), axis=0)
+            target = _target(scan, kspace)
             parts = (
                 (kspace * mask / target.max()).astype(np.complex64),
                 mask,

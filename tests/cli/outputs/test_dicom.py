@@ -1,11 +1,14 @@
 import shutil
 import subprocess
+from dataclasses import replace
 
 import nibabel
 import numpy as np
 import pydicom
 import pytest
 
+from jointdiff_jax import reconstruct_file
+from jointdiff_jax.io.origin import Header
 from tests.cli.outputs.scans import write_file
 from tests.cli.running import recon, stored
 from tests.io.builders import make_kspace, write_npy
@@ -67,6 +70,17 @@ def test_an_unknown_orientation_is_said_aloud(tmp_path, capsys):
     assert recon(tmp_path / "in", tmp_path / "out", "--format", "dicom") == 0
     assert "placeholder" in capsys.readouterr().err
     assert "ORIENTATION UNKNOWN" in read(tmp_path / "out/scan")[1].ImageComments
+
+
+def test_an_unplaced_image_does_not_join_the_patients_frame_of_reference(scan, tmp_path):
+    result = reconstruct_file(scan, method="zero-filled")
+    origin = replace(result.origin, header=Header(patient={"FrameOfReferenceUID": "1.2.3"}))
+    replace(result, origin=origin).save(tmp_path / "placed", format="dicom", keep_patient=True)
+    unplaced = replace(result, origin=replace(origin, geometry=None))
+    with pytest.warns(UserWarning, match="placeholder"):
+        unplaced.save(tmp_path / "unplaced", format="dicom", keep_patient=True)
+    frames = [read(tmp_path / name)[0].FrameOfReferenceUID for name in ("placed", "unplaced")]
+    assert frames[0] == "1.2.3" != frames[1]
 
 
 def check_with_other_tools(scan, folder):

@@ -112,3 +112,8 @@ def test_the_first_slice_leaves_before_the_second_has_arrived():
             assert [image.slice for image in images] == [0, 1, 1] and process.wait() == 0
         finally:
             process.kill()
+
+
+def test_a_stream_says_that_it_has_no_room_for_an_error_bar(send, capsys):
+    send(header_message() + CLOSE, "--samples", 2, method="fast")
+    assert "a stream loses them" in capsys.readouterr().err

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jointdiff_jax import InputError, load_prior
-from jointdiff_jax.fingerprints import as_text, fingerprint, is_among
+from jointdiff_jax.fingerprints import any_among, as_text, fingerprint
 from jointdiff_jax.prior import file as prior_file
 from jointdiff_jax.training.config import default_config
 from jointdiff_jax.training.objective import Batch
@@ -99,5 +99,5 @@ def test_a_missing_permission_is_not_called_damage(tmp_path, monkeypatch):
 def test_an_image_is_recognised_in_any_scale_and_pose_but_no_other():
     seen, other = rss(phantom(2))
     known = as_text([fingerprint((seen / seen.max()).astype(np.float16))])
-    assert is_among(1e-6 * seen, known) and is_among(seen.T[::-1], known)
-    assert not is_among(other, known) and not is_among(seen, "not base 64")
+    assert any_among([other, 1e-6 * seen], known) and any_among([seen.T[::-1]], known)
+    assert not any_among([other], known) and not any_among([seen], "not base 64")

@@ -1,6 +1,6 @@
 """Turn a PyTorch checkpoint of fastMRI's VarNet into the safetensors file that `--weights` takes.
 
-    python scripts/convert_varnet.py knee_leaderboard_state_dict.pt knee.safetensors
+    python scripts/varnet/convert.py knee_leaderboard_state_dict.pt knee.safetensors
 
 It needs no PyTorch. The checkpoint's pickle is only parsed: nothing that it names is imported or called.
 """
