@@ -25,18 +25,18 @@ _LEAST_CURVATURE = 0.25
 class PaperSettings:
     """The defaults suit the bundled prior. Only a new `window` compiles again."""
 
-    steps: int = 200  # N
+    steps: int = 100  # N
     corrector_steps: int = 1  # M
     snr: float = 0.25  # r
-    sigma_start: float = 1.0
+    sigma_start: float = 0.5
     sigma_end: float = 0.05
     warm_start: bool = True  # from the zero-filled image, as in CCDF, instead of from noise alone
     lambda_start: float = 1.0
     lambda_end: float = 1.0
     mu_start: float = 6.0
-    mu_end: float = 0.1
+    mu_end: float = 0.2
     adaptive_coils: bool = True  # see `coil_step`
-    fine_phase: float = 0.6  # the width in pixels of a phase map beside the smooth coils; 0 for none
+    fine_phase: float = 0.5  # the width in pixels of a phase map beside the smooth coils; 0 for none
     window: int = dataclasses.field(default=0, metadata={"static": True})  # 0: the whole image
 
 

@@ -1,5 +1,7 @@
 """The phase, and frames at one position."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -114,6 +116,17 @@ def test_interleaved_lines_need_no_centre_but_the_same_lines_do():
     assert not result.poor_fit.any()
     with pytest.warns(DataFitWarning, match="too sparsely"):
         reconstruct(kspace, masks[0], frames=True, **PLAIN)
+
+
+@pytest.mark.parametrize(("rate", "cause"), [(0.15, ""), (0.8, "frames")])
+def test_the_mean_over_time_survives_a_slow_drift_and_a_quick_one_is_warned_of(rate, cause):
+    kspace = scanned(HEAD * np.exp(1j * rate * np.arange(4)[:, None, None] * (1 + X)))
+    masks = np.array([np.roll(regular_lines(60, 2), frame) for frame in range(4)])[:, None]
+    with warnings.catch_warnings(action="ignore"):
+        result = reconstruct(kspace, masks, frames=True, **PLAIN)
+    assert set(result.poor_fit_cause) == {cause}
+    if not cause:
+        assert_above(psnr(result.image, rss_image(kspace)), 40)
 
 
 def test_later_windows_keep_the_coils_and_the_phase(monkeypatch):

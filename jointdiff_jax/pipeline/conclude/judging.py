@@ -20,6 +20,8 @@ CAUSES = {
     "remain. Give the reference scan with --calibration, or measure 4 or more adjacent centre lines",
     "coils": "there are too few coils for lines this far apart with none at the centre, so aliasing may "
     "remain. Measure centre lines in the scan itself, or lower the acceleration",
+    "frames": "no frame has a k-space centre, and they differ too much for their mean to stand in for one, "
+    "so aliasing may remain. Give a reference scan with --calibration, or measure centre lines in one frame",
     "shift": "the object seems shifted by half the field of view, as after fftshift(fft2(image)). "
     "Use fftshift(fft2(ifftshift(image))), or negate every second line",
     "lines": "lines disagree in phase, so expect ghosts. Look for motion, flow or uncorrected echoes, "
@@ -119,6 +121,8 @@ def judge(plan: Plan, result: SliceResult) -> Verdict:
         cause = "sampling"
     elif data.reference is not None and acceleration_near_centre(mask, 12) > len(kspace) - 0.5:
         cause = "coils"
+    elif plan.reference_trust == "ghosted":
+        cause = "frames"
     elif is_shifted:
         cause = "shift"
     elif excess > _HOPELESS or _residual_cause(result, data_fit):
@@ -126,7 +130,7 @@ def judge(plan: Plan, result: SliceResult) -> Verdict:
     elif len(kspace) > 1 and _line_phase(kspace, residual) > _LINE_PHASE * (1 if is_fast else 2):
         cause = "lines"
     else:
-        may_mismatch = data.reference is not None and not plan.is_own_reference
+        may_mismatch = data.reference is not None and plan.reference_trust == "unproven"
         most = _RING_WRONG_WITH_REFERENCE if is_fast and may_mismatch else _RING_WRONG
         cause = "residual" if excess > most else ""
     return Verdict(data_fit, noise_level, cause)

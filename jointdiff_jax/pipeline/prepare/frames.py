@@ -8,11 +8,14 @@ import numpy as np
 
 from jointdiff_jax.physics.masks import central_block, determines_coils
 from jointdiff_jax.pipeline.prepare.inputs import Slices, fully_sampled_centre
-from jointdiff_jax.pipeline.prepare.planning import Choices, Plan, plan_slices
+from jointdiff_jax.pipeline.prepare.planning import Choices, Plan, Trust, plan_slices
 from jointdiff_jax.pipeline.stages import SliceData
 
 LONGEST_WINDOW = 20
 _REFERENCE_SIDE = 32
+# Relative standard errors of the mean over time. Lines that are measured once, or in step with the change,
+# show none, so a small one proves nothing.
+_NO_CHANGE_SEEN, _GHOSTED = 0.03, 0.33
 
 
 def windows(count: int) -> list[slice]:
@@ -32,21 +35,33 @@ def _all_shots(slices: Slices, trajectories: np.ndarray) -> Slices:
     return slices._replace(kspace=kspace, trajectory=trajectories.reshape(-1, *trajectories.shape[2:]))
 
 
-def _with_a_centre(read: Callable[[Sequence[int]], Slices], frames: Sequence[int]) -> Slices:
-    """The first frame that determines the coils, or else the mean over time of each sample."""
-    total, count = np.zeros(()), np.zeros(())
-    for frame in frames:
+def _with_a_centre(read: Callable[[Sequence[int]], Slices], frames: Sequence[int]) -> tuple[Slices, Trust]:
+    """The first frame that determines the coils, or else the mean over time.
+
+    Each line of that mean comes from other frames, so whatever changes leaves ghosts in it. Tapered weights
+    cancel those of a slow change.
+    """
+    total, weights, squared_weights, power = np.zeros((4, 1))
+    for number, frame in enumerate(frames):
         slices = read([frame])
         if determines_coils(mask := np.asarray(slices.kspace[0].any(0))):
-            return slices
-        total, count = total + slices.kspace, count + mask
-    return slices._replace(kspace=(total / np.maximum(count, 1)).astype(np.complex64))
+            return slices, "own"
+        weight, kspace = np.sin(np.pi * (number + 0.5) / len(frames)) ** 2, slices.kspace.astype(complex)
+        total, power = total + weight * kspace, power + weight * np.abs(kspace) ** 2
+        weights, squared_weights = weights + weight * mask, squared_weights + weight**2 * mask
+    weights = np.maximum(weights, 1e-30)
+    mean, centre = total / weights, (..., *central_block(mask.shape, (_REFERENCE_SIDE // 2,) * 2))
+    variance = np.maximum(power / weights - np.abs(mean) ** 2, 0) * squared_weights / weights**2
+    error = np.sqrt(variance[centre].sum() / (np.sum(np.abs(mean[centre]) ** 2) or 1))
+    trust: Trust = "ghosted" if error > _GHOSTED else "own" if error > _NO_CHANGE_SEEN else "unproven"
+    return slices._replace(kspace=mean.astype(np.complex64)), trust
 
 
 class Position(NamedTuple):
     pilot: Plan  # of one slice that stands for all frames: their compression, margins and matrix
     choices: Choices
     calibration: np.ndarray | None  # (coil, row, column), for frames that have no centre of their own
+    trust: Trust
 
     @classmethod
     def of(
@@ -54,21 +69,22 @@ class Position(NamedTuple):
     ) -> "Position":
         """`first` is the first window of `frames`."""
         calibration = None
+        trust: Trust = "unproven"
         if first.trajectory is not None and first.trajectory.ndim == 4:
             pilot = _all_shots(first, first.trajectory)
         elif first.trajectory is None and first.calibration is None and not _all_have_centres(first):
-            pilot = _with_a_centre(read, frames)
+            pilot, trust = _with_a_centre(read, frames)
             block = pilot.kspace[:, :, *central_block(pilot.shape, (_REFERENCE_SIDE,) * 2)]
             calibration = fully_sampled_centre(block, pilot.shape)
         else:
             pilot = _one_of(first, int(np.abs(first.kspace).max((1, 2, 3)).argmax()))
-        return cls(next(plan_slices(pilot, choices)), choices, calibration)
+        return cls(next(plan_slices(pilot, choices)), choices, calibration, trust)
 
     def plan(self, slices: Slices) -> list[Plan]:
         if self.calibration is not None:
             slices = slices._replace(calibration=self.calibration.repeat(len(slices.kspace), 0))
         plans = plan_slices(slices, self.choices, like=self.pilot)
-        return [plan._replace(is_own_reference=self.calibration is not None) for plan in plans]
+        return [plan._replace(reference_trust=self.trust) for plan in plans]
 
 
 def _all_have_centres(slices: Slices) -> bool:

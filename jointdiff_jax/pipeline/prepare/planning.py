@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Collection, Iterator
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -28,6 +28,8 @@ from jointdiff_jax.samplers.varnet import VarNetSettings
 _FIXED_VIRTUAL_COILS = 16
 _CENTRE = 24  # samples a side, whose acceleration sets the number of steps
 _FILLED = 6  # samples on each side of the centre that a reference scan predicts
+# A reference that may mismatch; one made of the series' own frames; or their mean, if they differ too much.
+Trust = Literal["unproven", "own", "ghosted"]
 
 
 class Plan(NamedTuple):
@@ -35,7 +37,7 @@ class Plan(NamedTuple):
     settings: MethodSettings
     echo_offset: tuple[int, int] = (0, 0)  # by which the data were moved back to the centre
     gradient_delays: tuple[float, ...] = (0.0, 0.0, 0.0)
-    is_own_reference: bool = False  # the reference is made of the series' own frames, and so cannot mismatch
+    reference_trust: Trust = "unproven"
 
 
 class Choices(NamedTuple):
