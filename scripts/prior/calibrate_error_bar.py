@@ -15,7 +15,7 @@ from unittest import mock
 import numpy as np
 from ml_collections import ConfigDict
 from scipy.ndimage import binary_fill_holes
-from scipy.optimize import minimize
+from scipy.optimize import brentq, minimize
 
 from jointdiff_jax import reconstruct
 from jointdiff_jax.io.arrays.domain import to_image
@@ -47,7 +47,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("run", type=Path)
     parser.add_argument("--prior", default="bundled")
-    parser.add_argument("--scans", type=int, default=30)
+    parser.add_argument("--scans", type=int, default=24)
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     run, rng = RunFolder(args.run), np.random.default_rng(0)
@@ -60,9 +60,14 @@ def main() -> None:
         excesses = (errors - error_bar.error_bar(parts, tuple(weights)) for parts, errors in cases)
         return sum(np.maximum(COVERAGE * excess, (COVERAGE - 1) * excess).mean() for excess in excesses)
 
+    def shares(weights: np.ndarray) -> list[float]:
+        return [np.mean(errors <= error_bar.error_bar(parts, tuple(weights))) for parts, errors in cases]
+
+    # The pinball loss sets the proportions; a last factor makes the mean over scans come out right.
     used = cases[0][0].any(1) | [True, True, False]
-    weights = tuple((used * np.abs(minimize(pinball, [2, 1, 1], method="Nelder-Mead").x)).round(2).tolist())
-    covered = [np.mean(errors <= error_bar.error_bar(parts, weights)) for parts, errors in cases]
+    fitted = used * np.abs(minimize(pinball, [2, 1, 1], method="Nelder-Mead").x)
+    fitted *= brentq(lambda factor: np.mean(shares(factor * fitted)) - COVERAGE, 0.5, 2)
+    weights, covered = tuple(fitted.round(2).tolist()), shares(fitted)
     print(f"weights: {weights}")
     print(f"covered: {np.mean(covered):.0%} on average, from {min(covered):.0%} to {max(covered):.0%}")
 

@@ -50,9 +50,9 @@ def _with_a_centre(read: Callable[[Sequence[int]], Slices], frames: Sequence[int
         total, power = total + weight * kspace, power + weight * np.abs(kspace) ** 2
         weights, squared_weights = weights + weight * mask, squared_weights + weight**2 * mask
     weights = np.maximum(weights, 1e-30)
-    mean, centre = total / weights, (..., *central_block(mask.shape, (_REFERENCE_SIDE // 2,) * 2))
+    mean, centre = total / weights, central_block(mask.shape, (_REFERENCE_SIDE // 2,) * 2)
     variance = np.maximum(power / weights - np.abs(mean) ** 2, 0) * squared_weights / weights**2
-    error = np.sqrt(variance[centre].sum() / (np.sum(np.abs(mean[centre]) ** 2) or 1))
+    error = np.sqrt(variance[..., *centre].sum() / (np.sum(np.abs(mean[..., *centre]) ** 2) or 1))
     trust: Trust = "ghosted" if error > _GHOSTED else "own" if error > _NO_CHANGE_SEEN else "unproven"
     return slices._replace(kspace=mean.astype(np.complex64)), trust
 

@@ -1,7 +1,7 @@
 """The error of a whole run of `fast` on a simulated scan, and its gradient through every step."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -85,10 +85,10 @@ def example_of(
     scan: SimulatedScan, kind: Kind, *, steps: int, temperature: float, lesion_weight: float = 0.0
 ) -> Example:
     """Planned as `reconstruct` would, but for what `kind` fixes."""
-    margins = dict(zip(("row_margin", "column_margin"), kind.margins, strict=True))
-    settings = FastSettings(steps=steps, temperature=temperature, **margins)
+    fixed: dict[str, Any] = dict(zip(("row_margin", "column_margin"), kind.margins, strict=True))
+    settings = FastSettings(steps=steps, temperature=temperature, **fixed)
     coils = len(scan.kspace)
-    choices = Choices(settings, margins, whitening(None, kind.coils), kind.coils, False, False)
+    choices = Choices(settings, fixed, whitening(None, kind.coils), kind.coils, False, False)
     # The strongest components only, so that the number of physical coils does not compile anew.
     mixing = (
         np.linalg.svd(scan.kspace.reshape(coils, -1)[:, ::3], full_matrices=False)[0][:, : kind.coils]
