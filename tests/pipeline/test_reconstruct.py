@@ -1,4 +1,5 @@
 import dataclasses
+import warnings
 
 import jax
 import numpy as np
@@ -180,3 +181,22 @@ def test_a_sparse_centre_gets_more_steps_unless_they_were_chosen():
     recorded = reconstruct(KSPACE, sparse, **PLAIN).settings
     again = {name: recorded[name] for name in ("steps", "most_steps", "row_margin", "column_margin")}
     np.testing.assert_array_equal(reconstruct(KSPACE, sparse, settings=again).image, run(sparse))
+
+
+def test_paper_holds_fat_that_is_out_of_phase_and_touches_the_edges():
+    head = small_head()
+    scalp = ~scipy.ndimage.binary_erosion(scipy.ndimage.binary_fill_holes(head > 0.05), iterations=4)
+    kspace = simulate_scan(np.roll(head * np.exp(2.5j * scalp), 12, 0), coils=4, noise=0.003)
+    with warnings.catch_warnings(action="ignore"):
+        gains = [
+            psnr(reconstruct(kspace, MASK, method="paper", settings=settings).image, rss_image(kspace))
+            - psnr(rss_image(kspace * MASK), rss_image(kspace))
+            for settings in ({}, {"fine_phase": 0})
+        ]
+    assert_above(gains[0], 1)
+    assert_above(gains[0] - gains[1], 1)
+
+
+def test_a_preset_with_another_network_than_the_papers_is_warned_of():
+    with pytest.warns(UserWarning, match="presets belong to the paper's network"):
+        reconstruct(KSPACE, method="paper", preset="gaussian-pd", steps=2)

@@ -41,7 +41,8 @@ def _with_a_centre(read: Callable[[Sequence[int]], Slices], frames: Sequence[int
     Each line of that mean comes from other frames, so whatever changes leaves ghosts in it. Tapered weights
     cancel those of a slow change.
     """
-    total, weights, squared_weights, power = np.zeros((4, 1))
+    total: np.ndarray = np.zeros(())
+    weights = squared_weights = power = total
     for number, frame in enumerate(frames):
         slices = read([frame])
         if determines_coils(mask := np.asarray(slices.kspace[0].any(0))):

@@ -1,0 +1,26 @@
+import numpy as np
+import pytest
+
+from jointdiff_jax.evaluation.peers import bart
+from jointdiff_jax.evaluation.peers.tuned import peer_coil_images
+from tests.reference import coil_images, regular_lines, relative_error, small_scan
+
+FRAMES = np.array([small_scan(noise=0.001)] * 2)
+INTERLEAVED = FRAMES * np.array([np.roll(regular_lines(60, 2), n) for n in range(2)])[:, None, None]
+
+
+def best_error(prefix):
+    results = (own for recipe, own in peer_coil_images(1e-6 * INTERLEAVED) if recipe.startswith(prefix))
+    return min(relative_error(1e6 * own, coil_images(FRAMES)) for own in results)
+
+
+def test_grappa_calibrates_on_the_mean_over_time_and_keeps_the_units(monkeypatch):
+    monkeypatch.setattr(bart, "succeeds", lambda *_: False)
+    print(error := best_error("GRAPPA"))
+    assert error < 0.03
+
+
+@pytest.mark.skipif(not bart.has_bart(), reason="BART is not installed")
+def test_bart_gets_frames_on_its_time_axis_and_keeps_the_units():
+    print(error := best_error("ecalib"))
+    assert error < 0.03
