@@ -19,8 +19,8 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
     names = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)), names)
     for images, floor in (
-        (names["result"].image, 45.3),
-        (names["images"], 43.1),
+        (names["result"].image, 45.7),
+        (names["images"], 43.3),
         (names["again"].image, 45.3),
     ):
         assert_above(psnr(np.asarray(images), rss_image(full)), floor)

@@ -13,7 +13,7 @@ from jointdiff_jax.physics.filters import blur
 
 _CELL, _POOLING = 8, 0.8  # pixels, and cells over which the covariance is blurred
 _SMOOTH_SHARE = 0.8  # of an image's smooth part, which the centre of k-space gives each frame anyway
-_INDEPENDENT = 0.2  # of a frame's error, beside what it shares with the others
+_INDEPENDENT = 0.1  # of a frame's error, beside what it shares with the others
 _ITERATIONS = 3
 
 _product = functools.partial(jnp.matmul, precision="highest")

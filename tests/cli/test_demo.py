@@ -11,6 +11,6 @@ def test_the_demo_says_it_is_simulated_and_improves_the_image(tmp_path, capsys):
     printed = capsys.readouterr().out
     before, after = map(float, re.findall(r"PSNR ([\d.]+) dB", printed))
     assert "simulated" in printed
-    assert_above(after - before, 13.4)
+    assert_above(after - before, 13.9)
     with Image.open(tmp_path / "new" / "demo.png") as picture:
         assert picture.width > 2 * picture.height

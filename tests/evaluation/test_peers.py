@@ -16,11 +16,9 @@ def best_error(prefix):
 
 def test_grappa_calibrates_on_the_mean_over_time_and_keeps_the_units(monkeypatch):
     monkeypatch.setattr(bart, "succeeds", lambda *_: False)
-    print(error := best_error("GRAPPA"))
-    assert error < 0.03
+    assert best_error("GRAPPA") < 0.012
 
 
 @pytest.mark.skipif(not bart.has_bart(), reason="BART is not installed")
-def test_bart_gets_frames_on_its_time_axis_and_keeps_the_units():
-    print(error := best_error("ecalib"))
-    assert error < 0.03
+def test_bart_takes_frames_of_an_odd_size_and_keeps_the_units():
+    assert best_error("ecalib") < 0.008

@@ -112,7 +112,7 @@ def test_interleaved_lines_need_no_centre_but_the_same_lines_do():
     kspace = scanned(HEAD * (1 + 0.1 * np.arange(4)[:, None, None] * (X > 0)))
     masks = np.array([np.roll(regular_lines(60, 2), frame) for frame in range(4)])[:, None]
     result = reconstruct(kspace, masks, frames=True, **PLAIN)
-    assert_above(psnr(result.image, rss_image(kspace)), 42.9)
+    assert_above(psnr(result.image, rss_image(kspace)), 47.4)
     assert not result.poor_fit.any()
     with pytest.warns(DataFitWarning, match="too sparsely"):
         reconstruct(kspace, masks[0], frames=True, **PLAIN)
@@ -126,7 +126,7 @@ def test_the_mean_over_time_survives_a_slow_drift_and_a_quick_one_is_warned_of(r
         result = reconstruct(kspace, masks, frames=True, **PLAIN)
     assert set(result.poor_fit_cause) == {cause}
     if not cause:
-        assert_above(psnr(result.image, rss_image(kspace)), 40)
+        assert_above(psnr(result.image, rss_image(kspace)), 47.6)
 
 
 def test_later_windows_keep_the_coils_and_the_phase(monkeypatch):
@@ -170,13 +170,13 @@ def test_raw_files_say_which_images_are_frames(tmp_path):
         )
     ]
     path = write_ismrmrd(tmp_path / "scan.h5", header_xml((63, 60, 1)), records)
-    result = reconstruct_file(path, **PLAIN)
+    result = reconstruct_file(path, steps=2, **PLAIN)
     assert result.counters["slice"].tolist() == [0, 1] * 4
     for number in range(2):
-        expected = reconstruct(kspace[number].mT, frames=True, **PLAIN)
+        expected = reconstruct(kspace[number].mT, frames=True, steps=2, **PLAIN)
         assert relative_error(result.image[number::2], expected.image) < 1e-3
-    apart = reconstruct_file(path, share_coils=False, **PLAIN)
-    assert relative_error(apart.image[::2], reconstruct(kspace[0].mT, **PLAIN).image) < 1e-3
+    apart = reconstruct_file(path, share_coils=False, steps=4, **PLAIN)
+    assert relative_error(apart.image[::2], reconstruct(kspace[0].mT, steps=4, **PLAIN).image) < 1e-3
     assert abs(np.diff(apart.phase[::2], axis=0)[:, TISSUE.T].mean() - 0.45) < 0.1
 
 

@@ -8,10 +8,10 @@ from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.physics.filters import blur
 from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.pipeline.prepare.corrections import find_delays
-from tests.reference import assert_above, regular_lines, relative_error, rss_image, to_kspace
+from tests.reference import assert_above, coil_images, regular_lines, relative_error, rss_image, to_kspace
 
 
-@pytest.mark.parametrize(("scan", "least"), [("lowres_16ch", 16.9), ("foldover_8ch", 10.8)])
+@pytest.mark.parametrize(("scan", "least"), [("lowres_16ch", 17.4), ("foldover_8ch", 11.8)])
 def test_real_heads_gain_much_at_any_scale(real_data, scan, least):
     kspace = np.load(real_data / "kspace" / f"{scan}.npz")["kspace"]
     reference = rss_image(kspace)
@@ -30,7 +30,7 @@ def test_real_gradient_delays_are_those_that_their_authors_found(real_data):
 def test_regular_lines_at_very_high_snr(real_data):
     kspace = np.load(real_data / "kspace/lowres_16ch.npz")["kspace"]
     result = reconstruct(kspace, regular_lines(96, 2, 12))
-    assert_above(psnr(result.image, rss_image(kspace)), 55.5)
+    assert_above(psnr(result.image, rss_image(kspace)), 55.6)
     assert not result.poor_fit
 
 
@@ -55,4 +55,12 @@ def test_a_reference_scan_holds_a_prior_that_swells_smooth_structure(real_data):
         return denoised + 0.02 * blur(denoised, 4.0)
 
     result = reconstruct(kspace, regular_lines(128, 3), calibration=kspace[:, 32:96, 52:76], prior=swelling)
-    assert_above(psnr(result.image, rss_image(kspace)), 43.4)
+    assert_above(psnr(result.image, rss_image(kspace)), 43.5)
+
+
+def test_paper_beats_zero_filling_on_a_head_that_touches_the_edges(real_data):
+    images = coil_images(np.load(real_data / "kspace/t1_8ch.npz")["kspace"])
+    kspace = to_kspace(images[:, 30:206, 18:162])[:, 40:136, 24:120]
+    measured, reference = kspace * make_mask("gaussian4", (96, 96)), rss_image(kspace)
+    result = reconstruct(measured, method="paper")
+    assert_above(psnr(result.image, reference) - psnr(rss_image(measured), reference), 3.6)

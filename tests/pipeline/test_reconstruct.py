@@ -33,7 +33,7 @@ def gain(image, mask=MASK):
     return psnr(image, REFERENCE) - psnr(rss_image(KSPACE * mask), REFERENCE)
 
 
-@pytest.mark.parametrize(("options", "least"), [(PLAIN, 6.4), ({"method": "paper", "steps": 100}, 2)])
+@pytest.mark.parametrize(("options", "least"), [(PLAIN, 6.4), ({"method": "paper", "steps": 100}, 2.2)])
 def test_the_image_is_far_better_than_zero_filling(options, least):
     result = reconstruct(KSPACE * MASK, **options)
     assert_above(gain(result.image), least)
@@ -46,7 +46,7 @@ def test_the_image_is_far_better_than_zero_filling(options, least):
 def test_no_calibration_region_is_needed():
     mask = np.random.default_rng(0).random(REFERENCE.shape) < 0.5
     mask[31, 30] = True
-    assert_above(gain(reconstruct(KSPACE, mask, **PLAIN).image, mask), 30.5)
+    assert_above(gain(reconstruct(KSPACE, mask, **PLAIN).image, mask), 30.8)
 
 
 @pytest.mark.parametrize("method", ["fast", "paper", "tv", "zero-filled"])
@@ -174,8 +174,8 @@ def test_a_sparse_centre_gets_more_steps_unless_they_were_chosen():
         return reconstruct(KSPACE, mask, **options, **PLAIN).image
 
     sparse = make_mask("cartesian4", REFERENCE.shape, seed=1)
-    assert round(24 / sparse[0, 18:42].sum()) == 3
-    np.testing.assert_array_equal(run(sparse), run(sparse, steps=24))
+    assert round(24 / sparse[0, 18:42].sum()) == 2
+    np.testing.assert_array_equal(run(sparse), run(sparse, steps=16))
     np.testing.assert_array_equal(run(MASK), run(MASK, steps=8))
     assert_above(gain(run(sparse), sparse) - gain(run(sparse, steps=8), sparse), 0.1)
     recorded = reconstruct(KSPACE, sparse, **PLAIN).settings
@@ -183,18 +183,16 @@ def test_a_sparse_centre_gets_more_steps_unless_they_were_chosen():
     np.testing.assert_array_equal(reconstruct(KSPACE, sparse, settings=again).image, run(sparse))
 
 
-def test_paper_holds_fat_that_is_out_of_phase_and_touches_the_edges():
+def test_the_phase_map_of_paper_holds_fat_that_is_out_of_phase():
     head = small_head()
     scalp = ~scipy.ndimage.binary_erosion(scipy.ndimage.binary_fill_holes(head > 0.05), iterations=4)
-    kspace = simulate_scan(np.roll(head * np.exp(2.5j * scalp), 12, 0), coils=4, noise=0.003)
+    kspace = simulate_scan(head * np.exp(2.5j * scalp), coils=4, noise=0.003)
     with warnings.catch_warnings(action="ignore"):
-        gains = [
+        with_map, without = (
             psnr(reconstruct(kspace, MASK, method="paper", settings=settings).image, rss_image(kspace))
-            - psnr(rss_image(kspace * MASK), rss_image(kspace))
             for settings in ({}, {"fine_phase": 0})
-        ]
-    assert_above(gains[0], 1)
-    assert_above(gains[0] - gains[1], 1)
+        )
+    assert_above(with_map - without, 1.7)
 
 
 def test_a_preset_with_another_network_than_the_papers_is_warned_of():

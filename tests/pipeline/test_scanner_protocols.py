@@ -54,7 +54,7 @@ def test_the_reference_never_enters_the_image():
         reconstruct(KSPACE, THIRD, calibration=scale * reference_scan(contrast), **PLAIN).image
         for scale, contrast in ((1e-9, -0.7), (1e6, 0.3))
     )
-    assert_above(psnr(one, other), 55.0)
+    assert_above(psnr(one, other), 56.2)
     np.testing.assert_array_equal(
         reconstruct(KSPACE, HALF | regular_lines(60, 60, 14), calibration=reference_scan(), **PLAIN).image,
         reconstruct(KSPACE, HALF | regular_lines(60, 60, 14), **PLAIN).image,
@@ -116,7 +116,7 @@ def test_an_echo_off_the_centre_is_found_and_costs_nothing():
     with warnings.catch_warnings(action="ignore"):
         left = reconstruct(late, lines, centre_echo=False, **PLAIN)
     assert not left.echo_offset.any()
-    assert_above(psnr(result.image, TRUTH), 44.9)
+    assert_above(psnr(result.image, TRUTH), 45.8)
     assert psnr(left.image, TRUTH) < 35
 
 

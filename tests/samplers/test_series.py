@@ -26,7 +26,7 @@ def test_the_shared_correction_approaches_a_dense_solve(monkeypatch):
     factor, residual = random_complex((3, 3)), random_complex((3, 2, 2), 1)
     covariance, rng = factor @ factor.conj().T, np.random.default_rng(0)
     freedom, seen = rng.uniform(0.5, 1, (2, 3, 2, 2)).astype(np.float32)
-    correlation = (3 * covariance / np.trace(covariance) + 0.2 * np.eye(3)) / 1.2
+    correlation = (3 * covariance / np.trace(covariance) + 0.1 * np.eye(3)) / 1.1
     prior = freedom.reshape(-1, 1) * np.kron(correlation, np.eye(4)) * freedom.ravel()
     expected = np.linalg.solve(np.diag(seen.ravel()) + 0.3 * np.linalg.inv(prior), residual.ravel())
     found = temporal.shared_correction(covariance[None, None], freedom, lambda x: seen * x, residual, 0.3)

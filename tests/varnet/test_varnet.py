@@ -126,5 +126,6 @@ def test_it_trains_resumes_and_is_caught_on_its_own_training_scans(tmp_path, cap
 
 def test_an_untrained_network_takes_the_blurred_coil_images_for_its_maps():
     images = random_complex((2, 32, 48)) + 0.3
-    network = jd.VarNet(cascades=1, width=2, levels=1, coil_width=5, coil_levels=2, rngs=nnx.Rngs(0))
-    assert relative_error(jax.jit(lambda own: own.coil_unet(images))(network), images) < 0.01
+    sizes = {"cascades": 1, "width": 2, "levels": 1, "coil_width": 5, "coil_levels": 1}
+    maps = jax.jit(lambda: jd.VarNet(**sizes, rngs=nnx.Rngs(0)).coil_unet(images))()
+    assert relative_error(maps, images) < 0.01

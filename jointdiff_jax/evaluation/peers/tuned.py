@@ -22,6 +22,11 @@ Candidates = Iterator[tuple[str, np.ndarray]]  # a recipe, and its full k-space 
 
 
 def _bart(measured: np.ndarray, calibration: np.ndarray) -> Candidates:
+    # BART's maps and images do not fit each other at odd sizes, so those get one more line, not measured.
+    rows, columns = (size % 2 for size in measured.shape[2:])
+    measured, calibration = (
+        np.pad(own, [*[(0, 0)] * (own.ndim - 2), (rows, 0), (columns, 0)]) for own in (measured, calibration)
+    )
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         bart.write_kspace(folder / "kspace", measured)
@@ -33,7 +38,7 @@ def _bart(measured: np.ndarray, calibration: np.ndarray) -> Candidates:
             sets = images.reshape(len(measured), -1, 1, *images.shape[1:]).astype(complex)
             kspace = to_kspace((maps.reshape(-1, *calibration.shape) * sets).sum(1))
             known = kspace * (measured != 0)
-            return kspace * np.vdot(known, measured) / (np.vdot(known, known) or 1)
+            return kspace[..., rows:, columns:] * np.vdot(known, measured) / (np.vdot(known, known) or 1)
 
         for maps, penalties in (_OVER_FRAMES if len(measured) > 1 else _PENALTIES).items():
             for penalty in penalties if bart.succeeds(f"ecalib {maps} centre maps", folder) else ():
