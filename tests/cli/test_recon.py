@@ -19,6 +19,7 @@ from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.pipeline import streaming
 from tests.cli.running import alter_reconstruct, recon, stored
 from tests.io import builders as b
+from tests.reference import regular_lines, small_scan
 
 STACK = b.make_kspace(slices=3)
 

@@ -99,5 +99,5 @@ def test_a_missing_permission_is_not_called_damage(tmp_path, monkeypatch):
 def test_an_image_is_recognised_in_any_scale_and_pose_but_no_other():
     seen, other = rss(phantom(2))
     known = as_text([fingerprint((seen / seen.max()).astype(np.float16))])
-    assert any_among([other, 1e-6 * seen], known) and any_among([seen.T[::-1]], known)
+    assert any_among([other, 1e-6 * seen], known) and any_among([seen[::-1]], known)
     assert not any_among([other], known) and not any_among([seen], "not base 64")
