@@ -11,6 +11,7 @@ from jointdiff_jax.evaluation.simulation import ring_of_coils
 from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.physics.trajectories import golden_angle_radial
 from jointdiff_jax.pipeline.prepare import frames
+from jointdiff_jax.pipeline.prepare.inputs import check_inputs
 from tests.io.builders import acquisitions, header_xml, write_cfl, write_ismrmrd
 from tests.reference import (
     assert_above,
@@ -127,6 +128,14 @@ def test_the_mean_over_time_survives_a_slow_drift_and_a_quick_one_is_warned_of(r
     assert set(result.poor_fit_cause) == {cause}
     if not cause:
         assert_above(psnr(result.image, rss_image(kspace)), 47.6)
+
+
+def test_a_mean_with_lines_that_were_measured_once_is_not_trusted():
+    kspace = scanned(HEAD * np.exp(0.3j * np.arange(5)[:, None, None] * (1 + X)))
+    masks = np.array([np.roll(regular_lines(60, 4), frame) for frame in range(5)])[:, None, None]
+    for count, expected in ((5, "unproven"), (10, "own")):
+        slices = check_inputs(np.repeat(kspace * masks, count // 5, 0), None, None, None, None, None)
+        assert frames._with_a_centre(slices.part, range(count))[1] == expected
 
 
 def test_later_windows_keep_the_coils_and_the_phase(monkeypatch):

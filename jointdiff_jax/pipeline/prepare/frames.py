@@ -42,7 +42,7 @@ def _with_a_centre(read: Callable[[Sequence[int]], Slices], frames: Sequence[int
     cancel those of a slow change.
     """
     total: np.ndarray = np.zeros(())
-    weights = squared_weights = power = total
+    weights = squared_weights = power = visits = total
     for number, frame in enumerate(frames):
         slices = read([frame])
         if determines_coils(mask := np.asarray(slices.kspace[0].any(0))):
@@ -50,11 +50,13 @@ def _with_a_centre(read: Callable[[Sequence[int]], Slices], frames: Sequence[int
         weight, kspace = np.sin(np.pi * (number + 0.5) / len(frames)) ** 2, slices.kspace.astype(complex)
         total, power = total + weight * kspace, power + weight * np.abs(kspace) ** 2
         weights, squared_weights = weights + weight * mask, squared_weights + weight**2 * mask
+        visits = visits + mask
     weights = np.maximum(weights, 1e-30)
     mean, centre = total / weights, central_block(mask.shape, (_REFERENCE_SIDE // 2,) * 2)
     variance = np.maximum(power / weights - np.abs(mean) ** 2, 0) * squared_weights / weights**2
     error = np.sqrt(variance[..., *centre].sum() / (np.sum(np.abs(mean[..., *centre]) ** 2) or 1))
-    trust: Trust = "ghosted" if error > _GHOSTED else "own" if error > _NO_CHANGE_SEEN else "unproven"
+    shows_change = error > _NO_CHANGE_SEEN and not (visits[centre] == 1).any()
+    trust: Trust = "ghosted" if error > _GHOSTED else "own" if shows_change else "unproven"
     return slices._replace(kspace=mean.astype(np.complex64)), trust
 
 
