@@ -1,5 +1,7 @@
 """Separable linear filters as two matrix products."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -8,9 +10,12 @@ from jax.typing import ArrayLike
 def separable(along_rows: ArrayLike, images: jax.Array, along_columns: ArrayLike) -> jax.Array:
     """Apply real matrices (new rows, rows) and (new columns, columns) to images (..., row, column)."""
     if jnp.iscomplexobj(images):
-        parts = separable(along_rows, jnp.stack([images.real, images.imag]), along_columns)
-        return jax.lax.complex(parts[0], parts[1])
-    return jnp.einsum("ar,...rc,bc->...ab", along_rows, images, along_columns, precision="highest")
+        return jax.lax.complex(
+            *(separable(along_rows, part, along_columns) for part in (images.real, images.imag))
+        )
+    # Not an einsum, which transposes the images first and takes three times as long.
+    product = functools.partial(jnp.matmul, precision="highest")
+    return product(along_rows, product(images, jnp.transpose(along_columns)))
 
 
 def _gaussian_rows(size: int, width: ArrayLike) -> jax.Array:

@@ -1,5 +1,6 @@
 """The bundled prior's network: a small U-Net with no normalisation layers, so any image size works."""
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -7,11 +8,13 @@ import jax.numpy as jnp
 from flax import nnx
 from jax.typing import ArrayLike, DTypeLike
 
+from jointdiff_jax.prior.convolution import convolve
 from jointdiff_jax.prior.guide import HINTS, NOTES, SITUATION, STEP_SHAPES, Guide
 
 _IMAGE_SPREAD = 0.25
 _DETAIL_SPREAD = 0.03
 _EMBEDDING = 32
+_conv = functools.partial(nnx.Conv, kernel_size=(3, 3), conv_general_dilated=convolve)
 
 
 def _to_depth(x: jax.Array) -> jax.Array:
@@ -39,11 +42,9 @@ class _Block(nnx.Module):
 
     def __init__(self, width: int, dtype: DTypeLike, rngs: nnx.Rngs) -> None:
         zeros = nnx.initializers.zeros
-        self.first = nnx.Conv(width, width, (3, 3), use_bias=False, dtype=dtype, rngs=rngs)
+        self.first = _conv(width, width, use_bias=False, dtype=dtype, rngs=rngs)
         self.modulation = nnx.Linear(_EMBEDDING, 2 * width, kernel_init=zeros, dtype=dtype, rngs=rngs)
-        self.second = nnx.Conv(
-            width, width, (3, 3), use_bias=False, kernel_init=zeros, dtype=dtype, rngs=rngs
-        )
+        self.second = _conv(width, width, use_bias=False, kernel_init=zeros, dtype=dtype, rngs=rngs)
 
     def __call__(self, x: jax.Array, embedding: jax.Array) -> jax.Array:
         scale, shift = jnp.split(self.modulation(embedding)[:, None, None], 2, axis=-1)
@@ -70,13 +71,13 @@ class CompactNet(nnx.Module):
         self.remat = remat
         pairs = list(zip(widths[:-1], widths[1:], strict=True))  # noqa: RUF007
         self.embed = nnx.Linear(3, _EMBEDDING, rngs=rngs)
-        self.head = nnx.Conv(8 * self.channels, widths[0], (3, 3), dtype=dtype, rngs=rngs)
+        self.head = _conv(8 * self.channels, widths[0], dtype=dtype, rngs=rngs)
         self.encoder = nnx.List([_Block(width, dtype, rngs) for width in widths])
         self.down = nnx.List([nnx.Linear(4 * fine, coarse, dtype=dtype, rngs=rngs) for fine, coarse in pairs])
         self.up = nnx.List([nnx.Linear(coarse, 4 * fine, dtype=dtype, rngs=rngs) for fine, coarse in pairs])
         self.decoder = nnx.List([_Block(width, dtype, rngs) for width in widths])
-        self.tail = nnx.Conv(
-            widths[0], 4 * self.channels, (3, 3), kernel_init=nnx.initializers.zeros, dtype=dtype, rngs=rngs
+        self.tail = _conv(
+            widths[0], 4 * self.channels, kernel_init=nnx.initializers.zeros, dtype=dtype, rngs=rngs
         )
 
     def __call__(self, images: jax.Array, sigma: jax.Array) -> jax.Array:

@@ -143,17 +143,22 @@ def _denoise(
     facts: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """The image and notes. A new flip and shift at each step keep the network's errors from adding up."""
-    shift = jnp.stack([index // 2, index // 4]) % 8
+    shifts = index // 2 % 8, index // 4 % 8
+    orders = [(jnp.arange(size) - shift) % size for size, shift in zip(noisy.shape, shifts, strict=True)]
+    orders = [jnp.where(index % 2 == 1, order[::-1], order) for order in orders]
 
-    def flip(values: jax.Array) -> jax.Array:
-        return jnp.where(index % 2 == 1, values[::-1, ::-1], values)
+    def moved(values: jax.Array, orders: list[jax.Array]) -> jax.Array:
+        for axis, order in enumerate(orders):
+            values = jnp.take(values, order, axis, mode="clip", unique_indices=True)
+        return values
 
-    noisy, hints = (flip(jnp.roll(values, shift, (0, 1))) for values in (noisy, hints))
+    noisy, hints = moved(noisy, orders), moved(hints, orders)
     if isinstance(denoiser, Prior) and denoiser.guide:
         denoised, notes = denoiser.guided(noisy, sigma, hints, facts)
     else:
         denoised, notes = _within_its_window(denoiser, noisy, sigma), jnp.zeros_like(hints[..., :NOTES])
-    return jnp.roll(flip(denoised), -shift, (0, 1)), jnp.roll(flip(notes), -shift, (0, 1))
+    back = [jnp.argsort(order) for order in orders]
+    return moved(denoised, back), moved(notes, back)
 
 
 def propose(

@@ -15,6 +15,7 @@ from ml_collections import ConfigDict
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.prior.compact import CompactNet
+from jointdiff_jax.prior.convolution import with_quick_gradients
 from jointdiff_jax.prior.guide import STEP_SHAPES
 from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.training.data.batches import augment, cut_batch
@@ -23,7 +24,6 @@ from jointdiff_jax.training.objective import Batch, add_noise, denoising_loss
 from jointdiff_jax.training.run.checkpoints import Checkpoints
 from jointdiff_jax.training.step import muon_layout
 from jointdiff_jax.training.steps import unrolled
-from jointdiff_jax.training.steps.convolution import with_quick_gradients
 from jointdiff_jax.training.steps.scans import Kind, simulate
 
 # Strips keep a realistic number of lines at a small cost. Each kind compiles once; the number is its odds.
@@ -51,8 +51,6 @@ class Recipe(NamedTuple):
     denoising_share: float = 0.4  # of the gradient: it keeps the network a denoiser for every noise level
     denoising_patches: int = 4
     ema: float = 0.995
-    # From which update on the error inside a lesion counts how much more.
-    lesion_weights: tuple[tuple[int, float], ...] = ((0, 3.0), (2112, 12.0), (3137, 30.0))
 
 
 def _optimizer(recipe: Recipe, learnt: PyTree) -> optax.GradientTransformation:
@@ -142,8 +140,7 @@ def learn(
         kind = list(KINDS)[rng.choice(len(odds), p=odds / odds.sum())]
         scan = simulate(cache[rng.choice(pool)], kind, config.data, rng)
         temperature = _TEMPERATURE * (rng.random() < _SHARE_WITH_TEMPERATURE)
-        weight = [weight for first, weight in recipe.lesion_weights if number >= first][-1]
-        example = unrolled.example_of(scan, kind, steps=steps, temperature=temperature, lesion_weight=weight)
+        example = unrolled.example_of(scan, kind, steps=steps, temperature=temperature)
         key = jax.random.key(rng.integers(2**31))
         return unrolled.run_gradient(key, learnt, example, frozen=quick if recipe.frozen else None)
 

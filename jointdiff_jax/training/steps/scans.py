@@ -7,6 +7,7 @@ import scipy.fft
 from ml_collections import ConfigDict
 
 from jointdiff_jax.compilation import tuned_jit
+from jointdiff_jax.io.arrays.domain import to_kspace
 from jointdiff_jax.physics.foldover import Margins
 from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.physics.noise import offsets_from_centre
@@ -15,7 +16,6 @@ from jointdiff_jax.training.data.patches import crop, draw_looks, log_uniform
 
 _RIM = 4  # cut off after resampling
 _WIRE_PIECES = 12
-_PLANE = (-2, -1)
 _FRAME_STEP = 96  # of the padded sizes, each of which compiles
 _scan_like = tuned_jit(scan_like, static_argnames=("side", "gradient_echoes"))
 
@@ -69,10 +69,11 @@ def _lesions(shape: tuple[int, ...], zoom: float, rng: np.random.Generator) -> n
     """Small ellipses of either sign, as a change of contrast."""
     rows, columns = np.ogrid[: shape[0], : shape[1]]
     change = np.zeros(shape, np.float32)
-    for _ in range(rng.integers(2, 10)):
+    for _ in range(rng.integers(4, 16)):
         radii, centre = zoom * rng.uniform(1.5, 5) * rng.uniform(0.8, 1.2, 2), rng.uniform(0, shape)
-        inside = ((rows - centre[0]) / radii[0]) ** 2 + ((columns - centre[1]) / radii[1]) ** 2 < 1
-        change[inside] = rng.choice([-1, 1]) * rng.uniform(0.1, 0.5)
+        depth = 1 - np.hypot((rows - centre[0]) / radii[0], (columns - centre[1]) / radii[1])
+        profile = np.minimum(depth / log_uniform(rng, 0.02, 0.6), 1)  # sharp rims, and soft ones
+        change[depth > 0] = rng.choice([-1, 1]) * rng.uniform(0.1, 0.5) * profile[depth > 0]
     return change
 
 
@@ -191,11 +192,6 @@ def _folded(canvas: np.ndarray, view: tuple[int, int]) -> np.ndarray:
     return folded
 
 
-def _to_kspace(images: np.ndarray) -> np.ndarray:
-    kspace = scipy.fft.fft2(scipy.fft.ifftshift(images, _PLANE), norm="ortho")
-    return scipy.fft.fftshift(kspace, _PLANE).astype(np.complex64)
-
-
 def _white(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
     return rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
 
@@ -217,7 +213,8 @@ def simulate(image: np.ndarray, kind: Kind, data: ConfigDict, rng: np.random.Gen
 
     def scanned(coil_images: np.ndarray) -> np.ndarray:
         noise = np.tensordot(level * mixing, _white((count, *view), rng), 1)
-        return _to_kspace((_folded(coil_images, view) if rows or columns else coil_images) + noise)
+        images = (_folded(coil_images, view) if rows or columns else coil_images) + noise
+        return to_kspace(images).astype(np.complex64)
 
     calibration = None
     if kind.pattern == "points":

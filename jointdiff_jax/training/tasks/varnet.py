@@ -23,10 +23,10 @@ from jointdiff_jax.io.mask_file import mask_for
 from jointdiff_jax.io.scan import middle
 from jointdiff_jax.physics.masks import is_fully_sampled
 from jointdiff_jax.physics.model import rss
+from jointdiff_jax.prior.convolution import with_quick_gradients
 from jointdiff_jax.training.data.catalogue import subject_of
 from jointdiff_jax.training.data.split import split_by_subject
 from jointdiff_jax.training.run.folder import RunFolder
-from jointdiff_jax.training.steps.convolution import with_quick_gradients
 from jointdiff_jax.varnet.file import save_varnet
 from jointdiff_jax.varnet.network import VarNet
 
@@ -52,8 +52,7 @@ def structural_similarity(image: jax.Array, target: jax.Array) -> jax.Array:
 
 
 def varnet_loss(network: VarNet, batch: Scans) -> jax.Array:
-    if jax.default_backend() == "cpu":
-        network = with_quick_gradients(network)
+    network = with_quick_gradients(network)
 
     def one(kspace: Array, mask: Array, target: Array) -> jax.Array:
         image = rss(network.coil_images(kspace, mask, unroll=True)[0])

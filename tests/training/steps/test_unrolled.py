@@ -9,26 +9,7 @@ from jointdiff_jax.evaluation.simulation import sample_head
 from jointdiff_jax.physics.masks import determines_coils
 from jointdiff_jax.training.config import default_config
 from jointdiff_jax.training.steps import unrolled
-from jointdiff_jax.training.steps.convolution import convolve, with_quick_gradients
 from jointdiff_jax.training.steps.scans import Kind, simulate
-from tests.reference import relative_error
-
-
-def test_the_quick_convolution_has_jaxs_gradients():
-    rng = np.random.default_rng(0)
-    images, kernel, outer = (
-        rng.standard_normal(shape, np.float32) for shape in ((2, 5, 7, 3), (3, 3, 3, 4), (2, 5, 7, 4))
-    )
-
-    def plain(images, kernel):
-        return jax.lax.conv_general_dilated(
-            images, kernel, (1, 1), "SAME", None, None, ("NHWC", "HWIO", "NHWC")
-        )
-
-    for found, expected in zip(
-        *(jax.vjp(own, images, kernel)[1](outer) for own in (convolve, plain)), strict=True
-    ):
-        assert relative_error(found, expected) < 1e-5
 
 
 def scan_of(kind, seed):
@@ -48,7 +29,6 @@ def test_simulated_scans_can_be_solved_and_differ(pattern):
 
 def test_the_gradient_through_the_steps_is_that_of_the_loss():
     kind, prior, key = Kind((40, 40), 2, "columns"), load_prior(), jax.random.key(0)
-    prior = dataclasses.replace(prior, network=with_quick_gradients(prior.network))
     example = unrolled.example_of(scan_of(kind, 1), kind, steps=2, temperature=0.0)
     _, gradient = unrolled.run_gradient(key, prior, example)
     direction = gradient.guide["base"] / np.linalg.norm(gradient.guide["base"])

@@ -1,0 +1,29 @@
+import jax
+import numpy as np
+import pytest
+from scipy.signal import correlate
+
+from jointdiff_jax import load_prior
+from jointdiff_jax.prior import convolution
+from jointdiff_jax.prior.convolution import by_tiles, with_quick_gradients
+from tests.reference import relative_error
+
+
+@pytest.mark.parametrize("shape", [(8, 12), (5, 7), (1, 2), (14, 3)])
+def test_tiles_give_scipys_correlation(shape):
+    rng = np.random.default_rng(0)
+    images, kernel = rng.standard_normal((2, *shape, 3), np.float32), rng.standard_normal((3, 3, 3, 4))
+    padded = np.pad(images, ((0, 0), (1, 1), (1, 1), (0, 0)))
+    expected = np.concatenate([correlate(padded, kernel[None, ..., out], "valid") for out in range(4)], -1)
+    assert relative_error(by_tiles(images, kernel.astype(np.float32)), expected) < 2e-6
+
+
+def test_a_network_gives_the_same_by_tiles(monkeypatch):
+    network, calls = load_prior().network, []
+    monkeypatch.setattr(convolution, "by_tiles", lambda *inputs: calls.append(0) or by_tiles(*inputs))
+    inputs = np.random.default_rng(0).random((1, 24, 40, 2), np.float32), np.full((1, 2), 0.1, np.float32)
+    run = jax.jit(lambda network: network(*inputs))
+    direct = run(network)
+    assert not calls
+    assert relative_error(run(with_quick_gradients(network)), direct) < 2e-6
+    assert len(calls) == 14
