@@ -113,7 +113,9 @@ def main() -> None:
     args.output.mkdir(parents=True, exist_ok=True)
     cache, options = SliceCache(args.output), {"method": args.method, "prior": args.prior}
     gains: dict[str, list[float]] = {name: [] for name in GROUPS.get(args.patterns, args.patterns.split(","))}
-    for number, (name, kspace) in enumerate(full_scans(args.scans, series=args.patterns == "series")):
+    if (series := any(name in SERIES for name in gains)) and not set(gains) <= set(SERIES):
+        raise InputError(f"{' and '.join(SERIES)} are for series. Give them a run of their own.")
+    for number, (name, kspace) in enumerate(full_scans(args.scans, series=series)):
         print(name, file=sys.stderr)
         for pattern, own in gains.items():
             draws = 1 if pattern.startswith(("radial", "spokes")) else args.masks  # those have no seed

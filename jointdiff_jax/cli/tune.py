@@ -15,9 +15,10 @@ from jointdiff_jax.evaluation import tuning
 from jointdiff_jax.evaluation.metrics import PAPER_CONVENTION
 from jointdiff_jax.evaluation.slice_cache import SliceCache
 from jointdiff_jax.evaluation.solver import Solver
-from jointdiff_jax.evaluation.study import BASELINE, Study, reference_image
+from jointdiff_jax.evaluation.study import BASELINE, Study
 from jointdiff_jax.fingerprints import as_text, fingerprint
 from jointdiff_jax.io.output import targets
+from jointdiff_jax.io.scan import reference_image
 from jointdiff_jax.io.settings_file import write_settings
 from jointdiff_jax.pipeline.methods import METHODS
 

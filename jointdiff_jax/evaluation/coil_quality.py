@@ -5,8 +5,8 @@ import numpy as np
 from jointdiff_jax.evaluation.patterns import Sampling
 from jointdiff_jax.evaluation.peers.espirit import candidate_maps
 from jointdiff_jax.evaluation.slice_cache import Arrays
-from jointdiff_jax.evaluation.study import coil_images
 from jointdiff_jax.io import Scan
+from jointdiff_jax.io.scan import coil_images
 
 ESPIRIT = "ESPIRiT"
 _PICTURED_COILS = 8
@@ -36,7 +36,7 @@ def pictured_maps(maps: np.ndarray) -> np.ndarray:
 def judge_coils(sensitivities: np.ndarray, kspace: np.ndarray, scan: Scan) -> Arrays:
     """The `residual` (row, column) against one fully sampled slice, and the `maps` to show; both cropped."""
     sensitivities = scan.cropped(sensitivities)
-    residual = null_space_residual(sensitivities, scan.cropped(coil_images(kspace)))
+    residual = null_space_residual(sensitivities, coil_images(scan, kspace))
     return {"residual": residual.astype(np.float32), "maps": pictured_maps(sensitivities)}
 
 

@@ -26,9 +26,9 @@ from jointdiff_jax.evaluation.study import (
     Subject,
     all_references,
     fingerprints,
-    reference_image,
 )
 from jointdiff_jax.io import Scan
+from jointdiff_jax.io.scan import reference_image
 from jointdiff_jax.io.selection import spell_slices
 
 METRICS, NULL_SPACE, SUMMARY, REPORT = "metrics.csv", "nullspace.csv", "summary.md", "report.html"

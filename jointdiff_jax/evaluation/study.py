@@ -17,8 +17,7 @@ from jointdiff_jax.evaluation.patterns import Sampling, check_pattern, sampling_
 from jointdiff_jax.evaluation.solver import Solver
 from jointdiff_jax.evaluation.spline import Correction
 from jointdiff_jax.io import Scan, open_scan
-from jointdiff_jax.io.arrays.domain import to_image
-from jointdiff_jax.io.scan import middle
+from jointdiff_jax.io.scan import middle, reference_image
 from jointdiff_jax.physics.masks import acceleration, is_fully_sampled
 
 BASELINE = "zero-filled"  # it estimates no coils, and its intensities are not corrected
@@ -68,16 +67,6 @@ class Subject:
                     f"{self.path} is already undersampled ({factor:.2f} times), so it has no reference. "
                     "Give fully sampled scans; `jointdiff recon` takes this one."
                 )
-
-
-def coil_images(kspace: np.ndarray) -> np.ndarray:
-    """(coil, row, column), in double precision so that squares of any scale stay finite."""
-    return to_image(kspace.astype(np.complex128))
-
-
-def reference_image(scan: Scan, kspace: np.ndarray) -> np.ndarray:
-    """The root sum of squares of one fully sampled slice (coil, row, column), cropped as the header asks."""
-    return np.linalg.norm(scan.cropped(coil_images(kspace)), axis=0).astype(np.float32)
 
 
 def all_references(scan: Scan) -> list[np.ndarray]:

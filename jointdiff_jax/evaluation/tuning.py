@@ -15,8 +15,9 @@ from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.patterns import Sampling
 from jointdiff_jax.evaluation.slice_cache import Arrays, SliceCache, digest
 from jointdiff_jax.evaluation.solver import Solver
-from jointdiff_jax.evaluation.study import Study, reference_image
+from jointdiff_jax.evaluation.study import Study
 from jointdiff_jax.io import Scan
+from jointdiff_jax.io.scan import reference_image
 from jointdiff_jax.pipeline.batching import slices_per_chunk
 
 _FACTORS = {

@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from jointdiff_jax.io.arrays.domain import to_image
 from jointdiff_jax.io.geometry import Geometry
 from jointdiff_jax.io.origin import Header
 
@@ -103,3 +104,13 @@ def middle(size: int, kept: int) -> slice:
 
 def spell_shape(shape: Iterable[int]) -> str:
     return " x ".join(str(size) for size in shape) or "a single number"
+
+
+def coil_images(scan: Scan, kspace: np.ndarray) -> np.ndarray:
+    """Of one full slice, cropped as the header asks; in double precision, so that squares stay finite."""
+    return scan.cropped(to_image(kspace.astype(np.complex128)))
+
+
+def reference_image(scan: Scan, kspace: np.ndarray) -> np.ndarray:
+    """The root sum of squares of `coil_images`."""
+    return np.linalg.norm(coil_images(scan, kspace), axis=0).astype(np.float32)

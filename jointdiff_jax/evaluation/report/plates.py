@@ -8,8 +8,8 @@ from jointdiff_jax.evaluation.metrics import psnr, ssim
 from jointdiff_jax.evaluation.patterns import Sampling
 from jointdiff_jax.evaluation.report import pictures
 from jointdiff_jax.evaluation.report.findings import Panel, Plate
-from jointdiff_jax.evaluation.study import coil_images
 from jointdiff_jax.io import Scan
+from jointdiff_jax.io.scan import coil_images
 
 REFERENCE = "reference"
 
@@ -29,7 +29,7 @@ def make_plate(name: str, scan: Scan, sampling: Sampling, case: Case, references
 
     coils = []
     if case.maps:
-        full = scan.cropped(coil_images(scan.read_slice(number))) / np.where(reference > 0, reference, 1)
+        full = coil_images(scan, scan.read_slice(number)) / np.where(reference > 0, reference, 1)
         coils.append(Panel(REFERENCE, pictures.side_by_side(pictured_maps(full))))
     for method, maps in case.maps.items():
         residual = case.residuals[method][position]

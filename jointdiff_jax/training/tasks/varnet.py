@@ -17,10 +17,9 @@ from jointdiff_jax.aliases import Array
 from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.fingerprints import as_text, fingerprint
-from jointdiff_jax.io import Scan, open_scan
-from jointdiff_jax.io.arrays.domain import to_image
+from jointdiff_jax.io import open_scan
 from jointdiff_jax.io.mask_file import mask_for
-from jointdiff_jax.io.scan import middle
+from jointdiff_jax.io.scan import middle, reference_image
 from jointdiff_jax.physics.masks import is_fully_sampled
 from jointdiff_jax.physics.model import rss
 from jointdiff_jax.prior.convolution import with_quick_gradients
@@ -72,10 +71,6 @@ class _Slice(NamedTuple):
     fingerprint: bytes
 
 
-def _target(scan: Scan, kspace: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(scan.cropped(to_image(kspace.astype(complex))), axis=0)
-
-
 def _patient(path: Path) -> str:
     if not h5py.is_hdf5(path):
         return ""
@@ -113,7 +108,7 @@ class VarNetTask:
                     np.asarray(kspace.any(0)), scan.support
                 ):
                     raise InputError(f"{path}: it is not fully sampled on a grid, so it gives no target.")
-                target = _target(scan, kspace)
+                target = reference_image(scan, kspace)
                 shapes = (kspace.shape, target.shape, scan.phase_axis)
                 found.append(_Slice(path, number, subject, shapes, fingerprint(target / target.max())))
             return found
@@ -130,11 +125,11 @@ class VarNetTask:
         with open_scan(path, slices=str(number)) as scan:
             pattern = str(rng.choice(self._config.data.patterns.split(",")))
             kspace, mask = scan.read_slice(number), mask_for(scan, pattern, seed=int(rng.integers(2**32)))[0]
-            target = _target(scan, kspace)
+            target = reference_image(scan, kspace)
             parts = (
                 (kspace * mask / target.max()).astype(np.complex64),
                 mask,
-                (target / target.max()).astype(np.float32),
+                target / target.max(),
             )
             return Scans(*(part if scan.phase_axis else part.mT for part in parts))
 
