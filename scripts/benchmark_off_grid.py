@@ -3,70 +3,98 @@
     python scripts/benchmark_off_grid.py SCANS               golden-angle spokes simulated from full scans
     python scripts/benchmark_off_grid.py SCAN.npz --every 3  every third shot, against gridding of them all
 
-`pics` gets ESPIRiT maps from the gridded data, and the best of three weights by the reference. BART's images
-are scaled to fit the reference; ours are not.
+BART gets the best of several recipes by the reference, with and without the measured samples put back. Its
+images are scaled to fit the reference; ours are not.
 """
 
 import argparse
 import sys
-import time
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from bart_runner import L1_WAVELET, require_tools, run_bart
+from bart_runner import L1_WAVELET, fitted_to, require_tools, run_process
 from benchmark_bart import central_slices
 from PIL import Image
 
 from jointdiff_jax import InputError, NonUniformFourier, reconstruct
 from jointdiff_jax.evaluation.metrics import psnr
+from jointdiff_jax.evaluation.peers.bart import read_planes, write_array
 from jointdiff_jax.physics.fourier import centred_ifft
+from jointdiff_jax.physics.masks import central_block
 from jointdiff_jax.physics.model import rss
 from jointdiff_jax.physics.trajectories import golden_angle_radial
 
-PICS_WEIGHTS = (0.0003, 0.001, 0.004)
+NLINV_STEPS, PICS_WEIGHTS = (9, 12, 14), (0.0003, 0.001, 0.004)
 
 
-def bart_pipelines(shape: tuple[int, ...]) -> dict[str, list[list[str]]]:
-    size = f"{shape[0]}:{shape[1]}:1"
-    calibrate = [f"nufft -i -d {size} traj kspace grid", "fft -u 3 grid centre", "ecalib -m1 -c0 centre maps"]
-    crop = f"resize -c 0 {shape[0]} 1 {shape[1]}"
-    return {
-        "nlinv -t": [["nlinv -i9 -t traj kspace wide coils", f"{crop} wide image", f"{crop} coils maps"]],
-        "pics -t": [
-            [*calibrate, f"{L1_WAVELET.format(weight=weight)} -e -t traj kspace maps image"]
-            for weight in PICS_WEIGHTS
-        ],
-    }
+def bart_coil_images(
+    samples: np.ndarray, trajectory: np.ndarray, shape: tuple[int, int]
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Each recipe's tool, and its (coil, row, column): of `shape`, or wider for anatomy beyond it."""
+    wide = tuple(2 * round(0.75 * size) for size in shape)
+    density = np.asarray(NonUniformFourier.along(trajectory, shape).weights).reshape(trajectory.shape[:2])
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+
+        def run(*commands: str) -> None:
+            for command in commands:
+                run_process(["bart", *command.split()], cwd=folder)
+
+        def product() -> np.ndarray:
+            return read_planes(folder / "image") * read_planes(folder / "maps")
+
+        def pics(points: str) -> Iterator[tuple[str, np.ndarray]]:
+            for weight in PICS_WEIGHTS:
+                run(f"{L1_WAVELET.format(weight=weight)} -e -p weights -t {points} kspace maps image")
+                yield "pics", product()
+
+        def resize(source: str, size: tuple[int, ...], target: str) -> str:
+            return f"resize -c 0 {size[0]} 1 {size[1]} {source} {target}"
+
+        write_array(folder / "kspace", samples.T[None] / np.abs(samples).max() * 10)
+        write_array(folder / "weights", np.sqrt(density).T[None])
+        for stem, size in (("traj", shape), ("wide_traj", wide)):
+            write_array(folder / stem, np.pad(trajectory * size, ((0, 0), (0, 0), (0, 1))).T)
+        run(f"nufft -i -d {shape[0]}:{shape[1]}:1 traj kspace grid", "fft -u 3 grid centre")
+        run("ecalib -m1 -c0 centre maps")
+        yield from pics("traj")
+        for steps in NLINV_STEPS:
+            run(f"nlinv -N -i{steps} -t traj kspace found coils")
+            run(resize("found", shape, "image"), resize("coils", shape, "maps"))
+            yield "nlinv", product()
+            run(resize("coils", wide, "cut"), "normalize 8 cut maps")
+            yield from pics("wide_traj")
+
+
+def put_back(coil_images: np.ndarray, samples: np.ndarray, trajectory: np.ndarray) -> np.ndarray:
+    fourier = NonUniformFourier.along(trajectory, coil_images.shape[1:])
+    predicted = np.asarray(fourier.forward(coil_images))
+    factor = fitted_to(samples, predicted)
+    return factor * coil_images + np.asarray(
+        fourier.adjoint(fourier.weights * (samples - factor * predicted))
+    )
 
 
 def compare(
     name: str, samples: np.ndarray, trajectory: np.ndarray, reference: np.ndarray, pictures: Path | None
 ) -> list[float]:
-    """Print and return PSNR and seconds of each method for samples (coil, shot, sample)."""
+    """Print and return the PSNR of each method for samples (coil, shot, sample)."""
     shape = reference.shape
-    reconstruct(samples, trajectory=trajectory, matrix=shape, steps=1)  # compiles
-    started = time.perf_counter()
-    images = [reconstruct(samples, trajectory=trajectory, matrix=shape).image]
-    row = [psnr(images[0], reference), time.perf_counter() - started]
-
-    in_fields_of_view = np.pad(trajectory * shape, ((0, 0), (0, 0), (0, 1))).T
-    for choices in bart_pipelines(shape).values():
-        tried = []
-        for commands in choices:
-            coil_images, cost = run_bart(
-                commands, kspace=samples.T[None] / reference.max(), traj=in_fields_of_view
-            )
-            image = np.linalg.norm(coil_images, axis=0).astype(float)
-            image *= np.vdot(image, reference) / np.vdot(image, image)
-            tried.append((psnr(image, reference), cost.seconds, image))
-        *figures, image = max(tried, key=lambda item: item[0])
-        row += figures
-        images.append(image)
+    result = reconstruct(samples, trajectory=trajectory, matrix=shape)
+    tried = {"jointdiff": [result.image], "nlinv": [], "pics": []}
+    for tool, coil_images in bart_coil_images(samples, trajectory, shape):
+        for own in (coil_images, put_back(coil_images, samples, trajectory)):
+            image = np.linalg.norm(own.astype(complex), axis=0)[central_block(own.shape[1:], shape)]
+            tried[tool].append(image * np.vdot(image, reference) / np.vdot(image, image))
+    images = [max(own, key=lambda image: psnr(image, reference)) for own in tried.values()]
     if pictures is not None:
         pictures.mkdir(parents=True, exist_ok=True)
         strip = np.clip(np.hstack([*images, reference]) / np.percentile(reference, 99.8), 0, 1)
         Image.fromarray(np.uint8(255 * strip)).save(pictures / f"{name}.png")
-    print_row(name, row)
+    row = [psnr(image, reference) for image in images]
+    print_row(name + ", marked as poor" * bool(result.poor_fit), row)
     return row
 
 
@@ -84,7 +112,7 @@ def main() -> None:
     parser.add_argument("--pictures", type=Path, help="a folder for strips: ours, nlinv, pics, reference")
     args = parser.parse_args()
     require_tools()
-    print(f"| scan | jointdiff dB | s | nlinv -t dB | s | pics -t dB | s |\n{'|---' * 7}|")
+    print("| PSNR in dB | jointdiff | nlinv | pics |\n|---|---|---|---|")
     if args.source.is_file():
         with np.load(args.source) as scan:
             samples, trajectory, side = scan["kspace"], scan["traj"], int(scan["n"])
