@@ -18,6 +18,23 @@ def test_tiles_give_scipys_correlation(shape):
     assert relative_error(by_tiles(images, kernel.astype(np.float32)), expected) < 2e-6
 
 
+def test_tiles_have_the_direct_convolutions_gradients():
+    rng = np.random.default_rng(0)
+    images, kernel, outer = (
+        rng.standard_normal(shape, np.float32) for shape in ((2, 5, 7, 3), (3, 3, 3, 4), (2, 5, 7, 4))
+    )
+
+    def direct(images, kernel):
+        return jax.lax.conv_general_dilated(
+            images, kernel, (1, 1), "SAME", None, None, ("NHWC", "HWIO", "NHWC")
+        )
+
+    for found, expected in zip(
+        *(jax.vjp(own, images, kernel)[1](outer) for own in (by_tiles, direct)), strict=True
+    ):
+        assert relative_error(found, expected) < 1e-5
+
+
 def test_a_network_gives_the_same_by_tiles(monkeypatch):
     network, calls = load_prior().network, []
     monkeypatch.setattr(convolution, "by_tiles", lambda *inputs: calls.append(0) or by_tiles(*inputs))
