@@ -13,7 +13,6 @@ from jointdiff_jax.pipeline.programs import stored
 
 _COIL_IMAGE_COPIES = 24
 _NETWORK_BYTES_PER_PIXEL = 6000  # enough for the paper's network
-# Larger batches gain nothing on a CPU: they only leave its cache.
 _CPU_BYTES = 2**28
 _MOST_PER_DEVICE = 32
 
@@ -27,9 +26,15 @@ def slices_per_chunk(coils: int, rows: int, columns: int, frames: int = 1) -> in
     return len(devices) * int(np.clip(budget // needed, 1, _MOST_PER_DEVICE))
 
 
+def _gains_from_batches() -> bool:
+    return jax.default_backend() != "cpu"
+
+
 def chunk_layout(count: int, most: int) -> tuple[int, int]:
     """(slices per chunk, devices): equal chunks, so that one compiled program serves them all."""
     devices = min(jax.local_device_count(), count)
+    if not _gains_from_batches():  # then any number of slices shares a program
+        return devices, devices
     chunks = -(-count // most)
     return devices * -(-count // (chunks * devices)), devices
 

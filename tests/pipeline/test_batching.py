@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 
+import jax
 import numpy as np
 
 from jointdiff_jax import reconstruct
@@ -10,7 +11,9 @@ from tests.reference import relative_error, small_scan
 
 ON_TWO_DEVICES = """
 import sys, jax, numpy as np, jointdiff_jax
-assert jax.local_device_count() == 2
+from jointdiff_jax.pipeline import batching
+batching._gains_from_batches = lambda: True  # as on a GPU
+assert jax.local_device_count() == 2 and batching.chunk_layout(3, 8) == (4, 2)
 np.save(sys.argv[2], jointdiff_jax.reconstruct(np.load(sys.argv[1]), steps=4, samples=2).image)
 """
 
@@ -28,3 +31,13 @@ def test_a_slice_does_not_depend_on_chunks_or_devices(tmp_path):
     )
     for one, sharded in zip(kspace, np.load(tmp_path / "out.npy"), strict=True):
         assert relative_error(sharded, reconstruct(one, steps=4, samples=2).image) < 1e-3
+
+
+def test_another_number_of_slices_compiles_nothing_on_a_cpu(caplog):
+    kspace = small_scan()[:, :31]
+    with jax.log_compiles():
+        reconstruct(np.array([kspace] * jax.local_device_count()), method="zero-filled")
+        assert "Compiling" in caplog.text
+        caplog.clear()
+        reconstruct(np.array([kspace] * (jax.local_device_count() + 2)), method="zero-filled")
+    assert ("Compiling" in caplog.text) == (jax.default_backend() != "cpu")
