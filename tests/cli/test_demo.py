@@ -1,9 +1,12 @@
 import re
 
+import pytest
 from PIL import Image
 
 from jointdiff_jax.cli.main import main
 from tests.reference import assert_above
+
+pytestmark = pytest.mark.usefixtures("full_compilation")
 
 
 def test_the_demo_says_it_is_simulated_and_improves_the_image(tmp_path, capsys):

@@ -6,10 +6,13 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 from jointdiff_jax.cli import doctor
 from tests.cli.running import stored
 from tests.evaluation.builders import run, write_scan
+
+pytestmark = pytest.mark.usefixtures("full_compilation")
 
 
 def test_it_passes_here_and_fails_on_a_wrong_image(capsys, monkeypatch):

@@ -12,7 +12,6 @@ from jointdiff_jax.samplers.unconditional import (
 )
 from tests.training.builders import (
     TINY_COMPACT,
-    quick_compilation,  # noqa: F401
     random_prior,
 )
 

@@ -10,6 +10,8 @@ from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.pipeline.prepare.corrections import find_delays
 from tests.reference import assert_above, coil_images, regular_lines, relative_error, rss_image, to_kspace
 
+pytestmark = pytest.mark.usefixtures("full_compilation")
+
 
 @pytest.mark.parametrize(("scan", "least"), [("lowres_16ch", 17.4), ("foldover_8ch", 11.8)])
 def test_real_heads_gain_much_at_any_scale(real_data, scan, least):

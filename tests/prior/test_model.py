@@ -11,7 +11,6 @@ from jointdiff_jax.prior.model import Prior, build_network
 from jointdiff_jax.prior.schedule import geometric, score
 from tests.training.builders import (
     TINY_COMPACT,
-    quick_compilation,  # noqa: F401
     random_prior,
 )
 

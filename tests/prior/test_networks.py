@@ -13,7 +13,6 @@ from tests.training.builders import (
     TINY_COMPACT,
     TINY_NCSNPP,
     flat,
-    quick_compilation,  # noqa: F401
     random_network,
 )
 

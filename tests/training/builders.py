@@ -8,7 +8,6 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import pytest
 from flax import nnx
 
 from jointdiff_jax.cli.main import main
@@ -30,18 +29,6 @@ TINY = [
 ]
 TINY_COMPACT = {"name": "compact", "widths": [4, 8]}
 TINY_NCSNPP = {"name": "ncsnpp", "widths": [4, 8], "blocks": 1}
-
-
-@pytest.fixture(scope="module", autouse=True)
-def quick_compilation():
-    """Import it into a test module whose programs are too tiny to repay optimising them."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    jax.clear_caches()  # optimised programs may round differently from those of a child process
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-        yield
-    jax.config.update("jax_disable_most_optimizations", False)
-    jax.clear_caches()
 
 
 def blob(seed=0, shape=(24, 20)):

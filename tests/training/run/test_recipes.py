@@ -19,11 +19,10 @@ from jointdiff_jax.training.run.start import starting_prior
 from jointdiff_jax.training.step import Bend, initial_state, learning_rate_at, make_step
 from tests.evaluation.builders import phantom
 from tests.io.builders import rss
-from tests.training.builders import (  # noqa: F401
+from tests.training.builders import (
     TINY,
     TINY_COMPACT,
     flat,
-    quick_compilation,
     random_network,
     train,
     write_images,

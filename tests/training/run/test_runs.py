@@ -25,7 +25,6 @@ from tests.training.builders import (
     finish,
     flat,
     metrics,
-    quick_compilation,  # noqa: F401
     random_prior,
     signal_prelude,
     signalling_advance,
