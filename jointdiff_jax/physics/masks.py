@@ -94,6 +94,16 @@ def line_steps(mask: np.ndarray, axis: int) -> np.ndarray:
     return np.diff(np.flatnonzero(mask.any(1 - axis)))
 
 
+def distance_to_samples(mask: np.ndarray, most: int) -> np.ndarray:
+    """(row, column): the steps along rows and columns to the nearest measured sample, up to `most`."""
+    distance = np.zeros(mask.shape, int)
+    for _ in range(most):
+        distance += ~mask
+        wide = np.pad(mask, 1)
+        mask = mask | wide[2:, 1:-1] | wide[:-2, 1:-1] | wide[1:-1, 2:] | wide[1:-1, :-2]
+    return distance
+
+
 def determines_coils(mask: np.ndarray) -> bool:
     """Without neighbours near the centre, other coils and an aliased image explain the data as well."""
     core = mask[central_block(mask.shape, (5, 5))]

@@ -19,7 +19,6 @@ from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.pipeline import streaming
 from tests.cli.running import alter_reconstruct, recon, stored
 from tests.io import builders as b
-from tests.reference import regular_lines, small_scan
 
 STACK = b.make_kspace(slices=3)
 
@@ -221,10 +220,3 @@ def test_chunks_overlap_and_keep_their_order(scan, tmp_path, monkeypatch):
 def test_our_priors_go_by_name(scan, tmp_path, name):
     assert recon(scan, tmp_path / "out.h5", "--prior", name) == 0
     assert describe_result(tmp_path / "out.h5")["request"]["prior"] == name
-
-
-@pytest.mark.parametrize(("lines", "is_said"), [(6, True), (8, False)])
-def test_a_thin_centre_is_pointed_out(tmp_path, capsys, lines, is_said):
-    np.save(tmp_path / "scan.npy", small_scan() * regular_lines(60, 9, lines))
-    assert recon(tmp_path / "scan.npy", tmp_path / "out.h5") == 0
-    assert ("shading may be wrong" in capsys.readouterr().out) == is_said

@@ -2,11 +2,12 @@ import contextlib
 
 import numpy as np
 import pytest
+import scipy.ndimage
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.physics.masks import acceleration, make_mask
+from jointdiff_jax.physics.masks import acceleration, distance_to_samples, make_mask
 
 
 @pytest.mark.parametrize("shape", [(128, 96), (97, 131)])
@@ -96,3 +97,10 @@ def test_any_request_gives_samples_or_a_refusal(pattern, shape):
         mask = make_mask(pattern, shape)
         assert mask.shape == shape
         assert mask.any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_distance_to_samples_is_scipys(seed):
+    mask = np.random.default_rng(seed).random((13, 18)) < 0.03
+    expected = np.minimum(scipy.ndimage.distance_transform_cdt(~mask, "taxicab"), 4)
+    np.testing.assert_array_equal(distance_to_samples(mask, 4), expected)

@@ -119,6 +119,15 @@ def test_interleaved_lines_need_no_centre_but_the_same_lines_do():
         reconstruct(kspace, masks[0], frames=True, **PLAIN)
 
 
+@pytest.mark.parametrize(("turn", "cause"), [(0, "shading"), (2, "")])
+def test_frames_fill_each_others_gaps_beside_a_thin_centre(turn, cause):
+    masks = np.array([np.roll(regular_lines(60, 9), turn * frame) for frame in range(4)])
+    kspace = scanned(echoes() * np.exp(8j * X**2))
+    with warnings.catch_warnings(action="ignore"):
+        result = reconstruct(kspace, (masks | regular_lines(60, 60, 4))[:, None], series=True, **PLAIN)
+    assert set(result.poor_fit_cause) == {cause}
+
+
 @pytest.mark.parametrize(("rate", "cause"), [(0.15, ""), (0.8, "frames")])
 def test_the_mean_over_time_survives_a_slow_drift_and_a_quick_one_is_warned_of(rate, cause):
     kspace = scanned(HEAD * np.exp(1j * rate * np.arange(4)[:, None, None] * (1 + X)))

@@ -24,6 +24,15 @@ def test_real_heads_gain_much_at_any_scale(real_data, scan, least):
     assert relative_error(reconstruct(measured * np.float32(1e-12)).image * 1e12, result.image) < 1e-4
 
 
+@pytest.mark.parametrize(("pattern", "is_wrong"), [("cartesian4_acl4", True), ("cartesian4_acl12", False)])
+def test_a_false_dark_patch_is_warned_of(real_data, pattern, is_wrong):
+    kspace = np.load(real_data / "kspace/lowres_16ch.npz")["kspace"]
+    with warnings.catch_warnings(action="ignore"):
+        result = reconstruct(kspace, make_mask(pattern, (96, 96)))
+    darkest = (blur(result.image, 2.0) / blur(rss_image(kspace), 2.0))[30:70, 30:70].min()
+    assert (darkest < 0.8, result.poor_fit_cause) == (is_wrong, "shading" * is_wrong)
+
+
 def test_real_gradient_delays_are_those_that_their_authors_found(real_data):
     scan = np.load(real_data / "noncartesian/radial_delay_16ch.npz")
     np.testing.assert_allclose(find_delays(scan["kspace"], scan["traj"]), [-0.65, -0.61, 0], atol=0.04)

@@ -76,6 +76,13 @@ def test_lines_that_cannot_determine_the_coils_are_warned_of(mask):
     assert psnr(doubted("sampling", KSPACE, mask, **PLAIN).image, TRUTH) < 25
 
 
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+def test_wide_gaps_beside_a_thin_centre_are_warned_of_and_narrow_ones_are_not(scale):
+    kspace = scale * to_kspace(IMAGES * np.exp(8j * np.linspace(-1, 1, 60) ** 2))  # widens the echo
+    assert psnr(doubted("shading", kspace, regular_lines(60, 9, 4), **PLAIN).image / scale, TRUTH) < 25
+    assert_above(psnr(reconstruct(kspace, regular_lines(60, 2, 4), **PLAIN).image / scale, TRUTH), 48.8)
+
+
 @pytest.mark.parametrize("spoil", [lambda k: k[::-1], lambda k: k.mT], ids=["coils", "axes"])
 def test_a_reference_that_does_not_match_is_warned_of(spoil):
     with pytest.warns(DataFitWarning):

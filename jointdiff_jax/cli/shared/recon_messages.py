@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from jointdiff_jax.io.origin import Origin
 from jointdiff_jax.io.scan import Scan, spell_shape
-from jointdiff_jax.physics.masks import acceleration, acceleration_near_centre
+from jointdiff_jax.physics.masks import acceleration
 
 
 def summary(source: Path, scan: Scan, origin: Origin, mask: np.ndarray | None) -> str:
@@ -30,9 +30,6 @@ def summary(source: Path, scan: Scan, origin: Origin, mask: np.ndarray | None) -
         pattern = np.asarray(scan.read_slice(number).any(0) & kept)
         if pattern.any():
             facts.append(f"acceleration {acceleration(pattern, scan.support):.2f}")
-        is_alone = most == 1 and scan.read_calibration is None
-        if is_alone and pattern.any() and acceleration_near_centre(pattern, 12) >= 2:
-            facts.append("half or more of the k-space centre is missing, so broad shading may be wrong")
     return f"{source} ({scan.format}): {'; '.join(facts)}"
 
 

@@ -72,7 +72,7 @@ def collect(
     if options.method in _NEED_A_SECOND_OPINION:
         others = (_images_by(name, plans, shape) for name in ("zero-filled", "tv"))
         is_better = np.array(list(map(beats_zero_filling, images.mean(0), *others)))
-        causes = np.where(is_better | (causes != ""), causes, "method")
+        causes = np.where(~is_better & np.isin(causes, ("", "shading")), "method", causes)
     std = images.std(0, dtype=np.float64, ddof=1).astype(np.float32) if samples > 1 else None
     has_bar = std is not None and options.method == "fast"
     return Reconstruction(

@@ -9,8 +9,14 @@ import numpy as np
 from jointdiff_jax.errors import DataFitWarning
 from jointdiff_jax.io.selection import spell_slices
 from jointdiff_jax.physics.fourier import CartesianFourier
-from jointdiff_jax.physics.masks import acceleration_near_centre, central_block, determines_coils
+from jointdiff_jax.physics.masks import (
+    acceleration_near_centre,
+    central_block,
+    determines_coils,
+    distance_to_samples,
+)
 from jointdiff_jax.physics.noise import offsets_from_centre
+from jointdiff_jax.pipeline.conclude.phase import central_spectrum
 from jointdiff_jax.pipeline.prepare.planning import Plan
 from jointdiff_jax.pipeline.stages import SliceResult
 from jointdiff_jax.samplers.fast import FastSettings
@@ -28,6 +34,8 @@ CAUSES = {
     "and correct or drop those lines",
     "residual": "the model does not explain the data. Look for motion, spikes, a reference scan that does "
     "not match, or wrongly read axes or trajectories",
+    "shading": "much of the signal lies in gaps near the centre of k-space, so broad dark or bright patches "
+    "may be false. Measure more centre lines, or give a reference scan with --calibration",
     "method": "this method may be no better than zero filling here: the real image of paper cannot hold all "
     "phase, and varnet knows only the sampling of its training. Use the method fast",
 }
@@ -43,6 +51,7 @@ _LINES, _BEYOND_CHANCE = 33, 2.5
 _LINE_PHASE = 0.0125  # radians: the model absorbs nine tenths of such errors, and sound scans reach 0.009
 # Signal at the image's edge over that in its middle. A trunk that fills the view reaches 3 along one axis.
 _SHIFTED_ONCE, _SHIFTED_TWICE = 4.0, 2.5
+_BROAD, _WIDEST_GAP, _FAR_FROM_SAMPLES = 6, 4, 0.45  # all in samples
 _BETTER = 10 ** (-0.5 / 20)
 
 
@@ -77,6 +86,15 @@ def _line_phase(kspace: np.ndarray, residual: np.ndarray) -> float:
             by_chance = (np.abs(products) ** 2).sum(axes)[lines] / (2 * power[lines] ** 2)
             found.append(np.mean(squares - _BEYOND_CHANCE * by_chance))
     return max(found) ** 0.5
+
+
+def _reach_into_gaps(coil_images: np.ndarray, mask: np.ndarray) -> float:
+    """The RMS distance from the signal of the blurred coil images to the nearest measured sample."""
+    spectrum = central_spectrum(coil_images)
+    rows, columns = offsets_from_centre(spectrum.shape)
+    power = (np.abs(spectrum).astype(float) ** 2).sum(0) * np.exp(-(rows**2 + columns**2) / _BROAD**2)
+    distance = distance_to_samples(mask[central_block(mask.shape, power.shape)], _WIDEST_GAP)
+    return float(np.sqrt((power * distance**2).sum() / (power.sum() or 1)))
 
 
 def _residual_cause(result: SliceResult, data_fit: float) -> str:
@@ -133,6 +151,9 @@ def judge(plan: Plan, result: SliceResult) -> Verdict:
         may_mismatch = data.reference is not None and plan.reference_trust == "unproven"
         most = _RING_WRONG_WITH_REFERENCE if is_fast and may_mismatch else _RING_WRONG
         cause = "residual" if excess > most else ""
+    if not cause and data.reference is None:
+        seen = mask if plan.shared_mask is None else plan.shared_mask
+        cause = "shading" if _reach_into_gaps(np.asarray(result.completed), seen) > _FAR_FROM_SAMPLES else ""
     return Verdict(data_fit, noise_level, cause)
 
 

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from jointdiff_jax.physics.noise import offsets_from_centre
+
 _WIDTH, _REACH = 3.0, 20  # k-space samples: the blur is exp(-radius / width)
 
 
@@ -15,12 +17,21 @@ def echo_ramp(shape: tuple[int, ...], offset: tuple[int, int]) -> np.ndarray:
     return _waves(np.array(offset[:1]), shape[0]).T * _waves(np.array(offset[1:]), shape[1])
 
 
+def _low_waves(size: int) -> np.ndarray:
+    reach = min(_REACH, (size - 1) // 2)
+    return _waves(np.arange(-reach, reach + 1), size)
+
+
+def central_spectrum(coil_images: np.ndarray) -> np.ndarray:
+    """The middle of the centred k-space (coil, row, column), unscaled, for less than a whole FFT costs."""
+    rows, columns = map(_low_waves, coil_images.shape[1:])
+    return rows.conj() @ coil_images @ columns.conj().T
+
+
 def blurred(coil_images: np.ndarray) -> np.ndarray:
     """(coil, row, column), at any scale. The kernel has long tails, so that air takes the phase of tissue."""
-    bands = [np.arange(-(reach := min(_REACH, (size - 1) // 2)), reach + 1) for size in coil_images.shape[1:]]
-    rows, columns = map(_waves, bands, coil_images.shape[1:])
-    window = np.exp(-np.hypot(bands[0][:, None], bands[1]) / _WIDTH, dtype=np.float32)
-    spectrum = rows.conj() @ coil_images @ columns.conj().T
+    spectrum, (rows, columns) = central_spectrum(coil_images), map(_low_waves, coil_images.shape[1:])
+    window = np.exp(-np.hypot(*offsets_from_centre(spectrum.shape)) / _WIDTH, dtype=np.float32)
     return rows.T @ (spectrum * (window / (np.abs(spectrum).max() or 1))) @ columns
 
 

@@ -86,8 +86,9 @@ class Position(NamedTuple):
     def plan(self, slices: Slices) -> list[Plan]:
         if self.calibration is not None:
             slices = slices._replace(calibration=self.calibration.repeat(len(slices.kspace), 0))
-        plans = plan_slices(slices, self.choices, like=self.pilot)
-        return [plan._replace(reference_trust=self.trust) for plan in plans]
+        plans = list(plan_slices(slices, self.choices, like=self.pilot))
+        mask = np.any([plan.data.kspace.any(0) for plan in plans], 0)
+        return [plan._replace(reference_trust=self.trust, shared_mask=mask) for plan in plans]
 
 
 def _all_have_centres(slices: Slices) -> bool:

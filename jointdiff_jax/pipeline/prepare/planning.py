@@ -38,6 +38,7 @@ class Plan(NamedTuple):
     echo_offset: tuple[int, int] = (0, 0)  # by which the data were moved back to the centre
     gradient_delays: tuple[float, ...] = (0.0, 0.0, 0.0)
     reference_trust: Trust = "unproven"
+    shared_mask: np.ndarray | None = None  # (row, column): what any frame under the same coils measured
 
 
 class Choices(NamedTuple):
