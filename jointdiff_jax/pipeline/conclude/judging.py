@@ -34,8 +34,8 @@ CAUSES = {
     "and correct or drop those lines",
     "residual": "the model does not explain the data. Look for motion, spikes, a reference scan that does "
     "not match, or wrongly read axes or trajectories",
-    "shading": "much of the signal lies in gaps near the centre of k-space, so broad dark or bright patches "
-    "may be false. Measure more centre lines, or give a reference scan with --calibration",
+    "shading": "much of the signal lies in gaps near the centre of k-space, so dark or bright patches may "
+    "be false, or aliasing remain. Measure more centre lines, or give a reference scan with --calibration",
     "method": "this method may be no better than zero filling here: the real image of paper cannot hold all "
     "phase, and varnet knows only the sampling of its training. Use the method fast",
 }
@@ -51,7 +51,7 @@ _LINES, _BEYOND_CHANCE = 33, 2.5
 _LINE_PHASE = 0.0125  # radians: the model absorbs nine tenths of such errors, and sound scans reach 0.009
 # Signal at the image's edge over that in its middle. A trunk that fills the view reaches 3 along one axis.
 _SHIFTED_ONCE, _SHIFTED_TWICE = 4.0, 2.5
-_BROAD, _WIDEST_GAP, _FAR_FROM_SAMPLES = 6, 4, 0.45  # all in samples
+_BROAD, _WIDEST_GAP, _FAR_FROM_SAMPLES = 6, 4, 0.85  # all in samples
 _BETTER = 10 ** (-0.5 / 20)
 
 
@@ -89,12 +89,14 @@ def _line_phase(kspace: np.ndarray, residual: np.ndarray) -> float:
 
 
 def _reach_into_gaps(coil_images: np.ndarray, mask: np.ndarray) -> float:
-    """The RMS distance from the signal of the blurred coil images to the nearest measured sample."""
-    spectrum = central_spectrum(coil_images)
+    """The distance from a place's own spectrum to measured samples, in the anatomy's worst twentieth."""
+    spectrum = central_spectrum(coil_images).astype(complex)
     rows, columns = offsets_from_centre(spectrum.shape)
-    power = (np.abs(spectrum).astype(float) ** 2).sum(0) * np.exp(-(rows**2 + columns**2) / _BROAD**2)
-    distance = distance_to_samples(mask[central_block(mask.shape, power.shape)], _WIDEST_GAP)
-    return float(np.sqrt((power * distance**2).sum() / (power.sum() or 1)))
+    spectrum *= np.exp(-(rows**2 + columns**2) / (2 * _BROAD**2))
+    distance = distance_to_samples(mask[central_block(mask.shape, spectrum.shape[1:])], _WIDEST_GAP)
+    whole, far = (np.linalg.norm(np.fft.ifft2(own), axis=0) for own in (spectrum, spectrum * distance))
+    inside = whole > 0.25 * np.percentile(whole, 99)
+    return float(np.percentile(far[inside] / whole[inside], 95)) if inside.any() else 0.0
 
 
 def _residual_cause(result: SliceResult, data_fit: float) -> str:
