@@ -22,7 +22,7 @@ from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.samplers.fast import FastSettings, sample_fast
 
-EXPECTED_DB, _TOLERANCE_DB = 32.26, 0.15  # on a CPU; a test holds it
+EXPECTED_DB, _TOLERANCE_DB = 32.28, 0.15  # on a CPU; a test holds it
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "h5py", "ismrmrd", "pydicom")
 _BACKENDS = ("cpu", "cuda", "rocm", "tpu")
 _VARIABLES = ("JAX_PLATFORMS", "JAX_NUM_CPU_DEVICES", "JAX_DEFAULT_MATMUL_PRECISION", "CUDA_VISIBLE_DEVICES")

@@ -22,7 +22,7 @@ from jointdiff_jax.samplers.fold import Estimate, Sampler, run
 from jointdiff_jax.samplers.least_squares import CoilProblem, Model, combine
 
 _TURN_WIDTH = 1 / 6  # of the field of view
-_NOISE_OVER_MISFIT = 0.3  # more gives a higher PSNR, and takes contrast from a change in one frame
+_NOISE_OVER_MISFIT = 0.4  # more gives a higher PSNR, and takes contrast from a change in one frame
 _FIRMNESS, _HOLD, _WARM_START = 10.0, 0.25, 0.7  # in the shared correction, and after it
 
 

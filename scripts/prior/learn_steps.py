@@ -25,7 +25,7 @@ from jointdiff_jax.training.run.checkpoints import Checkpoints
 from jointdiff_jax.training.run.folder import RunFolder
 from jointdiff_jax.training.steps.learning import Recipe, learn
 
-GUIDED = Recipe(updates=4500, frozen=False, step_counts=(*[8] * 16, 3, 4, 5, 6, 10, 12, 20))
+GUIDED = Recipe(updates=7000, frozen=False, step_counts=(*[8] * 20, 3, 4, 5, 6, 10, 12, 16, 16, 24))
 FROZEN = Recipe(updates=300, frozen=True, step_counts=(16, 16, 16, 8, 8, 4, 24), step_rate=1.2e-2, ema=0.97)
 
 

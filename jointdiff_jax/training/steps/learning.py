@@ -51,8 +51,6 @@ class Recipe(NamedTuple):
     denoising_share: float = 0.4  # of the gradient: it keeps the network a denoiser for every noise level
     denoising_patches: int = 4
     ema: float = 0.995
-    # From which update on the error inside a lesion counts how much more.
-    lesion_weights: tuple[tuple[int, float], ...] = ((0, 3.0), (2112, 12.0), (3137, 30.0))
 
 
 def _optimizer(recipe: Recipe, learnt: PyTree) -> optax.GradientTransformation:
@@ -142,8 +140,7 @@ def learn(
         kind = list(KINDS)[rng.choice(len(odds), p=odds / odds.sum())]
         scan = simulate(cache[rng.choice(pool)], kind, config.data, rng)
         temperature = _TEMPERATURE * (rng.random() < _SHARE_WITH_TEMPERATURE)
-        weight = [weight for first, weight in recipe.lesion_weights if number >= first][-1]
-        example = unrolled.example_of(scan, kind, steps=steps, temperature=temperature, lesion_weight=weight)
+        example = unrolled.example_of(scan, kind, steps=steps, temperature=temperature)
         key = jax.random.key(rng.integers(2**31))
         return unrolled.run_gradient(key, learnt, example, frozen=quick if recipe.frozen else None)
 

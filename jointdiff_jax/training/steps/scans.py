@@ -69,10 +69,11 @@ def _lesions(shape: tuple[int, ...], zoom: float, rng: np.random.Generator) -> n
     """Small ellipses of either sign, as a change of contrast."""
     rows, columns = np.ogrid[: shape[0], : shape[1]]
     change = np.zeros(shape, np.float32)
-    for _ in range(rng.integers(2, 10)):
+    for _ in range(rng.integers(4, 16)):
         radii, centre = zoom * rng.uniform(1.5, 5) * rng.uniform(0.8, 1.2, 2), rng.uniform(0, shape)
-        inside = ((rows - centre[0]) / radii[0]) ** 2 + ((columns - centre[1]) / radii[1]) ** 2 < 1
-        change[inside] = rng.choice([-1, 1]) * rng.uniform(0.1, 0.5)
+        depth = 1 - np.hypot((rows - centre[0]) / radii[0], (columns - centre[1]) / radii[1])
+        profile = np.minimum(depth / log_uniform(rng, 0.02, 0.6), 1)  # sharp rims, and soft ones
+        change[depth > 0] = rng.choice([-1, 1]) * rng.uniform(0.1, 0.5) * profile[depth > 0]
     return change
 
 

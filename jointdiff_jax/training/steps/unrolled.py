@@ -9,6 +9,7 @@ import numpy as np
 
 from jointdiff_jax.aliases import Array, PyTree
 from jointdiff_jax.compilation import tuned_jit
+from jointdiff_jax.physics.filters import blur
 from jointdiff_jax.physics.fourier import centred_ifft
 from jointdiff_jax.physics.model import Measurement, energy, rss
 from jointdiff_jax.pipeline.prepare.coils import whitening
@@ -24,6 +25,8 @@ from jointdiff_jax.training.steps.scans import Kind, SimulatedScan
 
 _COMPLEX_SHARE = 0.1  # of the coil images' error, which holds the phase, beside that of their RSS
 _FORECAST_SHARE = 0.15
+# A squared error alone is least where faint lesions fade. So their pixels count more, and their means most.
+_LESION_WEIGHT, _CONTRAST_WEIGHT, _LESION_WIDTH = 5.0, 200.0, 2.0
 # Where learning starts: each parameter at the first step and at the last.
 _FIRST_GUESS = StepParameters(
     *np.array(
@@ -53,7 +56,7 @@ class Example(NamedTuple):
     data: SliceData
     settings: FastSettings
     full: Array  # (coil, row, column): the fully sampled k-space
-    emphasis: Array  # (row, column): of each pixel's error
+    lesions: Array  # (row, column), from 0 to 1
 
 
 def first_step_weights(rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -81,9 +84,7 @@ def first_guide(network: CompactNet, rng: np.random.Generator) -> dict[str, np.n
     return guide | first_step_weights(rng)
 
 
-def example_of(
-    scan: SimulatedScan, kind: Kind, *, steps: int, temperature: float, lesion_weight: float = 0.0
-) -> Example:
+def example_of(scan: SimulatedScan, kind: Kind, *, steps: int, temperature: float) -> Example:
     """Planned as `reconstruct` would, but for what `kind` fixes."""
     fixed: dict[str, Any] = dict(zip(("row_margin", "column_margin"), kind.margins, strict=True))
     settings = FastSettings(steps=steps, temperature=temperature, **fixed)
@@ -101,7 +102,7 @@ def example_of(
     plan = next(plan_slices(slices, choices))
     # A reference's mask is part of the state, which must be differentiable.
     data = jax.tree.map(lambda leaf: leaf.astype(np.float32) if leaf.dtype == bool else leaf, plan.data)
-    return Example(data, settings, full, 1 + np.float32(lesion_weight) * scan.lesions)
+    return Example(data, settings, full, scan.lesions)
 
 
 @tuned_jit
@@ -140,11 +141,13 @@ def _loss(
     """The logarithm of the error, so that every scan counts alike, and the PSNR."""
     result = finish((FAST, True), (physical, virtual, state, example.data), example.settings)
     truth = centred_ifft(jnp.asarray(example.full)) / physical.scale
-    squares = (result.image / physical.scale - rss(truth)) ** 2
+    errors = result.image / physical.scale - rss(truth)
+    squares, in_lesions = errors**2, errors * example.lesions
     in_coils = energy(truth - result.completed / physical.scale).sum(0)
-    loss = jnp.log(jnp.mean((squares + _COMPLEX_SHARE * in_coils) * example.emphasis))
+    lost = _LESION_WEIGHT * in_lesions**2 + _CONTRAST_WEIGHT * blur(in_lesions, _LESION_WIDTH) ** 2
+    loss = jnp.log(jnp.mean(squares + _COMPLEX_SHARE * in_coils + lost))
     # The forecast is the scale of a Laplace distribution of each pixel's error.
-    forecast, errors = result.forecast / physical.scale + 1e-9, jax.lax.stop_gradient(jnp.sqrt(squares))
+    forecast, errors = result.forecast / physical.scale + 1e-9, jax.lax.stop_gradient(jnp.abs(errors))
     loss += _FORECAST_SHARE * jnp.mean(errors / forecast + jnp.log(forecast))
     return loss, 10 * jnp.log10(rss(truth).max() ** 2 / squares.mean())
 
