@@ -142,7 +142,7 @@ def _loss(
     result = finish((FAST, True), (physical, virtual, state, example.data), example.settings)
     truth = centred_ifft(jnp.asarray(example.full)) / physical.scale
     errors = result.image / physical.scale - rss(truth)
-    squares, in_lesions = errors**2, errors * example.lesions
+    squares, in_lesions = errors**2, jnp.multiply(errors, example.lesions)
     in_coils = energy(truth - result.completed / physical.scale).sum(0)
     lost = _LESION_WEIGHT * in_lesions**2 + _CONTRAST_WEIGHT * blur(in_lesions, _LESION_WIDTH) ** 2
     loss = jnp.log(jnp.mean(squares + _COMPLEX_SHARE * in_coils + lost))
