@@ -29,7 +29,7 @@ from jointdiff_jax.samplers.step_parameters import (
 
 _STEPS_WITHOUT_GUIDE = 16
 _REFERENCE_RIDGE = 1e-3
-_ANCHOR_NOISE, _CALM_STEPS = 3.0, 2  # more noise ranks errors better, but spoils the mean of the runs
+_ANCHOR_NOISE, _CALM_STEPS = 1.5, 2  # more noise ranks errors better, but the bar then holds less evenly
 _USUAL_ERROR, _WIDEST_FORECAST = 0.01, 4.0
 _WIDEST_FIRMNESS = 3.0  # e-folds by which the network's first note can change the anchor's hold
 

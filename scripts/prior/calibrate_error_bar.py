@@ -47,7 +47,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("run", type=Path)
     parser.add_argument("--prior", default="bundled")
-    parser.add_argument("--scans", type=int, default=24)
+    parser.add_argument("--scans", type=int, default=48)
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     run, rng = RunFolder(args.run), np.random.default_rng(0)

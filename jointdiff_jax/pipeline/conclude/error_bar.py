@@ -3,7 +3,7 @@
 import numpy as np
 
 # From scripts/prior/calibrate_error_bar.py: for a prior with a guide, and for one without.
-WEIGHTS = {True: (3.58, 2.98, 0.69), False: (5.44, 1.79, 0.0)}
+WEIGHTS = {True: (6.61, 2.24, 0.55), False: (5.44, 1.79, 0.0)}
 _WIDTH = 1.5  # pixels: a few runs give a rough spread, and its neighbours steady it
 
 
