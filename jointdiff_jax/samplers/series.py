@@ -60,6 +60,11 @@ def _brightness(measurements: Measurement) -> jax.Array:
     return jnp.maximum(scales / jnp.where(has_signal.any(), scales.max(), 1), 1e-6)
 
 
+def _precision(measurements: Measurement, misfits: jax.Array) -> jax.Array:
+    """(frame,): its say in the coils. A bright frame that fits badly must not spoil them for the others."""
+    return jnp.where(measurements.zero_filled.any((1, 2, 3)), 1 / jnp.maximum(misfits, 1e-12), 1e-12)
+
+
 def _for_first_coils(measurements: Measurement) -> Measurement:
     """The strongest frame. Off the grid, few spokes show too little, so there it is the frames' mean."""
     images = measurements.zero_filled
@@ -150,7 +155,7 @@ def _step(
     keys = jax.random.split(key, len(state.turns))
     proposals, misfits, descents = over_frames(propose, keys, state.iterates, state.turns, measurements)
     if not holds_coils:
-        powers, images = _brightness(measurements) ** 2, proposals.for_coils * state.turns
+        powers, images = _precision(measurements, misfits), proposals.for_coils * state.turns
 
         def mean(values: jax.Array) -> jax.Array:
             return (values * (powers / powers.sum()).reshape(-1, *[1] * (values.ndim - 1))).sum(0)

@@ -95,6 +95,16 @@ def test_sharing_coils_helps_and_coupling_helps_more():
     assert relative_error(shared.sensitivities, shared.sensitivities[[0] * 4]) < 1e-5
 
 
+def test_a_bright_noisy_frame_does_not_spoil_the_coils_of_a_clean_one():
+    clean, mask = KSPACE[0], varying_masks(1)
+    noisy = 10 * (clean + 0.1 * random_complex(clean.shape, seed=1))
+    alone, shared = (
+        psnr(reconstruct([clean, other], mask, frames=True, **PLAIN).image[0], rss_image(clean))
+        for other in (clean, noisy)
+    )
+    assert_above(shared - alone, -0.1)
+
+
 def test_without_series_no_frame_is_drawn_towards_another():
     disc, images = np.hypot(Y + 0.1, X) < 0.1, np.array([HEAD] * 4)
     altered = images * (1 + 0.25 * (np.arange(4) == 1)[:, None, None] * disc)
