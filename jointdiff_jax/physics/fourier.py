@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 _PLANE = (-2, -1)
+_LOW = 20  # samples on each side of the centre
 
 
 def centred_fft(images: jax.Array) -> jax.Array:
@@ -16,6 +17,22 @@ def centred_fft(images: jax.Array) -> jax.Array:
 
 def centred_ifft(kspace: jax.Array) -> jax.Array:
     return jnp.fft.fftshift(jnp.fft.ifft2(jnp.fft.ifftshift(kspace, _PLANE), norm="ortho"), _PLANE)
+
+
+def waves(frequencies: np.ndarray, size: int) -> np.ndarray:
+    """(frequency, pixel): rows of the centred inverse DFT, unscaled."""
+    return np.exp(2j * np.pi * np.outer(frequencies, np.arange(size) - size // 2) / size).astype(np.complex64)
+
+
+def low_waves(size: int) -> np.ndarray:
+    reach = min(_LOW, (size - 1) // 2)
+    return waves(np.arange(-reach, reach + 1), size)
+
+
+def central_spectrum(coil_images: np.ndarray) -> np.ndarray:
+    """The middle of the centred k-space (coil, row, column), unscaled, for less than a whole FFT costs."""
+    rows, columns = map(low_waves, coil_images.shape[1:])
+    return rows.conj() @ coil_images @ columns.conj().T
 
 
 class Fourier(Protocol):

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 from jointdiff_jax import CartesianFourier, NonUniformFourier
+from jointdiff_jax.physics.fourier import central_spectrum
+from jointdiff_jax.physics.masks import central_block
 from jointdiff_jax.physics.trajectories import golden_angle_radial
-from tests.reference import direct_dft, grid_trajectory, random_complex, relative_error
+from tests.reference import direct_dft, grid_trajectory, random_complex, relative_error, to_kspace
 
 
 def cartesian(shape, mask_shape):
@@ -78,3 +80,10 @@ def test_off_grid_operator_works_under_vmap_and_lowers_for_cuda():
     expected = [direct_dft(image, k) for image, k in zip(images, trajectories, strict=True)]
     assert relative_error(transform(trajectories, images), expected) < 1e-4
     assert jax.export.export(transform, platforms=["cuda"])(trajectories, images).platforms == ("cuda",)
+
+
+@pytest.mark.parametrize(("shape", "kept"), [((63, 50), (41, 41)), ((9, 12), (9, 11))])
+def test_the_central_spectrum_is_the_middle_of_the_fft(shape, kept):
+    images = random_complex((2, *shape))
+    expected = to_kspace(images)[:, *central_block(shape, kept)] * np.prod(shape) ** 0.5
+    assert relative_error(central_spectrum(images), expected) < 1e-5

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jointdiff_jax.physics.fourier import central_spectrum
 from jointdiff_jax.pipeline.conclude import phase
 from jointdiff_jax.pipeline.conclude.error_bar import error_bar, ingredients
 from jointdiff_jax.pipeline.conclude.judging import Verdict, beats_zero_filling, judge
@@ -56,9 +57,10 @@ def collect(
         forecasts[index] += result.forecast / samples
         ramp = phase.echo_ramp(shape, plan.echo_offset)
         if sample == 0:
-            sensitivities[index], verdicts[index] = result.sensitivities, judge(plan, result)
+            spectrum = central_spectrum(coil_images)
+            sensitivities[index], verdicts[index] = result.sensitivities, judge(plan, result, spectrum)
             if positions[index] in fresh and index == positions.index(positions[index]):
-                references[positions[index]] = phase.blurred(coil_images) * ramp
+                references[positions[index]] = phase.blurred(spectrum, shape) * ramp
         combined[index] += (sensitivities[index].conj() * coil_images).sum(0) * ramp
     for index, position in enumerate(positions):
         turn = phase.turn_towards(sensitivities[index], references[position])

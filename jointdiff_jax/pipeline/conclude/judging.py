@@ -16,7 +16,6 @@ from jointdiff_jax.physics.masks import (
     distance_to_samples,
 )
 from jointdiff_jax.physics.noise import offsets_from_centre
-from jointdiff_jax.pipeline.conclude.phase import central_spectrum
 from jointdiff_jax.pipeline.prepare.planning import Plan
 from jointdiff_jax.pipeline.stages import SliceResult
 from jointdiff_jax.samplers.fast import FastSettings
@@ -88,12 +87,13 @@ def _line_phase(kspace: np.ndarray, residual: np.ndarray) -> float:
     return max(found) ** 0.5
 
 
-def _reach_into_gaps(coil_images: np.ndarray, mask: np.ndarray) -> float:
+def _reach_into_gaps(spectrum: np.ndarray, mask: np.ndarray) -> float:
     """The distance from a place's own spectrum to measured samples, in the anatomy's worst twentieth."""
-    spectrum = central_spectrum(coil_images).astype(complex)
-    rows, columns = offsets_from_centre(spectrum.shape)
-    spectrum *= np.exp(-(rows**2 + columns**2) / (2 * _BROAD**2))
     distance = distance_to_samples(mask[central_block(mask.shape, spectrum.shape[1:])], _WIDEST_GAP)
+    if not distance.any():
+        return 0.0
+    rows, columns = offsets_from_centre(spectrum.shape)
+    spectrum = spectrum.astype(complex) * np.exp(-(rows**2 + columns**2) / (2 * _BROAD**2))
     whole, far = (np.linalg.norm(np.fft.ifft2(own), axis=0) for own in (spectrum, spectrum * distance))
     inside = whole > 0.25 * np.percentile(whole, 99)
     return float(np.percentile(far[inside] / whole[inside], 95)) if inside.any() else 0.0
@@ -104,7 +104,8 @@ def _residual_cause(result: SliceResult, data_fit: float) -> str:
     return "residual" if is_poor else ""
 
 
-def judge(plan: Plan, result: SliceResult) -> Verdict:
+def judge(plan: Plan, result: SliceResult, spectrum: np.ndarray) -> Verdict:
+    """`spectrum` is the `central_spectrum` of the completed coil images."""
     data, noise_level = plan.data, float(plan.data.noise_level)
     kspace, residual = np.asarray(data.kspace), np.asarray(result.residual)
     if not noise_level:
@@ -155,7 +156,7 @@ def judge(plan: Plan, result: SliceResult) -> Verdict:
         cause = "residual" if excess > most else ""
     if not cause and data.reference is None:
         seen = mask if plan.shared_mask is None else plan.shared_mask
-        cause = "shading" if _reach_into_gaps(np.asarray(result.completed), seen) > _FAR_FROM_SAMPLES else ""
+        cause = "shading" if _reach_into_gaps(spectrum, seen) > _FAR_FROM_SAMPLES else ""
     return Verdict(data_fit, noise_level, cause)
 
 
