@@ -32,24 +32,23 @@ def roughness(knee: float, power: float) -> np.ndarray:
     return (1 + (squares[:, None] + squares) / knee**2) ** power
 
 
-def _inverse_factor(matrix: jax.Array, block: int) -> jax.Array:
-    """V with V' V = matrix^-1, for a positive definite matrix (n, n): Gram-Schmidt, `block` rows at a time.
+def _inverse(matrix: jax.Array, block: int) -> jax.Array:
+    """Of a positive definite matrix (n, n): a sum over conjugate directions, found `block` at a time.
 
     Not `jnp.linalg.cholesky`: under `vmap` its CPU kernel waits on the thread pool that it runs in, and hangs
     when as many devices as cores call it at once.
     """
     size = len(matrix)
     if size == 1:
-        return jax.lax.rsqrt(jnp.maximum(matrix, 1e-30))
+        return 1 / jnp.maximum(matrix, 1e-30)
 
-    def add_rows(index: jax.Array, factor: jax.Array) -> jax.Array:
+    def add_directions(index: jax.Array, inverse: jax.Array) -> jax.Array:
         unit_rows = (index * block + jnp.arange(block)[:, None] == jnp.arange(size)).astype(matrix.dtype)
-        own = jax.lax.dynamic_slice_in_dim(matrix, index * block, block)
-        rows = unit_rows - _product(_product(own, factor.T), factor)
-        rows = _product(_inverse_factor(_product(_product(rows, matrix), rows.T), 1), rows)
-        return jax.lax.dynamic_update_slice_in_dim(factor, rows, index * block, 0)
+        rows = unit_rows - _product(jax.lax.dynamic_slice_in_dim(matrix, index * block, block), inverse)
+        weights = _inverse(_product(_product(rows, matrix), rows.T), 1)
+        return inverse + _product(rows.T, _product(weights, rows))
 
-    return jax.lax.fori_loop(0, size // block, add_rows, jnp.zeros_like(matrix))
+    return jax.lax.fori_loop(0, size // block, add_directions, jnp.zeros_like(matrix))
 
 
 class CoilBasis(NamedTuple):
@@ -87,11 +86,11 @@ class CoilBasis(NamedTuple):
             .swapaxes(1, 2)
             .reshape(ORDERS**2, -1)
         )
-        factor = _inverse_factor(gram + jnp.diag(penalty.ravel() + RIDGE * gram[0, 0]), ORDERS)
+        inverse = _inverse(gram + jnp.diag(penalty.ravel() + RIDGE * gram[0, 0]), ORDERS)
 
         def solve(right: jax.Array) -> jax.Array:
             parts = jnp.stack([right.real, right.imag])
-            solved = _product(_product(parts.reshape(-1, ORDERS**2), factor.T), factor).reshape(parts.shape)
+            solved = _product(parts.reshape(-1, ORDERS**2), inverse).reshape(parts.shape)
             return jax.lax.complex(solved[0], solved[1])
 
         return solve

@@ -1,5 +1,6 @@
 """The Fourier operator that samplers receive, and its Cartesian form."""
 
+import functools
 from typing import NamedTuple, Protocol
 
 import jax
@@ -24,6 +25,7 @@ def waves(frequencies: np.ndarray, size: int) -> np.ndarray:
     return np.exp(2j * np.pi * np.outer(frequencies, np.arange(size) - size // 2) / size).astype(np.complex64)
 
 
+@functools.lru_cache(8)
 def low_waves(size: int) -> np.ndarray:
     reach = min(_LOW, (size - 1) // 2)
     return waves(np.arange(-reach, reach + 1), size)

@@ -13,7 +13,7 @@ from jointdiff_jax.pipeline.prepare.planning import Plan
 from jointdiff_jax.pipeline.stages import SliceData, SliceResult, begin, finish, take_steps
 from jointdiff_jax.samplers.fold import Sampler
 
-_MOST_STEPS_PER_UPDATE = 5
+_MOST_STEPS_PER_UPDATE = 8
 
 
 def _chunks(plans: list[Plan], size: int) -> list[list[int]]:
@@ -40,7 +40,9 @@ def _run_chunk(
     prior, settings = shared
     start_key, step_key = jax.random.split(key)
     physical, virtual, state = over_slices(begin, sampler, devices)(data, (start_key, settings))
-    stride = min(1 + settings.steps // 8, _MOST_STEPS_PER_UPDATE)
+    # Each call pays for fresh scratch memory, so only a lone slice, which has no other progress, makes many.
+    is_alone = len(data.kspace) == 1
+    stride = min(1 + settings.steps // (8 if is_alone else 1), _MOST_STEPS_PER_UPDATE)
     for first in range(0, settings.steps, stride):
         stop = min(first + stride, settings.steps)
         state = over_slices(take_steps, sampler, devices)(

@@ -89,7 +89,10 @@ class CompactNet(nnx.Module):
     ) -> tuple[jax.Array, jax.Array]:
         """Denoise with hints (batch, row, column, HINTS), and also give notes (batch, row, column, NOTES)."""
         context = guide["context"][0] + situation @ guide["context"][1:]
-        denoised, features = self._run(images, sigma, _to_depth(hints) @ guide["hints"], context)
+        # As a product with _to_depth(hints), XLA would fuse this with their making into a slow loop.
+        kernel, layout = jnp.reshape(guide["hints"], (2, 2, HINTS, -1)), ("NHWC", "HWIO", "NHWC")
+        heard = jax.lax.conv_general_dilated(hints, kernel, (2, 2), "VALID", dimension_numbers=layout)
+        denoised, features = self._run(images, sigma, heard, context)
         return denoised, _to_space(jnp.tanh(features @ guide["notes"]))
 
     def guide_shapes(self) -> dict[str, tuple[int, ...]]:

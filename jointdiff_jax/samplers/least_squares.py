@@ -62,7 +62,7 @@ def firmness(
 ) -> jax.Array:
     """Near 1. A prior is sure of air and flat tissue and unsure of edges, so there the data may act."""
     detail = energy(image - blur(image, 1.5)) + share * energy(image)
-    doubt = (blur(detail, 0.8) + floor) ** power
+    doubt = jnp.exp(power * jnp.log(blur(detail, 0.8) + floor))  # XLA does not vectorise a power
     return doubt.mean() / doubt
 
 

@@ -22,10 +22,11 @@ def find_echo(kspace: np.ndarray) -> tuple[int, int]:
     if not magnitude.any():
         return 0, 0
     # The third strongest of a sample's neighbourhood: a spike stands alone, and an echo does not.
-    strongest = np.unravel_index(np.argpartition(magnitude, -9, axis=None)[-9:], magnitude.shape)
+    measured = np.flatnonzero(magnitude)
+    strongest = np.unravel_index(measured[np.argsort(magnitude.flat[measured])[-9:]], magnitude.shape)
     padded = np.pad(magnitude, 2)
     levels = [np.sort(padded[r : r + 5, c : c + 5], axis=None)[-3] for r, c in zip(*strongest, strict=True)]
-    if max(levels) < _LEAST_PROMINENCE * np.median(magnitude[magnitude > 0]):
+    if max(levels) < _LEAST_PROMINENCE * np.median(magnitude.flat[measured]):
         return 0, 0
     near = [
         slice(max(at[np.argmax(levels)] - _ECHO_RADIUS, 0), at[np.argmax(levels)] + _ECHO_RADIUS + 1)
