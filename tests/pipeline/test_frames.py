@@ -138,6 +138,14 @@ def test_frames_fill_each_others_gaps_beside_a_thin_centre(turn, cause):
     assert set(result.poor_fit_cause) == {cause}
 
 
+@pytest.mark.parametrize(("options", "first"), [({}, ""), ({"frames": True}, "shading")])
+def test_doubtful_shading_in_one_frame_marks_all_under_the_same_coils(options, first):
+    kspace, mask = scanned(np.array([HEAD, HEAD * np.exp(8j * X**2)] * 2)), regular_lines(60, 9, 4)
+    with pytest.warns(DataFitWarning, match="patches"):
+        result = reconstruct(kspace, mask, **options, **PLAIN)
+    assert list(result.poor_fit_cause) == [first, "shading"] * 2
+
+
 @pytest.mark.parametrize(("rate", "cause"), [(0.15, ""), (0.8, "frames")])
 def test_the_mean_over_time_survives_a_slow_drift_and_a_quick_one_is_warned_of(rate, cause):
     kspace = scanned(HEAD * np.exp(1j * rate * np.arange(4)[:, None, None] * (1 + X)))
