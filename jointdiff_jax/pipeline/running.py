@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.pipeline.conclude.collecting import collect
+from jointdiff_jax.pipeline.conclude.judging import doubt_about_coils
 from jointdiff_jax.pipeline.methods import METHODS
 from jointdiff_jax.pipeline.options import Options
 from jointdiff_jax.pipeline.prepare.frames import Position, stacked, windows
 from jointdiff_jax.pipeline.prepare.inputs import Slices
-from jointdiff_jax.pipeline.prepare.planning import Choices, plan_slices
+from jointdiff_jax.pipeline.prepare.planning import Choices, Plan, plan_slices
 from jointdiff_jax.pipeline.result import Part, Reconstruction, selected
 from jointdiff_jax.pipeline.solving import solve
 from jointdiff_jax.pipeline.stages import SliceResult
@@ -73,6 +74,7 @@ class _Frames:
         self._positions: list[Position] = []
         self._references: dict[int, np.ndarray] = {}
         self._held: list[PyTree] = [None] * len(groups)
+        self._held_doubts: list[str] = []
 
     def run(self, window: slice, progress: Progress | None) -> Reconstruction:
         """The window's frames of the first position, then those of the second, and so on."""
@@ -100,9 +102,19 @@ class _Frames:
             results = solving(METHODS[options.method].sampler, plans, shape)
         record = _record(options, parts[0], self._noise, shared_coils=self._shares_coils)
         positions = [index // size for index in range(len(plans))]
-        return collect(
+        result = collect(
             plans, results, shape, options, record=record, positions=positions, references=self._references
         )
+        return self._with_shared_doubts(result, by_position) if self._shares_coils else result
+
+    def _with_shared_doubts(self, result: Reconstruction, by_position: list[list[Plan]]) -> Reconstruction:
+        """A doubt about the coils marks its whole window, and one from the first window every later one."""
+        causes = np.array(result.poor_fit_cause).reshape(len(by_position), -1)
+        doubts = list(map(doubt_about_coils, by_position, causes))
+        self._held_doubts = self._held_doubts or doubts
+        for own, doubt, held in zip(causes, doubts, self._held_doubts, strict=True):
+            own[own == ""] = doubt or held
+        return dataclasses.replace(result, poor_fit=causes.ravel() != "", poor_fit_cause=causes.ravel())
 
     def _by_frame(
         self, results: Iterator[tuple[int, int, SliceResult]], size: int

@@ -157,12 +157,46 @@ def test_the_mean_over_time_survives_a_slow_drift_and_a_quick_one_is_warned_of(r
         assert_above(psnr(result.image, rss_image(kspace)), 47.6)
 
 
-def test_a_mean_with_lines_that_were_measured_once_is_not_trusted():
-    kspace = scanned(HEAD * np.exp(0.3j * np.arange(5)[:, None, None] * (1 + X)))
-    masks = np.array([np.roll(regular_lines(60, 4), frame) for frame in range(5)])[:, None, None]
-    for count, expected in ((5, "unproven"), (10, "own")):
-        slices = check_inputs(np.repeat(kspace * masks, count // 5, 0), None, None, None, None, None)
-        assert frames._with_a_centre(slices.part, range(count))[1] == expected
+@pytest.mark.parametrize(("count", "trust"), [(4, "ghosted"), (6, "ghosted"), (7, "unproven"), (8, "own")])
+def test_a_mean_with_lines_that_were_measured_once_is_not_trusted(count, trust):
+    kspace = scanned(HEAD * np.exp(0.1j * np.arange(count)[:, None, None] * (1 + X)))
+    masks = np.array([np.roll(regular_lines(60, 4), frame) for frame in range(count)])[:, None, None]
+    slices = check_inputs(kspace * masks, None, None, None, None, None)
+    assert frames._with_a_centre(slices.part, range(count))[1] == trust
+
+
+def test_two_interleaved_echoes_are_warned_of_though_their_ghosts_fit_the_data():
+    kspace = scanned(np.array([HEAD, HEAD * np.exp(1j * (1 + X))]))
+    masks = np.array([np.roll(regular_lines(60, 2), frame) for frame in range(2)])[:, None]
+    with pytest.warns(DataFitWarning, match="slices 0,1: .* too seldom"):
+        result = reconstruct(kspace, masks, frames=True, **PLAIN)
+    assert result.data_fit.max() < 1.8 and psnr(result.image, rss_image(kspace)) < 25
+
+
+def test_a_reference_that_fails_some_frames_marks_all_under_its_coils():
+    moved = to_kspace(np.roll(coil_images(KSPACE[:1]), 5, -1))[..., 19:43, 18:42].repeat(4, 0)
+    with pytest.warns(DataFitWarning, match="slices 0:4: .* does not match"):
+        result = reconstruct(KSPACE, regular_lines(60, 3), calibration=moved, frames=True, **PLAIN)
+    assert result.poor_fit.all()
+
+
+@pytest.mark.parametrize(("count", "has_reference"), [(4, False), (5, True)])
+def test_a_spike_marks_only_its_own_frame(count, has_reference):
+    kspace, mask = scanned(echoes(count)), regular_lines(60, 2, 0 if has_reference else 16)
+    reference = kspace[[0] * count, :, 19:43, 18:42] if has_reference else None
+    kspace[2, :, 37, 36] += np.abs(kspace).max() / 2
+    with pytest.warns(DataFitWarning, match="slice 2:"):
+        result = reconstruct(kspace, mask, calibration=reference, frames=True, **PLAIN)
+    assert np.flatnonzero(result.poor_fit).tolist() == [2]
+
+
+@pytest.mark.parametrize(("odd_frame", "marked"), [(1, range(12)), (5, range(4, 8))])
+def test_doubt_about_the_coils_lasts_as_long_as_they_are_held(monkeypatch, odd_frame, marked):
+    monkeypatch.setattr(frames, "LONGEST_WINDOW", 4)
+    images = HEAD * np.exp(8j * X**2 * (np.arange(12) == odd_frame)[:, None, None])
+    with pytest.warns(DataFitWarning, match="patches"):
+        result = reconstruct(scanned(images), regular_lines(60, 9, 4), frames=True, **PLAIN)
+    assert np.flatnonzero(result.poor_fit).tolist() == list(marked)
 
 
 def test_later_windows_keep_the_coils_and_the_phase(monkeypatch):

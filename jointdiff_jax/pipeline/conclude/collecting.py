@@ -71,9 +71,6 @@ def collect(
         combined[index] *= turn.conj()
 
     data_fit, noise_level, causes = map(np.array, zip(*(verdicts[i] for i in range(count)), strict=True))
-    # A frame that has lost a patch no longer shows it in the gaps, so others under its coils speak for it.
-    shaded = [positions[i] for i in np.flatnonzero(causes == "shading") if plans[i].shared_mask is not None]
-    causes = np.where((causes == "") & np.isin(positions, shaded), "shading", causes)
     if options.method in _NEED_A_SECOND_OPINION:
         others = (_images_by(name, plans, shape) for name in ("zero-filled", "tv"))
         is_better = np.array(list(map(beats_zero_filling, images.mean(0), *others)))

@@ -25,8 +25,9 @@ CAUSES = {
     "remain. Give the reference scan with --calibration, or measure 4 or more adjacent centre lines",
     "coils": "there are too few coils for lines this far apart with none at the centre, so aliasing may "
     "remain. Measure centre lines in the scan itself, or lower the acceleration",
-    "frames": "no frame has a k-space centre, and they differ too much for their mean to stand in for one, "
-    "so aliasing may remain. Give a reference scan with --calibration, or measure centre lines in one frame",
+    "frames": "no frame has a k-space centre, and they differ too much, or repeat their lines too seldom, "
+    "for their mean to stand in for one, so aliasing may remain. Give a reference scan with --calibration, "
+    "or measure centre lines in one frame",
     "shift": "the object seems shifted by half the field of view, as after fftshift(fft2(image)). "
     "Use fftshift(fft2(ifftshift(image))), or negate every second line",
     "lines": "lines disagree in phase, so expect ghosts. Look for motion, flow or uncorrected echoes, "
@@ -51,6 +52,7 @@ _LINE_PHASE = 0.0125  # radians: the model absorbs nine tenths of such errors, a
 # Signal at the image's edge over that in its middle. A trunk that fills the view reaches 3 along one axis.
 _SHIFTED_ONCE, _SHIFTED_TWICE = 4.0, 2.5
 _BROAD, _WIDEST_GAP, _FAR_FROM_SAMPLES = 6, 4, 0.85  # all in samples
+_MANY_FRAMES = 0.25  # a share: fewer may have spikes or motion of their own
 _BETTER = 10 ** (-0.5 / 20)
 
 
@@ -158,6 +160,14 @@ def judge(plan: Plan, result: SliceResult, spectrum: np.ndarray) -> Verdict:
         seen = mask if plan.shared_mask is None else plan.shared_mask
         cause = "shading" if _reach_into_gaps(spectrum, seen) > _FAR_FROM_SAMPLES else ""
     return Verdict(data_fit, noise_level, cause)
+
+
+def doubt_about_coils(plans: Sequence[Plan], causes: np.ndarray) -> str:
+    """The cause that holds for all frames under one set of coils, or "". Wrong coils show in only some."""
+    has_reference = any(plan.data.reference is not None for plan in plans)
+    if has_reference and np.mean(causes == "residual") >= _MANY_FRAMES:
+        return "residual"
+    return "shading" if "shading" in causes else ""
 
 
 def beats_zero_filling(image: np.ndarray, zero_filled: np.ndarray, second_opinion: np.ndarray) -> bool:

@@ -55,8 +55,11 @@ def _with_a_centre(read: Callable[[Sequence[int]], Slices], frames: Sequence[int
     mean, centre = total / weights, central_block(mask.shape, (_REFERENCE_SIDE // 2,) * 2)
     variance = np.maximum(power / weights - np.abs(mean) ** 2, 0) * squared_weights / weights**2
     error = np.sqrt(variance[..., *centre].sum() / (np.sum(np.abs(mean[..., *centre]) ** 2) or 1))
-    shows_change = error > _NO_CHANGE_SEEN and not (visits[centre] == 1).any()
-    trust: Trust = "ghosted" if error > _GHOSTED else "own" if shows_change else "unproven"
+    # Without repeats a still image with ghosts fits the data too, so not even the residual would tell.
+    unrepeated = np.count_nonzero(visits[centre] == 1) / (np.count_nonzero(visits[centre]) or 1)
+    shows_change = error > _NO_CHANGE_SEEN and not unrepeated
+    may_have_ghosts = error > _GHOSTED or unrepeated >= 0.5
+    trust: Trust = "ghosted" if may_have_ghosts else "own" if shows_change else "unproven"
     return slices._replace(kspace=mean.astype(np.complex64)), trust
 
 

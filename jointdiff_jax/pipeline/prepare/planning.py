@@ -28,7 +28,7 @@ from jointdiff_jax.samplers.varnet import VarNetSettings
 _FIXED_VIRTUAL_COILS = 16
 _CENTRE = 24  # samples a side, whose acceleration sets the number of steps
 _FILLED = 6  # samples on each side of the centre that a reference scan predicts
-# A reference that may mismatch; one made of the series' own frames; or their mean, if they differ too much.
+# A reference that may mismatch; one made of the series' own frames; or their mean, if it may have ghosts.
 Trust = Literal["unproven", "own", "ghosted"]
 
 
