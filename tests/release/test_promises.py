@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 
-from jointdiff_jax import load_prior
+from jointdiff_jax import load_prior, load_varnet
 from jointdiff_jax.evaluation.spline import read_correction, write_correction
 from tests.evaluation.builders import read_rows, run
 from tests.reference import relative_error
@@ -19,6 +19,12 @@ from tests.release import surface
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("*/flags.json")), ids=lambda path: path.parent.name)
 def release(request, tmp_path):
     return shutil.copytree(request.param.parent, tmp_path / "release")
+
+
+def releases_with(name):
+    """A folder holds the kinds of file that its release could write."""
+    folders = [path.parent for path in sorted(Path(__file__).parent.glob(f"*/{name}"))]
+    return pytest.mark.parametrize("folder", folders, ids=lambda path: path.name)
 
 
 def frozen(release, name):
@@ -70,6 +76,30 @@ def test_a_checkpoint_resumes_to_the_weights_that_the_release_reached(release):
     expected = np.load(release / "denoised.npz")
     learnt = denoised(release, release / "run/prior.npz") - expected["compact"]
     assert relative_error(learnt, expected["resumed"] - expected["compact"]) < 0.01
+
+
+@releases_with("guided.npz")
+def test_a_guide_answers_as_it_did(folder):
+    *inputs, image, state = np.load(folder / "guided_call.npz").values()
+    found = jax.jit(load_prior(folder / "guided.npz").guided)(*inputs)
+    assert max(relative_error(found[0], image), relative_error(found[1], state)) < 1e-4
+
+
+@releases_with("varnet")
+def test_a_varnet_gives_its_image_and_its_checkpoint_resumes(folder, tmp_path):
+    folder = shutil.copytree(folder / "varnet", tmp_path / "varnet")
+    kspace, mask, stored, resumed = np.load(folder / "images.npz").values()
+
+    def image(weights):
+        return jax.jit(load_varnet(weights).__call__)(kspace, mask)
+
+    assert relative_error(image(folder / "varnet.safetensors"), stored) < 1e-4
+    recipe = ["network.cascades=1", "network.width=2", "network.levels=1", "network.coil_width=2"]
+    recipe += ["network.coil_levels=1", "optimizer.warmup_steps=0", "optimizer.decay_fraction=0"]
+    recipe += ["optimizer.learning_rate=0.01", "data.patterns=cartesian2_acl30"]
+    flags = ["--model", "varnet", "--steps", 6, *(f"--set={field}" for field in recipe)]
+    assert run("train", folder / "scans", "-o", folder / "run", *flags) == 0
+    assert relative_error(image(folder / "run/varnet.safetensors") - stored, resumed - stored) < 0.01
 
 
 def test_a_result_is_described_whole_and_counts_as_done(release, capsys):
