@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test
+.PHONY: demo test test-gpu
 
 demo: $(VENV)/.has-package
 	$(VENV)/bin/jointdiff demo -o demo
@@ -11,6 +11,15 @@ test: $(VENV)/.has-tests
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/pytest -q -n 2 --dist loadfile
+
+# In an environment of its own, since JAX complains at every start of a CUDA plugin that finds no driver.
+test-gpu: $(VENV)-gpu/.has-plugin
+	JAX_PLATFORMS=cpu $(VENV)-gpu/bin/pytest -q -n 2 tests/gpu
+
+$(VENV)-gpu/.has-plugin: pyproject.toml
+	$(PYTHON) -m venv $(VENV)-gpu
+	$(VENV)-gpu/bin/pip install --quiet --editable ".[gpu-compile]"
+	touch $@
 
 $(VENV)/.has-package: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

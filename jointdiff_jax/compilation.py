@@ -1,18 +1,46 @@
-"""`jax.jit` with the compiler options under which our programs run fastest."""
+"""How our programs are traced and compiled: in single precision, under the quickest compiler options."""
 
 import functools
+import os
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 
 _Result = TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
+_NARROWER = {"float64": np.float32, "complex128": np.complex64}
 _CPU_OPTIONS: dict[str, str | bool] = {
     # XLA hands convolutions to YNNPACK, which runs them at half the rate of its own kernels.
     "xla_cpu_experimental_ynn_fusion_type": "",
     # The older code generator compiles in half the time, and its programs are as fast.
     "xla_cpu_use_fusion_emitters": False,
 }
+# LLVM unrolls short loops, which makes compiling for a small image ten times slower, and gains nothing.
+_NO_UNROLLING = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
+
+
+def compile_without_unrolling() -> None:
+    """For a process of our own, before JAX starts: XLA takes this option only from the environment."""
+    if "xla_backend_extra_options" not in (flags := os.environ.get("XLA_FLAGS", "")):
+        os.environ["XLA_FLAGS"] = f"{flags} {_NO_UNROLLING}".strip()
+
+
+def single_precision(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Trace `function` in 32 bits, as the priors were trained, also in a program that has switched on 64."""
+
+    def narrowed(leaf: Any) -> Any:
+        kind = _NARROWER.get(str(getattr(leaf, "dtype", None)))
+        return leaf if kind is None else leaf.astype(kind)
+
+    @functools.wraps(function)
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        args, kwargs = jax.tree.map(narrowed, (args, kwargs))
+        with jax.enable_x64(False):
+            return function(*args, **kwargs)
+
+    return call
 
 
 def _is_known(name: str) -> bool:
@@ -24,11 +52,18 @@ def _is_known(name: str) -> bool:
 
 
 @functools.cache
-def compiler_options() -> dict[str, str | bool]:
-    """The options for the default backend that this jaxlib knows."""
-    if jax.default_backend() != "cpu":
-        return {}
+def _cpu_options() -> dict[str, Any]:
+    """Those that this jaxlib knows."""
     return {name: value for name, value in _CPU_OPTIONS.items() if _is_known(name)}
+
+
+def compiler_options(platform: str, *, devices: int = 1, is_light: bool = False) -> dict[str, Any]:
+    """A light program spends its time in FFTs and products, so optimising its own loops does not pay."""
+    if platform != "cpu":
+        return {}
+    options = _cpu_options() | ({"xla_backend_optimization_level": 1} if is_light else {})
+    # With a device on each core, there is no idle core over which to split a loop.
+    return options | ({"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if devices > 1 else {})
 
 
 def tuned_jit(function: Callable[..., _Result], **jit_options: Any) -> Callable[..., _Result]:
@@ -39,7 +74,7 @@ def tuned_jit(function: Callable[..., _Result], **jit_options: Any) -> Callable[
 
     @functools.cache
     def jitted() -> Callable[..., _Result]:
-        return jax.jit(function, compiler_options=compiler_options(), **jit_options)
+        return jax.jit(function, compiler_options=compiler_options(jax.default_backend()), **jit_options)
 
     @functools.wraps(function)
     def call(*args: object, **kwargs: object) -> _Result:

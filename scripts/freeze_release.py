@@ -20,7 +20,7 @@ import numpy as np
 import jointdiff_jax as jd
 from jointdiff_jax.cli.main import main
 from jointdiff_jax.prior.file import save_prior
-from jointdiff_jax.prior.guide import HINTS, SITUATION
+from jointdiff_jax.prior.guide import CONDITIONING, INPUT_MAPS
 from jointdiff_jax.prior.model import build_network
 
 SURFACE = Path(__file__).parents[1] / "tests/release/surface.py"
@@ -96,8 +96,8 @@ def freeze_guide(folder: Path) -> None:
     inputs = (
         random((12, 10)) + 1j * random((12, 10)),
         np.float32(0.1),
-        random((12, 10, HINTS)),
-        random((SITUATION,)),
+        random((12, 10, INPUT_MAPS)),
+        random((CONDITIONING,)),
     )
     np.savez(folder / "guided_call.npz", *inputs, *jax.jit(prior.guided)(*inputs))
 

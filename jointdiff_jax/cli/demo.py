@@ -13,7 +13,7 @@ from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
 from jointdiff_jax.io.output import targets
 from jointdiff_jax.physics.masks import make_mask
-from jointdiff_jax.pipeline.reconstruct import reconstruct
+from jointdiff_jax.pipeline.api import reconstruct
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -12,17 +12,17 @@ import jax
 import numpy as np
 
 from jointdiff_jax import __version__
-from jointdiff_jax.compilation import tuned_jit
+from jointdiff_jax.compilation import compiler_options
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
-from jointdiff_jax.physics.fourier import CartesianFourier, centred_ifft
+from jointdiff_jax.io.arrays.domain import to_image
 from jointdiff_jax.physics.masks import make_mask
-from jointdiff_jax.physics.model import measure, rss
+from jointdiff_jax.pipeline.api import prepare
+from jointdiff_jax.pipeline.solve.whole import solve
 from jointdiff_jax.prior.file import load_prior
-from jointdiff_jax.prior.model import Prior
-from jointdiff_jax.samplers.fast import FastSettings, sample_fast
 
 EXPECTED_DB, _TOLERANCE_DB = 32.28, 0.15  # on a CPU; a test holds it
+_SCALES = np.float32([1, 1e-6])
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "h5py", "ismrmrd", "pydicom")
 _BACKENDS = ("cpu", "cuda", "rocm", "tpu")
 _VARIABLES = ("JAX_PLATFORMS", "JAX_NUM_CPU_DEVICES", "JAX_DEFAULT_MATMUL_PRECISION", "CUDA_VISIBLE_DEVICES")
@@ -51,7 +51,8 @@ def run(args: argparse.Namespace) -> int:
     )
     print(f"cache: {_cache()}")
     verdicts = [_check(backend) for backend in _BACKENDS]
-    if plugins and verdicts[1:] == [None] * 3:
+    is_cpu_only = (jax.config.values["jax_platforms"] or "").lower() == "cpu"  # by the user's own choice
+    if plugins and verdicts[1:] == [None] * 3 and not is_cpu_only:
         print("FAILED: an accelerator's plugin is installed, but JAX finds no such device. Check the driver.")
         return 1
     return int(False in verdicts or True not in verdicts)
@@ -63,27 +64,27 @@ def _cache() -> str:
         return "none, so every run compiles. Set JAX_COMPILATION_CACHE_DIR to a folder that you can write."
     sizes = [path.stat().st_size for path in Path(folder).rglob("*") if path.is_file()]
     place = "JAX_COMPILATION_CACHE_DIR" if "JAX_COMPILATION_CACHE_DIR" in os.environ else "your cache folder"
-    access = "writable" if os.access(folder, os.W_OK) else "NOT writable"
+    existing = next(
+        path for path in (Path(folder).absolute(), *Path(folder).absolute().parents) if path.exists()
+    )
+    access = "writable" if existing.is_dir() and os.access(existing, os.W_OK) else "NOT writable"
     return f"in {place}, {len(sizes)} files, {sum(sizes) / 1e6:.0f} MB, {access}"
 
 
 def _psnr_and_seconds(device: jax.Device) -> tuple[float, float, float]:
-    """The seconds are those of a first and a second call."""
-    kspace = simulate_scan(sample_head().reshape(128, 2, 128, 2).mean((1, 3)))
-
-    def image(prior: Prior, kspace: jax.Array, mask: jax.Array) -> jax.Array:
-        settings = FastSettings(row_margin=0, column_margin=0)
-        return sample_fast(
-            jax.random.key(0), measure(CartesianFourier(mask), kspace), prior, settings=settings
-        ).image
-
-    arguments = jax.device_put((load_prior(), kspace, make_mask("cartesian4", (128, 128))[:1]), device)
-    compiled, seconds = (tuned_jit if device.platform == jax.default_backend() else jax.jit)(image), []
+    """For a batch of two slices at different scales: the worse one's PSNR, and the times of two calls."""
+    kspace = simulate_scan(sample_head().reshape(128, 2, 128, 2).mean((1, 3))) * _SCALES[:, None, None, None]
+    problem = prepare(kspace, make_mask("cartesian4", (128, 128)))
+    arguments = jax.device_put((jax.random.key(0), problem, load_prior()), device)
+    compiled = jax.jit(
+        jax.vmap(solve, (None, 0, None)), compiler_options=compiler_options(device.platform, is_light=True)
+    )
+    seconds = []
     for _ in range(2):
         started = time.perf_counter()
-        result = np.asarray(compiled(*arguments))
+        images = np.asarray(compiled(*arguments).image)
         seconds.append(time.perf_counter() - started)
-    return psnr(result, np.asarray(rss(centred_ifft(jax.device_put(kspace, device))))), seconds[0], seconds[1]
+    return np.min(list(map(psnr, images, np.linalg.norm(to_image(kspace), axis=1)))), seconds[0], seconds[1]
 
 
 def _check(backend: str) -> bool | None:
@@ -100,7 +101,7 @@ def _check(backend: str) -> bool | None:
         return False
     is_right = abs(quality - EXPECTED_DB) <= _TOLERANCE_DB
     print(
-        f"  {'ok' if is_right else 'FAILED, so do not trust its images'}: 8 x 128 x 128 gave "
+        f"  {'ok' if is_right else 'FAILED, so do not trust its images'}: 2 x 8 x 128 x 128 gave "
         f"{quality:.2f} dB (expected {EXPECTED_DB:.2f}) in {second:.2f} s, {first:.1f} s the first time"
     )
     return is_right

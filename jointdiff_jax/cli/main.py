@@ -45,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             _enable_compilation_cache()
             if argv is None and args.command in _RECONSTRUCTING:  # a caller's own JAX is left as it is
                 _choose_devices()
-                _store_programs()
+                _compile_less()
             return int(args.run(args))
     except KeyboardInterrupt:
         print("jointdiff: interrupted. Finished files are kept.", file=sys.stderr)
@@ -87,11 +87,13 @@ def _parse(words: list[str]) -> argparse.Namespace:
     return parser.parse_args(words or ["--help"])
 
 
-def _store_programs() -> None:
+def _compile_less() -> None:
     import jax
 
-    from jointdiff_jax.pipeline.programs import store_programs_in
+    from jointdiff_jax.compilation import compile_without_unrolling
+    from jointdiff_jax.pipeline.device.trace_cache import store_programs_in
 
+    compile_without_unrolling()
     cache = jax.config.values["jax_compilation_cache_dir"]
     store_programs_in(Path(cache, "lowered") if cache and "://" not in cache else None)
 

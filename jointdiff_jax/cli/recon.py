@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -23,11 +23,11 @@ from jointdiff_jax.io.output.writing import Written, write_result
 from jointdiff_jax.io.settings_file import read_settings
 from jointdiff_jax.launch import process_share
 from jointdiff_jax.physics.masks import PATTERN_HELP
-from jointdiff_jax.pipeline.files import FileOptions, Job
+from jointdiff_jax.pipeline.job import FILE_OPTIONS, Job
 from jointdiff_jax.pipeline.methods import METHODS
+from jointdiff_jax.pipeline.options import LEAST, Options
 
 STREAM = "-"
-DEFAULT_METHOD = "fast"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     group = parser.add_argument_group("reconstruction")
     group.add_argument(
-        "--method", choices=list(METHODS), help=f"default: {DEFAULT_METHOD}, or that of --config"
+        "--method", choices=list(METHODS), help=f"default: {Options.method}, or that of --config"
     )
     group.add_argument(
         "--prior", type=Path, metavar="FILE", help="a trained prior (default: the bundled one)"
@@ -70,12 +70,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--faithful", action="store_true", help="the paper's procedure, without our additions")
     group.add_argument("--steps", type=int, metavar="N", help="iterations (default: the method's own)")
     group.add_argument(
-        "--seed", type=int, default=0, metavar="S", help="of the sampler and of --mask (default: 0)"
+        "--seed", type=int, metavar="S", help=f"of the sampler and of --mask (default: {Options.seed})"
     )
     group.add_argument(
         "--samples",
         type=int,
-        default=1,
         metavar="K",
         help="average K runs, and store their std and an error bar",
     )
@@ -138,7 +137,7 @@ def _target(args: argparse.Namespace, path: Path) -> Target:
 
 
 def _run_file(source: Path, target: Target, args: argparse.Namespace, job: Job) -> None:
-    if args.samples > 1 and not target.is_hdf5:
+    if job.options.samples > 1 and not target.is_hdf5:
         warnings.warn("only an .h5 result stores std and error_bar; other formats lose them.", stacklevel=1)
     offsets: list[np.ndarray] = []
     delays: list[np.ndarray] = []
@@ -168,7 +167,7 @@ def _say(args: argparse.Namespace, line: str) -> None:
 
 
 def _job(args: argparse.Namespace) -> Job:
-    method, settings = read_settings(args.config) if args.config else (args.method or DEFAULT_METHOD, {})
+    method, settings = read_settings(args.config) if args.config else (args.method or Options.method, {})
     if args.method not in (None, method):
         raise InputError(
             f"{args.config} is for --method {method}, not {args.method}. Leave out one of the two."
@@ -176,15 +175,15 @@ def _job(args: argparse.Namespace) -> Job:
     settings |= dict(map(_setting, args.set))
     if args.steps is not None:
         settings.pop("steps", None)
-    for name, least in (("seed", 0), ("samples", 1), ("virtual_coils", 1)):
+    for name, least in LEAST.items():
         if (value := getattr(args, name)) is not None and value < least:
             raise InputError(f"--{name.replace('_', '-')} must be at least {least}, not {value}.")
     if args.series and not args.share_coils:
         raise InputError("The frames of a series share their coils. Leave out --series or --no-shared-coils.")
 
-    asked: dict[str, Any] = {name: getattr(args, name, None) for name in FileOptions.__annotations__}
+    asked: dict[str, Any] = {name: getattr(args, name, None) for name in FILE_OPTIONS}
     asked |= {"method": method, "settings": settings, "crop": not args.no_crop}
-    job = Job.of(cast(FileOptions, asked))
+    job = Job.of(asked)
     return dataclasses.replace(job, inputs=job.inputs | targets.identities(filter(None, [args.config])))
 
 

@@ -12,8 +12,8 @@ from jointdiff_jax.errors import DataFitWarning, InputError
 from jointdiff_jax.io.formats import blaming
 from jointdiff_jax.io.raw.ismrmrd_stream import ImageSender, stream_scans
 from jointdiff_jax.io.scan import ReadOptions
-from jointdiff_jax.pipeline.conclude.judging import warn_of
-from jointdiff_jax.pipeline.files import Job
+from jointdiff_jax.pipeline.job import Job
+from jointdiff_jax.pipeline.verdict import warn_of
 
 _NAME = Path("the input")
 
@@ -27,7 +27,7 @@ def run_stream(job: Job, *, is_complex: bool) -> int:
         )
     if job.options.samples > 1:
         warnings.warn("only an .h5 result stores std and error_bar; a stream loses them.", stacklevel=1)
-    whole_positions = job.share_coils or job.options.series
+    whole_positions = job.options.share_coils or job.options.series
     scans = stream_scans(sys.stdin.buffer, ReadOptions(**job.reading), whole_positions=whole_positions)
     sender = ImageSender(sys.stdout.buffer)
     # The output is closed after an error too, so that its reader keeps the images that it has.

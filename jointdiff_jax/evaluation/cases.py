@@ -13,7 +13,7 @@ from jointdiff_jax.evaluation.slice_cache import Arrays, SliceCache, digest
 from jointdiff_jax.evaluation.solver import Solver
 from jointdiff_jax.evaluation.study import BASELINE
 from jointdiff_jax.io import Scan
-from jointdiff_jax.pipeline.batching import slices_per_chunk
+from jointdiff_jax.pipeline.device.batches import slices_per_chunk
 
 
 @dataclass

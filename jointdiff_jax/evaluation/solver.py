@@ -15,9 +15,9 @@ from jointdiff_jax.errors import DataFitWarning
 from jointdiff_jax.evaluation.patterns import Sampling
 from jointdiff_jax.fingerprints import any_among
 from jointdiff_jax.io import Scan
+from jointdiff_jax.pipeline.api import reconstruct
 from jointdiff_jax.pipeline.methods import METHODS
-from jointdiff_jax.pipeline.options import Solving, resolve_options
-from jointdiff_jax.pipeline.reconstruct import reconstruct
+from jointdiff_jax.pipeline.options import Options
 from jointdiff_jax.pipeline.result import Reconstruction
 from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.prior.model import Prior
@@ -38,15 +38,14 @@ class Solver:
     faithful: bool = False
     tuned_on: str = ""  # fingerprints of the scans that its settings were chosen on
 
-    def _asked(self, pattern: str) -> Solving:
-        asked = Solving(method=self.method, prior=self.prior, weights=self.weights, faithful=self.faithful)
-        return asked | Solving(
-            steps=self.steps, seed=self.seed, preset=self.presets.get(pattern), settings=self.settings
-        )
+    def _asked(self, pattern: str) -> dict[str, Any]:
+        shared = {name: value for name, value in vars(self).items() if name in Options.__annotations__}
+        return shared | {"preset": self.presets.get(pattern)}
 
     def resolved(self, pattern: str) -> dict[str, Any]:
         """All the method's settings for this pattern; raises `InputError` for a wrong one."""
-        values = dataclasses.asdict(resolve_options(self._asked(pattern)).settings)
+        options = Options(**self._asked(pattern))
+        values = dataclasses.asdict(options.settings_for(options.network))
         # Unless it was chosen, `reconstruct` takes the window from the prior.
         return {name: value for name, value in values.items() if name != "window" or name in self.settings}
 

@@ -18,7 +18,7 @@ from jointdiff_jax.evaluation.solver import Solver
 from jointdiff_jax.evaluation.study import Study
 from jointdiff_jax.io import Scan
 from jointdiff_jax.io.scan import reference_image
-from jointdiff_jax.pipeline.batching import slices_per_chunk
+from jointdiff_jax.pipeline.device.batches import slices_per_chunk
 
 _FACTORS = {
     "lambda_start": (0.5, 1, 1.5),

@@ -3,53 +3,95 @@
 On a canvas with margins, a folded pixel is two ordinary pixels, each under smooth coils.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-Margins = tuple[int, int]
+from jointdiff_jax.aliases import Array
+from jointdiff_jax.physics.fourier import offsets_from_centre, waves
+from jointdiff_jax.physics.masks import central_block
+
+WIDEST_MARGIN = 0.25
 
 _TOUCHING = 0.2  # of the bright level
 _ALIASING = 0.4  # what gaps near the centre of k-space can add to that, if all of it were gaps
-_CORE = 2  # with a gap this near the centre, aliasing looks like fold-over and margins do harm
+_ABOVE_NOISE = 3.0  # or a slice of air would touch every edge
+_CORE = 5  # with a gap in a centre this wide, aliasing looks like fold-over and margins do harm
 _ACROSS, _ALONG = 20.0, 6.0  # low-pass widths in k-space samples: sharp across an edge, smooth along it
 
 
-def fold(canvas: jax.Array, margins: Margins) -> jax.Array:
-    """(..., row + 2 m, column + 2 n) -> (..., row, column): each margin is added to the far side."""
-    for axis, margin in zip((-2, -1), margins, strict=True):
-        if margin:
-            before, inside, after = jnp.split(canvas, [margin, canvas.shape[axis] - margin], axis)
-            gap = jnp.zeros_like(jax.lax.slice_in_dim(inside, 2 * margin, None, axis=axis))
-            canvas = inside + jnp.concatenate([after, gap, before], axis)
-    return canvas
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FoldOver:
+    """The map from a canvas (..., row + 2 m, column + 2 n) to the field of view (..., row, column).
+
+    All slices of a scan have the same margins, so that one program serves them. A slice that needs no margin
+    along an axis leaves it out of the data fit.
+    """
+
+    in_use: Array  # (2,): 1 or 0, for the margins along rows and along columns
+    shape: tuple[int, int] = dataclasses.field(metadata={"static": True})  # of the field of view
+    shares: tuple[float, float] = dataclasses.field(metadata={"static": True})  # each margin over that
+
+    @property
+    def margins(self) -> tuple[int, int]:
+        """m and n, in pixels."""
+        rows, columns = np.minimum(self.shares, WIDEST_MARGIN) * self.shape
+        return 4 * round(rows / 4), 4 * round(columns / 4)
+
+    @property
+    def is_in_use(self) -> jax.Array:
+        return jnp.array([self.in_use[axis] > 0 for axis in (0, 1) if self.margins[axis]], bool).any()
+
+    def _without_idle_margins(self, canvas: jax.Array) -> jax.Array:
+        for axis, (size, margin) in enumerate(zip(self.shape, self.margins, strict=True)):
+            if margin:
+                weights = jnp.where(np.pad(np.ones(size, bool), margin), 1, self.in_use[axis])
+                canvas *= jnp.expand_dims(weights, 1 - axis)
+        return canvas
+
+    def forward(self, canvas: jax.Array) -> jax.Array:
+        """Each margin is added to the far side."""
+        canvas = self._without_idle_margins(canvas)
+        for axis, margin in zip((-2, -1), self.margins, strict=True):
+            if margin:
+                before, inside, after = jnp.split(canvas, [margin, canvas.shape[axis] - margin], axis)
+                gap = jnp.zeros_like(jax.lax.slice_in_dim(inside, 2 * margin, None, axis=axis))
+                canvas = inside + jnp.concatenate([after, gap, before], axis)
+        return canvas
+
+    def adjoint(self, images: jax.Array) -> jax.Array:
+        return self._without_idle_margins(self.pad(images, "wrap"))
+
+    def pad(self, images: jax.Array, mode: str = "constant") -> jax.Array:
+        widths = [(0, 0)] * (images.ndim - 2) + [(margin, margin) for margin in self.margins]
+        return jnp.pad(images, widths, mode=mode) if any(self.margins) else images
+
+    def crop(self, canvas: jax.Array) -> jax.Array:
+        return canvas[..., *central_block(canvas.shape[-2:], self.shape)]
 
 
-def extend(images: jax.Array, margins: Margins, mode: str = "wrap") -> jax.Array:
-    """Pad images to the canvas. With "wrap" this is the adjoint of `fold`."""
-    return jnp.pad(images, [(0, 0)] * (images.ndim - 2) + [(margin, margin) for margin in margins], mode=mode)
-
-
-def field_of_view(canvas: jax.Array, margins: Margins) -> jax.Array:
-    rows, columns = canvas.shape[-2:]
-    return canvas[..., margins[0] : rows - margins[0], margins[1] : columns - margins[1]]
-
-
-def touches_edges(kspace: np.ndarray) -> tuple[bool, bool]:
+def touches_edges(kspace: np.ndarray, noise_level: float = 0.0) -> tuple[bool, bool]:
     """Whether anatomy reaches the first and last row, and column, judged from k-space (coil, row, column)."""
-    offsets = [np.arange(size) - size // 2 for size in kspace.shape[1:]]
-    kept = [np.abs(offset) <= 2.5 * _ACROSS for offset in offsets]
-    centre = kspace[:, kept[0]][:, :, kept[1]].astype(np.complex128)
-    along_rows, along_columns = offsets[0][kept[0], None], offsets[1][kept[1]]
-    measured = np.asarray(centre.any(axis=0))
-    if not measured[(np.abs(along_rows) <= _CORE) & (np.abs(along_columns) <= _CORE)].all():
+    centre = kspace[:, *central_block(kspace.shape[1:], (5 * int(_ACROSS) + 1,) * 2)]
+    measured, (rows, columns) = np.asarray(centre.any(0)), offsets_from_centre(centre.shape)
+    if not measured[central_block(measured.shape, (_CORE, _CORE))].all():
         return False, False
-    gaps = np.average(~measured, weights=np.exp(-(along_rows**2 + along_columns**2) / (2 * _ALONG**2)))
+    gaps = np.average(~measured, weights=np.exp(-(rows**2 + columns**2) / (2 * _ALONG**2)))
+    peak = float(np.abs(centre).max())
+    centre = (centre * (1 / peak)).astype(np.complex64, copy=False)
 
-    def touches(axis: int, row_width: float, column_width: float) -> bool:
-        window = np.exp(-((along_rows / row_width) ** 2 + (along_columns / column_width) ** 2) / 2)
-        image = np.fft.fftshift(np.linalg.norm(np.fft.ifft2(centre * window), axis=0))
-        edge = np.minimum(image.take(0, axis), image.take(-1, axis))
-        return bool(edge.max() > (_TOUCHING + _ALIASING * gaps) * np.percentile(image, 99))
+    def touches(axis: int, *widths: float) -> bool:
+        down, across = (
+            waves(offsets, len(offsets)) * np.exp(-((offsets[:, None] / width) ** 2) / 2, dtype=np.float32)
+            for offsets, width in zip((rows[:, 0], columns), widths, strict=True)
+        )
+        image = np.linalg.norm(down.T @ centre @ across, axis=0)
+        noise = np.sqrt(len(centre) * np.abs(down[:, 0]) ** 2 @ measured @ np.abs(across[:, 0]) ** 2)
+        edge = np.minimum(image.take(0, axis), image.take(-1, axis)).max()
+        bright = (_TOUCHING + _ALIASING * gaps) * np.percentile(image, 99)
+        return bool(edge > max(bright, _ABOVE_NOISE * noise * noise_level / peak))
 
     return touches(0, _ACROSS, _ALONG), touches(1, _ALONG, _ACROSS)

@@ -1,14 +1,21 @@
 """The Fourier operator that samplers receive, and its Cartesian form."""
 
-import functools
 from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jointdiff_jax.physics.filters import separable
+
+GRID_AXES, SHOT_AXES = ("row", "column"), ("shot", "sample")
 _PLANE = (-2, -1)
-_LOW = 20  # samples on each side of the centre
+
+
+def offsets_from_centre(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """How far each row (row, 1) and each column (column,) of centred k-space lies from its centre."""
+    rows, columns = (np.arange(size) - size // 2 for size in shape[-2:])
+    return rows[:, None], columns
 
 
 def centred_fft(images: jax.Array) -> jax.Array:
@@ -25,16 +32,20 @@ def waves(frequencies: np.ndarray, size: int) -> np.ndarray:
     return np.exp(2j * np.pi * np.outer(frequencies, np.arange(size) - size // 2) / size).astype(np.complex64)
 
 
-@functools.lru_cache(8)
-def low_waves(size: int) -> np.ndarray:
-    reach = min(_LOW, (size - 1) // 2)
-    return waves(np.arange(-reach, reach + 1), size)
+def _central_waves(count: int, size: int) -> np.ndarray:
+    return waves(np.arange(min(count, size)) - min(count, size) // 2, size) / np.float32(size**0.5)
 
 
-def central_spectrum(coil_images: np.ndarray) -> np.ndarray:
-    """The middle of the centred k-space (coil, row, column), unscaled, for less than a whole FFT costs."""
-    rows, columns = map(low_waves, coil_images.shape[1:])
-    return rows.conj() @ coil_images @ columns.conj().T
+def central_spectrum(images: jax.Array, block: tuple[int, ...]) -> jax.Array:
+    """The middle `block` of `centred_fft(images)`, for less than a whole FFT costs."""
+    rows, columns = map(_central_waves, block, images.shape[-2:])
+    return separable(rows.conj(), images, columns.conj())
+
+
+def from_central_spectrum(spectrum: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """The adjoint of `central_spectrum`: images of `shape`."""
+    rows, columns = map(_central_waves, spectrum.shape[-2:], shape)
+    return separable(rows.T, spectrum, columns.T)
 
 
 class Fourier(Protocol):
@@ -63,17 +74,21 @@ class CartesianFourier(NamedTuple):
     A mask of whole lines may have shape (1, column) or (row, 1); `normal` then transforms one axis only.
     """
 
-    mask: jax.Array | np.ndarray  # (row, column)
+    mask: jax.Array | np.ndarray  # (row, column): True or a weight up to 1 where a sample was measured
+
+    @property
+    def axes(self) -> tuple[str, str]:
+        return GRID_AXES
 
     @property
     def weights(self) -> jax.Array:
         return jnp.asarray(self.mask, jnp.float32)
 
     def forward(self, images: jax.Array) -> jax.Array:
-        return self.weights * centred_fft(images)
+        return (self.weights > 0) * centred_fft(images)
 
     def adjoint(self, samples: jax.Array) -> jax.Array:
-        return centred_ifft(self.weights * samples)
+        return centred_ifft((self.weights > 0) * samples)
 
     def normal(self, images: jax.Array) -> jax.Array:
         # A circular convolution commutes with shifts, so only the mask is shifted.
@@ -81,4 +96,4 @@ class CartesianFourier(NamedTuple):
         return jnp.fft.ifftn(jnp.fft.ifftshift(self.weights) * jnp.fft.fftn(images, axes=axes), axes=axes)
 
     def coverage(self, power: int = 1) -> jax.Array:
-        return self.weights.mean()
+        return (self.weights**power).mean()

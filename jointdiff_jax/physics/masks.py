@@ -94,20 +94,13 @@ def line_steps(mask: np.ndarray, axis: int) -> np.ndarray:
     return np.diff(np.flatnonzero(mask.any(1 - axis)))
 
 
-def distance_to_samples(mask: np.ndarray, most: int) -> np.ndarray:
-    """(row, column): the steps along rows and columns to the nearest measured sample, up to `most`."""
-    distance = np.zeros(mask.shape, int)
-    for _ in range(most):
-        distance += ~mask
-        wide = np.pad(mask, 1)
-        mask = mask | wide[2:, 1:-1] | wide[:-2, 1:-1] | wide[1:-1, 2:] | wide[1:-1, :-2]
-    return distance
+def missing_neighbours(mask: np.ndarray) -> int:
+    """How many pairs of adjacent lines the centre lacks, of the two that determine the coils.
 
-
-def determines_coils(mask: np.ndarray) -> bool:
-    """Without neighbours near the centre, other coils and an aliased image explain the data as well."""
+    Without them, other coils and an aliased image explain the data as well.
+    """
     core = mask[central_block(mask.shape, (5, 5))]
-    return all(np.count_nonzero((part[1:] & part[:-1]).any(1)) >= 2 for part in (core, core.T))
+    return max(2 - min(int((part[1:] & part[:-1]).any(1).sum()) for part in (core, core.T)), 0)
 
 
 def _centre(size: int, share: float) -> np.ndarray:

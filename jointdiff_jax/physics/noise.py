@@ -5,10 +5,10 @@ import numpy as np
 _OUTER_SHARE = 0.1
 
 
-def offsets_from_centre(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """How far each row (row, 1) and each column (column,) of centred k-space lies from its centre."""
-    rows, columns = (np.arange(size) - size // 2 for size in shape[-2:])
-    return rows[:, None], columns
+def frequencies(shape: tuple[int, ...]) -> np.ndarray:
+    """(row, column): each sample's distance from the centre of k-space, in cycles per pixel."""
+    rows, columns = (np.fft.fftshift(np.fft.fftfreq(size)) for size in shape)
+    return np.sqrt(rows[:, None] ** 2 + columns**2)
 
 
 def outer_noise(samples: np.ndarray, radius: np.ndarray) -> float:
@@ -26,5 +26,4 @@ def outer_noise(samples: np.ndarray, radius: np.ndarray) -> float:
 def estimate_noise(kspace: np.ndarray, mask: np.ndarray) -> float:
     """`outer_noise` for Cartesian k-space (coil, row, column) and its mask (row, column)."""
     mask = np.broadcast_to(mask, kspace.shape[-2:]).astype(bool)
-    along_rows, along_columns = (np.fft.fftshift(np.fft.fftfreq(size)) for size in mask.shape)
-    return outer_noise(kspace[:, mask], np.hypot(along_rows[:, None], along_columns)[mask])
+    return outer_noise(kspace[:, mask], frequencies(mask.shape)[mask])

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
+from jointdiff_jax.physics.fourier import SHOT_AXES
 from jointdiff_jax.physics.gridding import to_images, to_samples
 
 _DENSITY_ITERATIONS = 8
@@ -21,7 +22,7 @@ def _weights_and_kernel(trajectory: jax.Array, shape: tuple[int, int]) -> tuple[
     overlap: a sample that overlaps no other, such as any on the grid, gets weight one.
     """
     doubled, pixels = (2 * shape[0], 2 * shape[1]), math.prod(shape)
-    along_rows, along_columns = (1 - jnp.abs(jnp.arange(-n, n)) / n for n in shape)
+    along_rows, along_columns = (1 - jnp.abs(jnp.arange(-n, n, dtype=jnp.float32)) / n for n in shape)
     triangle = jnp.outer(along_rows, along_columns)
 
     def refine(_: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
@@ -30,7 +31,7 @@ def _weights_and_kernel(trajectory: jax.Array, shape: tuple[int, int]) -> tuple[
         overlap = to_samples(trajectory, spread * triangle).real
         return weights / jnp.maximum(overlap, weights), weights, spread
 
-    ones = jnp.ones(trajectory.shape[:-1])
+    ones = jnp.ones(trajectory.shape[:-1], jnp.float32)
     start = (ones, ones, jnp.zeros(doubled, jnp.complex64))
     _, weights, spread = jax.lax.fori_loop(0, _DENSITY_ITERATIONS + 1, refine, start)
     return weights, jnp.fft.fft2(jnp.fft.ifftshift(spread)).real
@@ -49,6 +50,10 @@ class NonUniformFourier:
     def along(cls, trajectory: ArrayLike, shape: tuple[int, int]) -> "NonUniformFourier":
         points = jnp.asarray(trajectory, jnp.float32)
         return cls(points, *_weights_and_kernel(points, tuple(shape)))
+
+    @property
+    def axes(self) -> tuple[str, str]:
+        return SHOT_AXES
 
     @property
     def shape(self) -> tuple[int, int]:

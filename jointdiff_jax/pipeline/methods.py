@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.physics.foldover import WIDEST_MARGIN
 from jointdiff_jax.samplers.fast import FAST, FastSettings
-from jointdiff_jax.samplers.fold import Sampler
-from jointdiff_jax.samplers.least_squares import WIDEST_MARGIN
 from jointdiff_jax.samplers.paper import PAPER, PRESETS, PaperSettings
+from jointdiff_jax.samplers.sampler import Sampler
 from jointdiff_jax.samplers.tv import TV, TvSettings
 from jointdiff_jax.samplers.varnet import VARNET, VarNetSettings
 from jointdiff_jax.samplers.zero_filled import ZERO_FILLED, ZeroFilledSettings
@@ -18,17 +18,37 @@ MethodSettings = FastSettings | PaperSettings | TvSettings | VarNetSettings | Ze
 
 
 class Method(NamedTuple):
+    """A sampler, and what it can do."""
+
     sampler: Sampler
     defaults: MethodSettings
-    uses_prior: bool
+    faithful: Mapping[str, object] | None = None  # the settings of the paper's procedure, if it has one
+    uses_prior: bool = False
+    is_supervised: bool = False  # it takes weights, and Cartesian scans just as they were in its training
+    iterates: bool = True
+    adapts: bool = False  # the scan decides its margins, its steps and its number of virtual coils
+    shares_coils: bool = False  # among frames, whose images it can also couple
+    fits_closely: bool = False  # a sound scan leaves little residual, so the verdict can be stricter
+    has_error_bar: bool = False
+    needs_second_opinion: bool = False  # it fits the data however wrong it is between them
 
 
 METHODS = {
-    "fast": Method(FAST, FastSettings(), uses_prior=True),
-    "paper": Method(PAPER, PaperSettings(), uses_prior=True),
-    "tv": Method(TV, TvSettings(), uses_prior=False),
-    "varnet": Method(VARNET, VarNetSettings(), uses_prior=False),
-    "zero-filled": Method(ZERO_FILLED, ZeroFilledSettings(), uses_prior=False),
+    "fast": Method(
+        FAST,
+        FastSettings(),
+        uses_prior=True,
+        adapts=True,
+        shares_coils=True,
+        fits_closely=True,
+        has_error_bar=True,
+    ),
+    "paper": Method(PAPER, PaperSettings(), {"fine_phase": 0}, uses_prior=True, needs_second_opinion=True),
+    "tv": Method(TV, TvSettings(), {"real_image": True}),
+    "varnet": Method(
+        VARNET, VarNetSettings(), {"align_lines": False}, is_supervised=True, needs_second_opinion=True
+    ),
+    "zero-filled": Method(ZERO_FILLED, ZeroFilledSettings(), {}, iterates=False),
 }
 
 _MAY_BE_ZERO = {

@@ -1,152 +1,146 @@
 """What the user asks of a reconstruction, checked once for all its slices."""
 
 import dataclasses
+import functools
 import os
 import warnings
 from collections.abc import Mapping
-from typing import Any, TypedDict
+from typing import Any
 
 import jax
 import numpy as np
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.pipeline.methods import METHODS, MethodSettings, resolve_settings
+from jointdiff_jax.pipeline.methods import METHODS, Method, MethodSettings, resolve_settings
 from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.prior.schedule import Denoiser
-from jointdiff_jax.samplers.fast import default_steps
+from jointdiff_jax.samplers.fast import FastSettings, default_steps
 from jointdiff_jax.varnet.file import load_varnet
 from jointdiff_jax.varnet.network import VarNet
 
+Network = Denoiser | VarNet | None
 _SAMPLING_TEMPERATURE = 0.7
-_FAITHFUL: dict[str, dict[str, object]] = {
-    "paper": {"fine_phase": 0},
-    "tv": {"real_image": True},
-    "varnet": {"align_lines": False},
-    "zero-filled": {},
-}
-
-
-class Solving(TypedDict, total=False):
-    """The arguments of `reconstruct` that do not describe the data."""
-
-    method: str
-    prior: Denoiser | os.PathLike[str] | str | None
-    weights: VarNet | os.PathLike[str] | str | None
-    steps: int | None
-    seed: int
-    samples: int
-    centre_echo: bool
-    correct_delays: bool
-    virtual_coils: int | None
-    preset: str | None
-    settings: Mapping[str, object] | None
-    faithful: bool
-    series: bool
+LEAST = {"seed": 0, "samples": 1, "virtual_coils": 1}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    method: str
-    settings: MethodSettings
-    chosen: frozenset[str]  # the settings that are the user's own, and stay
-    network: Denoiser | VarNet | None
-    preset: str | None
-    seed: int
-    samples: int
-    virtual_coils: int | None
-    centre_echo: bool
-    correct_delays: bool
-    faithful: bool
-    series: bool
+    """Every option that does not describe the data, with its default. `reconstruct` explains them."""
+
+    method: str = "fast"
+    prior: Denoiser | os.PathLike[str] | str | None = None
+    weights: VarNet | os.PathLike[str] | str | None = None
+    steps: int | None = None
+    seed: int = 0
+    samples: int = 1
+    centre_echo: bool = True
+    correct_delays: bool = True
+    virtual_coils: int | None = None
+    preset: str | None = None
+    settings: Mapping[str, object] | None = dataclasses.field(default=None, hash=False)
+    series: bool = False
+    share_coils: bool = True
+    faithful: bool = False
+
+    def __post_init__(self) -> None:
+        resolve_settings(self.method, steps=self.steps, preset=self.preset, settings=self.settings)
+        for name, least in LEAST.items():
+            value = getattr(self, name)
+            is_whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+            if not (is_whole and least <= value < 2**32) and (
+                value is not None or getattr(Options, name) is not None
+            ):
+                raise InputError(
+                    f"`{name}` must be a whole number from {least} to {2**32 - 1}, not {value!r}."
+                )
+        method = self.method
+        if self.samples > 1 and not self.abilities.uses_prior:
+            raise InputError(
+                f"The method {method} is not stochastic; use one sample, or the method fast or paper."
+            )
+        if self.faithful and self.abilities.faithful is None:
+            raise InputError(
+                f"The method {method} is not in the paper, so it cannot be faithful. Use paper or tv."
+            )
+        if self.series and not self.abilities.shares_coils:
+            raise InputError(f"Only the method fast couples the frames of a series, not {method}. Use fast.")
+
+    @classmethod
+    def among(cls, given: Mapping[str, Any]) -> "Options":
+        return cls(**{name: given[name] for name in cls.__annotations__ if name in given})
+
+    @property
+    def abilities(self) -> Method:
+        return METHODS[self.method]
+
+    @property
+    def corrects(self) -> bool:
+        """Whether an echo off the centre and gradient delays may be corrected."""
+        return not (self.faithful or self.abilities.is_supervised)
 
     @property
     def is_bare(self) -> bool:
-        """Whether the method's own image is wanted, with nothing done before it or after it."""
-        return self.faithful or self.method == "varnet"
+        """Whether the method's own image is wanted, with no whitening, compression or completion."""
+        return not (self.corrects and self.abilities.iterates)
 
-    def record(self, **facts: object) -> dict[str, Any]:
+    @property
+    def frames_share_coils(self) -> bool:
+        return self.abilities.shares_coils and (self.share_coils or self.series)
+
+    @functools.cached_property
+    def network(self) -> Network:
+        """The prior or the weights, loaded, as a pytree."""
+        prior, weights = self.prior, self.weights
+        if self.abilities.is_supervised != (weights is not None):
+            raise InputError(
+                "The method varnet and its weights go together, and none are bundled. Give both, or neither; "
+                "`jointdiff train --model varnet` makes weights."
+            )
+        if weights is not None:
+            return weights if isinstance(weights, VarNet) else load_varnet(weights)
+        if not callable(prior) and (prior is not None or self.abilities.uses_prior):
+            prior = load_prior(prior)  # a wrong file is an error, whether it is needed or not
+        if not self.abilities.uses_prior:
+            return None
+        if self.preset and isinstance(prior, Prior) and prior.architecture.get("name") != "ncsnpp":
+            warnings.warn(
+                "the presets belong to the paper's network, and with this prior can end below zero "
+                "filling. Leave out the preset, or give a prior trained with configs/paper.py.",
+                stacklevel=1,
+            )
+        return prior if isinstance(prior, Prior) else jax.tree_util.Partial(prior)  # type: ignore[arg-type]
+
+    def settings_for(self, network: Network, step_factor: int = 1) -> MethodSettings:
+        """The method's settings, with those filled in that follow from the prior and from the scan."""
+        chosen = dict(self.settings or {})
+        implied = dict(self.abilities.faithful or {}) if self.faithful else {}
+        if hasattr(self.abilities.defaults, "window") and isinstance(network, Prior):
+            implied["window"] = network.window or 0
+        if self.abilities.adapts:
+            exact = chosen.get("steps") if self.steps is None else self.steps
+            implied |= {"steps": default_steps(network)} if exact is None else {"most_steps": exact}
+            implied |= {"temperature": _SAMPLING_TEMPERATURE} if self.samples > 1 else {}
+        settings = resolve_settings(
+            self.method, steps=self.steps, preset=self.preset, settings=implied | chosen
+        )
+        if isinstance(settings, FastSettings):
+            steps = max(settings.steps, min(step_factor * settings.steps, settings.most_steps))
+            return dataclasses.replace(settings, steps=steps, most_steps=steps)
+        return settings
+
+    def record(self) -> dict[str, Any]:
         """As plain values, for the result."""
         card = self.network.card if isinstance(self.network, Prior | VarNet) else {}
         return {
             "method": self.method,
             "prior": None if self.network is None else card.get("name") or "unnamed",
-            **{name: getattr(self, name) for name in ("preset", "seed", "samples")},
-            "virtual_coils": self.virtual_coils or "automatic",
-            **facts,
-            **{name: getattr(self, name) for name in ("centre_echo", "correct_delays", "faithful", "series")},
-            **dataclasses.asdict(self.settings),
+            "preset": self.preset,
+            **{name: int(getattr(self, name)) for name in ("seed", "samples")},
+            "virtual_coils": int(self.virtual_coils or 0) or "automatic",
+            **{
+                name: self.corrects and bool(getattr(self, name))
+                for name in ("centre_echo", "correct_delays")
+            },
+            **{name: bool(getattr(self, name)) for name in ("faithful", "series")},
         }
-
-
-def _whole_number(name: str, value: object, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value < 2**32:
-        raise InputError(f"`{name}` must be a whole number from {least} to {2**32 - 1}, not {value!r}.")
-    return int(value)
-
-
-def _network(method: str, asked: Solving) -> Denoiser | VarNet | None:
-    """A pytree, as the compiled stages need."""
-    prior, weights = asked.get("prior"), asked.get("weights")
-    if (method == "varnet") != (weights is not None):
-        raise InputError(
-            "The method varnet and its weights go together, and none are bundled. Give both, or neither; "
-            "`jointdiff train --model varnet` makes weights."
-        )
-    if weights is not None:
-        return weights if isinstance(weights, VarNet) else load_varnet(weights)
-    if not METHODS[method].uses_prior and (prior is None or callable(prior)):
-        return None
-    if not callable(prior):  # a wrong file is an error, whether it is needed or not
-        loaded = load_prior(prior)
-        return loaded if METHODS[method].uses_prior else None
-    return prior if isinstance(prior, Prior) else jax.tree_util.Partial(prior)
-
-
-def resolve_options(asked: Solving) -> Options:
-    method, steps, preset = asked.get("method", "fast"), asked.get("steps"), asked.get("preset")
-    chosen, faithful = dict(asked.get("settings") or {}), bool(asked.get("faithful"))
-    resolve_settings(method, steps=steps, preset=preset, settings=chosen)
-    seed, samples = (
-        _whole_number("seed", asked.get("seed", 0), 0),
-        _whole_number("samples", asked.get("samples", 1), 1),
-    )
-    if samples > 1 and not METHODS[method].uses_prior:
-        raise InputError(
-            f"The method {method} is not stochastic; use one sample, or the method fast or paper."
-        )
-    if faithful and method not in _FAITHFUL:
-        raise InputError(
-            f"The method {method} is not in the paper, so it cannot be faithful. Use paper or tv."
-        )
-    if asked.get("series") and method != "fast":
-        raise InputError(f"Only the method fast couples the frames of a series, not {method}. Use fast.")
-
-    network, implied = _network(method, asked), dict(_FAITHFUL[method] if faithful else {})
-    if method == "paper" and isinstance(network, Prior):
-        implied["window"] = network.window or 0
-        if preset and network.architecture.get("name") != "ncsnpp":
-            warnings.warn(
-                "the presets belong to the paper's network, and with this prior can end below zero "
-                "filling. Leave out the preset, or give a prior trained with configs/paper.py.",
-                stacklevel=4,
-            )
-    if method == "fast":
-        implied |= {"temperature": _SAMPLING_TEMPERATURE} if samples > 1 else {}
-        exact = chosen.get("steps") if steps is None else steps
-        implied |= {"steps": default_steps(network)} if exact is None else {"most_steps": exact}
-    coils, corrects = asked.get("virtual_coils"), not faithful and method != "varnet"
-    return Options(
-        method=method,
-        settings=resolve_settings(method, steps=steps, preset=preset, settings=implied | chosen),
-        chosen=frozenset(chosen),
-        network=network,
-        preset=preset,
-        seed=seed,
-        samples=samples,
-        virtual_coils=None if coils is None else _whole_number("virtual_coils", coils, 1),
-        centre_echo=corrects and bool(asked.get("centre_echo", True)),
-        correct_delays=corrects and bool(asked.get("correct_delays", True)),
-        faithful=faithful,
-        series=bool(asked.get("series")),
-    )

@@ -43,6 +43,8 @@ class Reconstruction:
     """([slice,] 2): the rows and columns by which the echo was found beyond the centre, and moved back."""
     gradient_delays: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(3, np.float32))
     """([slice,] 3): those corrected in a radial scan, in samples: along rows, along columns, coupling."""
+    statistics: np.ndarray | None = None
+    """([slice],): the numbers behind the verdict, by name, as in `statistics["line_phase"]`."""
     mask: np.ndarray | None = None
     """(slice, row, column): the samples kept, if `reconstruct_file` undersampled the scan."""
     origin: Origin = dataclasses.field(default_factory=Origin, repr=False)
@@ -96,7 +98,7 @@ class Reconstruction:
         return png.getvalue()
 
 
-Part = tuple[Sequence[int], Reconstruction]  # the places of some slices in a whole, and those slices
+Part = tuple[list[int], Reconstruction]  # the places of some slices in a whole, and those slices
 
 
 def selected(result: Reconstruction, index: int | Sequence[int] | slice) -> Reconstruction:
@@ -108,8 +110,11 @@ def joined(parts: Iterable[Part], count: int) -> Reconstruction:
     """`count` slices from parts that hold each of them."""
     arrays: dict[str, Any] = {}
     for places, part in parts:
+        if places == list(range(count)):  # a lone part is not copied
+            arrays = part.arrays()
+            continue
         for name, value in part.arrays().items():
             if name not in arrays:
                 arrays[name] = np.zeros((count, *value.shape[1:]), value.dtype)
-            arrays[name][list(places)] = value
+            arrays[name][places] = value
     return dataclasses.replace(part, **arrays)

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from flax import nnx
 from jax.typing import ArrayLike, DTypeLike
 
-from jointdiff_jax.prior.convolution import convolve
-from jointdiff_jax.prior.guide import HINTS, NOTES, SITUATION, STEP_SHAPES, Guide
+from jointdiff_jax.prior.convolution import convolve, pointwise
+from jointdiff_jax.prior.guide import CONDITIONING, HIDDEN_MAPS, INPUT_MAPS, STEP_SHAPES, Guide
 
 _IMAGE_SPREAD = 0.25
 _DETAIL_SPREAD = 0.03
 _EMBEDDING = 32
 _conv = functools.partial(nnx.Conv, kernel_size=(3, 3), conv_general_dilated=convolve)
+_linear = functools.partial(nnx.Linear, dot_general=pointwise)
 
 
 def _to_depth(x: jax.Array) -> jax.Array:
@@ -73,8 +74,8 @@ class CompactNet(nnx.Module):
         self.embed = nnx.Linear(3, _EMBEDDING, rngs=rngs)
         self.head = _conv(8 * self.channels, widths[0], dtype=dtype, rngs=rngs)
         self.encoder = nnx.List([_Block(width, dtype, rngs) for width in widths])
-        self.down = nnx.List([nnx.Linear(4 * fine, coarse, dtype=dtype, rngs=rngs) for fine, coarse in pairs])
-        self.up = nnx.List([nnx.Linear(coarse, 4 * fine, dtype=dtype, rngs=rngs) for fine, coarse in pairs])
+        self.down = nnx.List([_linear(4 * fine, coarse, dtype=dtype, rngs=rngs) for fine, coarse in pairs])
+        self.up = nnx.List([_linear(coarse, 4 * fine, dtype=dtype, rngs=rngs) for fine, coarse in pairs])
         self.decoder = nnx.List([_Block(width, dtype, rngs) for width in widths])
         self.tail = _conv(
             widths[0], 4 * self.channels, kernel_init=nnx.initializers.zeros, dtype=dtype, rngs=rngs
@@ -85,27 +86,27 @@ class CompactNet(nnx.Module):
         return self._run(images, sigma, 0.0, 0.0)[0]
 
     def guided(
-        self, images: jax.Array, sigma: jax.Array, hints: jax.Array, situation: jax.Array, guide: Guide
+        self, images: jax.Array, sigma: jax.Array, maps: jax.Array, conditioning: jax.Array, guide: Guide
     ) -> tuple[jax.Array, jax.Array]:
-        """Denoise with hints (batch, row, column, HINTS), and also give notes (batch, row, column, NOTES)."""
-        context = guide["context"][0] + situation @ guide["context"][1:]
-        # As a product with _to_depth(hints), XLA would fuse this with their making into a slow loop.
-        kernel, layout = jnp.reshape(guide["hints"], (2, 2, HINTS, -1)), ("NHWC", "HWIO", "NHWC")
-        heard = jax.lax.conv_general_dilated(hints, kernel, (2, 2), "VALID", dimension_numbers=layout)
-        denoised, features = self._run(images, sigma, heard, context)
-        return denoised, _to_space(jnp.tanh(features @ guide["notes"]))
+        """Denoise given maps (batch, row, column, INPUT_MAPS), and also give the next hidden state."""
+        context = guide["context"][0] + conditioning @ guide["context"][1:]
+        # As a product with _to_depth(maps), XLA would fuse this with their making into a slow loop.
+        kernel, layout = jnp.reshape(guide["hints"], (2, 2, INPUT_MAPS, -1)), ("NHWC", "HWIO", "NHWC")
+        extra_features = jax.lax.conv_general_dilated(maps, kernel, (2, 2), "VALID", dimension_numbers=layout)
+        denoised, features = self._run(images, sigma, extra_features, context)
+        return denoised, _to_space(jnp.tanh(pointwise(features, jnp.asarray(guide["notes"]))))
 
     def guide_shapes(self) -> dict[str, tuple[int, ...]]:
         width = self.head.out_features
         return {
-            "hints": (4 * HINTS, width),
-            "context": (1 + SITUATION, _EMBEDDING),
-            "notes": (width, 4 * NOTES),
+            "hints": (4 * INPUT_MAPS, width),
+            "context": (1 + CONDITIONING, _EMBEDDING),
+            "notes": (width, 4 * HIDDEN_MAPS),
             **STEP_SHAPES,
         }
 
     def _run(
-        self, images: jax.Array, sigma: jax.Array, heard: ArrayLike, context: ArrayLike
+        self, images: jax.Array, sigma: jax.Array, extra_features: ArrayLike, context: ArrayLike
     ) -> tuple[jax.Array, jax.Array]:
         level = jnp.log(sigma[:, 0] / 0.05) / 2
         is_complex = sigma[:, 1] / sigma[:, 0]
@@ -116,7 +117,7 @@ class CompactNet(nnx.Module):
         spread = jnp.hypot(sigma, _IMAGE_SPREAD)
         # Weak noise is a tiny part of the image; on its own scale the network learns it far sooner.
         detail = _detail(images) / jnp.hypot(sigma, _DETAIL_SPREAD)
-        x = self.head(_to_depth(jnp.concatenate([images / spread, detail], axis=-1))) + heard
+        x = self.head(_to_depth(jnp.concatenate([images / spread, detail], axis=-1))) + extra_features
 
         run = jax.checkpoint(_Block.__call__) if self.remat else _Block.__call__
         skips = []

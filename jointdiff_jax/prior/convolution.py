@@ -5,7 +5,7 @@ each of enough points. So a tile of 4 x 4 results takes 36 products of channel m
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
+from jointdiff_jax.physics.linear_algebra import matmul
+
 Network = TypeVar("Network")
 
 _TILE = 4
 _POINTS = (0, 2 / 3, -2 / 3, 3 / 2, -3 / 2)  # and infinity; those near 1 in size round least
 _LEAST_WORK = 6_000_000  # pixels x channels in x channels out; less does not repay the longer compiling
 _LEAST_WORK_IN_TRAINING = 30_000
-
-_product = functools.partial(jnp.matmul, precision="highest")
 
 
 def _evaluation(terms: int) -> np.ndarray:
@@ -51,8 +51,8 @@ def by_tiles(images: jax.Array, kernel: jax.Array) -> jax.Array:
     places = [divmod(place, _TILE) for place in range(_TILE + 2)]
     x = _mixed(_OF_IMAGE, [x[:, tile : tile + rows, within] for tile, within in places])
     x = _mixed(_OF_IMAGE, [x[..., tile : tile + columns, within, :] for tile, within in places])
-    kernel = _product(jnp.asarray(_OF_KERNEL, kernel.dtype), kernel.swapaxes(0, 1).reshape(9, -1))
-    y = _product(x.reshape(len(kernel), -1, channels), kernel.reshape(len(kernel), channels, -1))
+    kernel = matmul(jnp.asarray(_OF_KERNEL, kernel.dtype), kernel.swapaxes(0, 1).reshape(9, -1))
+    y = matmul(x.reshape(len(kernel), -1, channels), kernel.reshape(len(kernel), channels, -1))
     y = _mixed(_OF_RESULT, list(y.reshape(*x.shape[:-1], -1)), 4)
     y = _mixed(_OF_RESULT, list(y), 2)
     return y.reshape(batch, rows * _TILE, columns * _TILE, -1)[:, :height, :width]
@@ -62,19 +62,47 @@ def convolve(
     images: jax.Array, kernel: jax.Array, *arguments: Any, least_work: int = _LEAST_WORK, **options: Any
 ) -> jax.Array:
     """A `conv_general_dilated` for Flax's 3 x 3 layers with zero padding and no stride."""
-    is_precise = jnp.finfo(images.dtype).bits >= 32
-    if jax.default_backend() == "cpu" and is_precise and images.size * kernel.shape[-1] >= least_work:
-        return by_tiles(images, kernel)
-    return jax.lax.conv_general_dilated(images, kernel, *arguments, **options)
+
+    def direct(images: jax.Array, kernel: jax.Array) -> jax.Array:
+        return jax.lax.conv_general_dilated(images, kernel, *arguments, **options)
+
+    if jnp.finfo(images.dtype).bits < 32 or images.size * kernel.shape[-1] < least_work:
+        return direct(images, kernel)
+    return jax.lax.platform_dependent(images, kernel, cpu=by_tiles, default=direct)
+
+
+def pointwise(images: jax.Array, kernel: jax.Array, *_: Any, **__: Any) -> jax.Array:
+    """A `dot_general` for Flax's linear layers on images (batch, row, column, in).
+
+    On a GPU it is a 1 x 1 convolution. XLA would fuse a product with the reordering of pixels after it, and
+    for most batches then fail to compile with "Couldn't find output tile sizes".
+    """
+
+    def as_convolution(images: jax.Array, kernel: jax.Array) -> jax.Array:
+        layout = ("NHWC", "HWIO", "NHWC")
+        return jax.lax.conv_general_dilated(
+            images, kernel[None, None], (1, 1), "VALID", dimension_numbers=layout
+        )
+
+    return jax.lax.platform_dependent(images, kernel, cpu=jnp.matmul, default=as_convolution)
+
+
+def _with_convolution(network: Network, convolution: Callable[..., jax.Array]) -> Network:
+    copy = nnx.clone(network)
+    for _, module in nnx.iter_graph(copy):
+        if isinstance(module, nnx.Conv):
+            module.conv_general_dilated = convolution
+    return copy
 
 
 def with_quick_gradients(network: Network) -> Network:
     """A copy, for a long run, in which small 3 x 3 layers go by tiles too."""
-    copy = nnx.clone(network)
-    for _, module in nnx.iter_graph(copy):
-        if isinstance(module, nnx.Conv):
-            module.conv_general_dilated = _in_training
-    return copy
+    return _with_convolution(network, _in_training)
+
+
+def without_tiles(network: Network) -> Network:
+    """A copy for a brief run, which would not repay their compiling."""
+    return _with_convolution(network, jax.lax.conv_general_dilated)
 
 
 _in_training = functools.partial(convolve, least_work=_LEAST_WORK_IN_TRAINING)

@@ -1,21 +1,22 @@
 """A prior's guide: the weights that fit its network into the sampler `fast`.
 
-Through them the network hears hints from the sampler, and leaves notes for the next step. The guide also
-holds the weights of that sampler's step parameters. Without its guide, a prior is a plain denoiser.
+Through them the network is conditioned on the sampler's iterates, and passes a hidden state to the next step.
+The guide also holds the weights of that sampler's step parameters. Without it, a prior is a plain denoiser.
+In a prior file, the weights for the input maps are named "hints", and those for the hidden state "notes".
 """
 
 from collections.abc import Mapping
 
 from jointdiff_jax.aliases import Array
 
-NOTES = 8  # maps in (-1, 1): how firm the answer is, how wrong it is likely to be, and the network's own
-HINTS = 6 + NOTES  # three complex maps of what the data asked for, and the last notes
-SITUATION = 12  # numbers that say how a run stands
+HIDDEN_MAPS = 8  # each in (-1, 1): the answer's precision, its expected error, and six that are learnt freely
+INPUT_MAPS = 6 + HIDDEN_MAPS  # three complex maps of what the data asked for, and the last hidden state
+CONDITIONING = 12  # numbers that say how a run stands
 _HIDDEN, _STEP_PARAMETERS = 16, 16
 STEP_SHAPES = {
     "base": (_STEP_PARAMETERS,),
-    "linear": (SITUATION, _STEP_PARAMETERS),
-    "hidden": (SITUATION, _HIDDEN),
+    "linear": (CONDITIONING, _STEP_PARAMETERS),
+    "hidden": (CONDITIONING, _HIDDEN),
     "output": (_HIDDEN, _STEP_PARAMETERS),
 }
 Guide = Mapping[str, Array]

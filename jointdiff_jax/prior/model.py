@@ -90,12 +90,15 @@ class Prior:
     def guided(
         self, image: jax.Array, sigma: jax.Array, hints: jax.Array, situation: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        """A complex image denoised with hints (row, column, HINTS), and notes (row, column, NOTES)."""
+        """Denoise a complex image, and also give the next hidden state (row, column, HIDDEN_MAPS).
+
+        `hints` are the guide's input maps (row, column, INPUT_MAPS), and `situation` is its conditioning.
+        """
         assert isinstance(self.network, CompactNet) and self.guide is not None
         images, hints = (self._padded(x[None]) for x in (jnp.stack([image.real, image.imag], axis=-1), hints))
         outputs = self.network.guided(images, jnp.full((1, 2), sigma), hints, situation, self.guide)
-        parts, notes = (x[0, : image.shape[0], : image.shape[1]] for x in outputs)
-        return jax.lax.complex(parts[..., 0], parts[..., 1]), notes
+        parts, hidden = (x[0, : image.shape[0], : image.shape[1]] for x in outputs)
+        return jax.lax.complex(parts[..., 0], parts[..., 1]), hidden
 
     def _padded(self, images: jax.Array) -> jax.Array:
         extra = [(0, -size % self.network.size_multiple) for size in images.shape[1:3]]

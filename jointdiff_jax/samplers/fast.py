@@ -9,29 +9,31 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jointdiff_jax.physics.foldover import field_of_view, fold
+from jointdiff_jax.aliases import PyTree
+from jointdiff_jax.physics.encoding import Encoding
 from jointdiff_jax.physics.masks import central_block
-from jointdiff_jax.physics.model import Measurement, energy, rss, unit_rss
+from jointdiff_jax.physics.model import Measurement, energy, on_canvas, rss, unit_rss
 from jointdiff_jax.prior.file import load_prior
-from jointdiff_jax.prior.guide import NOTES, Guide
+from jointdiff_jax.prior.guide import HIDDEN_MAPS, Guide
 from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.prior.schedule import Denoiser, geometric
+from jointdiff_jax.samplers import least_squares as linear
 from jointdiff_jax.samplers.first_coils import first_coils
-from jointdiff_jax.samplers.fold import Estimate, Sampler, position, run
-from jointdiff_jax.samplers.least_squares import ROUGHNESS, CoilProblem, Model, firmness, fit_coils, fit_image
+from jointdiff_jax.samplers.least_squares import CoilProblem, Data
+from jointdiff_jax.samplers.sampler import Estimate, Sampler, if_positive, progress, run
 from jointdiff_jax.samplers.step_parameters import (
     StepParameters,
     Weights,
+    conditioning,
     plain_weights,
-    situation,
     step_parameters,
 )
 
 _STEPS_WITHOUT_GUIDE = 16
 _REFERENCE_RIDGE = 1e-3
-_ANCHOR_NOISE, _CALM_STEPS = 1.5, 2  # more noise ranks errors better, but the bar then holds less evenly
+_CENTRE_NOISE, _CALM_STEPS = 1.5, 2  # more noise ranks errors better, but the bar then holds less evenly
 _USUAL_ERROR, _WIDEST_FORECAST = 0.01, 4.0
-_WIDEST_FIRMNESS = 3.0  # e-folds by which the network's first note can change the anchor's hold
+_WIDEST_PRECISION = 3.0  # e-folds by which the first hidden map can change the prox's weight
 
 
 @jax.tree_util.register_dataclass
@@ -56,37 +58,31 @@ class FastSettings:
         return self.row_margin, self.column_margin
 
 
-class Reference(NamedTuple):
-    """A separate scan under the same coils. It has an image of its own, which no prior sees."""
-
-    measurement: Measurement
-    image: jax.Array  # (canvas row, canvas column)
-
-
 class Coils(NamedTuple):
     coefficients: jax.Array  # (coil, order, order)
-    reference: Reference | None = None
+    # A separate scan under the same coils, and its own image, which no prior sees.
+    reference: tuple[Data, jax.Array] | None = None
 
 
 class Iterate(NamedTuple):
     """How one image stands. Maps are (canvas row, canvas column)."""
 
-    fitted: jax.Array  # the last image solve's answer
-    correction: jax.Array  # how far that solve moved from its anchor
-    denoised: jax.Array  # the prior's last answer
-    dual: jax.Array  # what the prior keeps removing and the data keep asking for
-    notes: jax.Array  # (..., NOTES): what a guided network tells the next step
+    fitted: jax.Array  # v: the last image solve's answer
+    correction: jax.Array  # u: how far that solve moved from the centre of its prox
+    denoised: jax.Array  # x: the prior's last answer
+    dual: jax.Array  # d: what the prior keeps removing and the data keep asking for
+    hidden: jax.Array  # h, (..., HIDDEN_MAPS): what a guided network tells the next step
     misfit: jax.Array  # (): the mean squared residual of a sample
 
 
 class Proposal(NamedTuple):
     """What the prior makes of an iterate."""
 
-    iterate: Iterate  # with its answer, dual and notes renewed
+    iterate: Iterate  # with x, d and h renewed
     learnt: StepParameters
     for_coils: jax.Array  # the image under which the coils are fitted
-    anchor: jax.Array  # what the next image solve is held to
-    weight: jax.Array  # and how firmly
+    centre: jax.Array  # of the prox that is the next image solve
+    weight: jax.Array  # of that prox
 
 
 class FastState(NamedTuple):
@@ -94,27 +90,34 @@ class FastState(NamedTuple):
     coils: Coils
 
 
-def first_iterate(
-    model: Model, sensitivities: jax.Array, image: jax.Array, settings: FastSettings
-) -> Iterate:
+def first_iterate(data: Data, sensitivities: jax.Array, image: jax.Array, settings: FastSettings) -> Iterate:
+    """One image solve, centred on the zero-filled `image`."""
     zero = jnp.zeros_like(image)
-    correction = fit_image(model, sensitivities, image, zero, settings.coupling * firmness(image))
-    misfit = model.misfit(model.residual(sensitivities * (image + correction)))
-    notes = jnp.zeros((*image.shape, NOTES), jnp.float32)
-    return Iterate(image + correction, correction, image, zero, notes, misfit)
+    correction = linear.fit_image(
+        data, sensitivities, image, zero, settings.coupling * linear.precision(image)
+    )
+    misfit = linear.misfit_of(data, data.residual(sensitivities * (image + correction)))
+    hidden = jnp.zeros((*image.shape, HIDDEN_MAPS), jnp.float32)
+    return Iterate(image + correction, correction, image, zero, hidden, misfit)
 
 
-def fast_start(key: jax.Array, measurement: Measurement, settings: FastSettings) -> FastState:
-    model = Model.of(measurement, settings.margins)
-    coefficients = first_coils(measurement, settings.margins)
-    sensitivities = unit_rss(model.basis.expand(coefficients))
-    iterate = first_iterate(model, sensitivities, model.combined(sensitivities), settings)
-    return FastState(iterate, Coils(coefficients))
+def sensitivities_of(data: Data, coils: Coils) -> jax.Array:
+    return unit_rss(linear.basis_for(data).expand(coils.coefficients))
 
 
-def _with_reference(state: FastState, reference: Measurement) -> FastState:
-    image = jnp.zeros_like(state.iterate.fitted)
-    return state._replace(coils=state.coils._replace(reference=Reference(reference, image)))
+def fast_start(key: jax.Array, data: Data, settings: FastSettings) -> FastState:
+    coils = Coils(first_coils(data))
+    sensitivities = sensitivities_of(data, coils)
+    return FastState(
+        first_iterate(data, sensitivities, linear.first_image(data, sensitivities), settings), coils
+    )
+
+
+def with_reference(state: PyTree, reference: Data) -> PyTree:
+    """For any state that has `coils`."""
+    return state._replace(
+        coils=state.coils._replace(reference=(reference, jnp.zeros_like(reference.zero_filled[0])))
+    )
 
 
 def guide_of(denoiser: object) -> Guide | None:
@@ -138,108 +141,129 @@ def _denoise(
     denoiser: Denoiser,
     noisy: jax.Array,
     sigma: jax.Array,
-    hints: jax.Array,
+    maps: jax.Array,
     index: jax.Array,
-    facts: jax.Array,
+    condition: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
-    """The image and notes. A new flip and shift at each step keep the network's errors from adding up."""
-    shifts = index // 2 % 8, index // 4 % 8
-    orders = [(jnp.arange(size) - shift) % size for size, shift in zip(noisy.shape, shifts, strict=True)]
-    orders = [jnp.where(index % 2 == 1, order[::-1], order) for order in orders]
+    """The image and the hidden state. A new flip and shift at each step keep errors from adding up."""
 
-    def moved(values: jax.Array, orders: list[jax.Array]) -> jax.Array:
-        for axis, order in enumerate(orders):
-            values = jnp.take(values, order, axis, mode="clip", unique_indices=True)
+    def moved(values: jax.Array, direction: int) -> jax.Array:
+        for axis, shift in enumerate((index // 2 % 8, index // 4 % 8)):
+            places = jnp.arange(size := noisy.shape[axis])
+            order = jnp.where(index % 2 == 1, -1 - places - shift, places - direction * shift) % size
+            values = values.at[(slice(None),) * axis + (order,)].get(
+                mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+            )
         return values
 
-    noisy, hints = moved(noisy, orders), moved(hints, orders)
     if isinstance(denoiser, Prior) and denoiser.guide:
-        denoised, notes = denoiser.guided(noisy, sigma, hints, facts)
-    else:
-        denoised, notes = _within_its_window(denoiser, noisy, sigma), jnp.zeros_like(hints[..., :NOTES])
-    back = [jnp.argsort(order) for order in orders]
-    return moved(denoised, back), moved(notes, back)
+        denoised, hidden = denoiser.guided(moved(noisy, 1), sigma, moved(maps, 1), condition)
+        return moved(denoised, -1), moved(hidden, -1)
+    denoised = _within_its_window(denoiser, moved(noisy, 1), sigma)
+    return moved(denoised, -1), jnp.zeros_like(maps[..., :HIDDEN_MAPS])
+
+
+def _input_maps(last: Iterate, sigma: jax.Array) -> jax.Array:
+    """For a guide: u, d and v - x in units of sigma, softly bounded at 4, and h."""
+    moves = jnp.stack([last.correction, last.dual, last.fitted - last.denoised], -1) * (1 / sigma)
+    moves = jnp.concatenate([moves.real, moves.imag], -1)
+    return jnp.concatenate([moves * jax.lax.rsqrt(1 + moves**2 / 16), last.hidden], -1)
 
 
 def propose(
     key: jax.Array,
     last: Iterate,
     index: jax.Array,
-    model: Model,
+    data: Data,
     coils: Coils,
     denoiser: Denoiser,
     settings: FastSettings,
     weights: Weights | None = None,
 ) -> Proposal:
-    """`weights` replace those of the step parameters that go with the denoiser."""
-    facts = situation(
+    """The prior's half of a step: ADMM with a damped dual variable and momentum, whose factors are learnt.
+
+        x', h' = denoise(v + d + temperature sigma z, sigma)
+        d'     = dual_memory (d + v - x')
+        centre = x' - dual_weight d' + momentum (x' - x)
+        weight = coupling precision(x') exp(3 h'[0])
+
+    `weights` replace those of the step parameters that go with the denoiser.
+    """
+    condition = conditioning(
         index,
         settings.steps,
         misfit=last.misfit,
         moved=energy(last.correction).mean(),
-        coverage=model.measurement.fourier.coverage(),
+        coverage=data.fourier.coverage(),
         coils=len(coils.coefficients),
-        folds=any(model.margins),
-        has_reference=coils.reference is not None,
+        folds=data.fourier.fold_over.is_in_use,
+        has_reference=coils.reference is not None and coils.reference[0].fourier.coverage() > 0,
         temperature=settings.temperature,
     )
-    learnt = step_parameters(weights or guide_of(denoiser) or plain_weights(), facts)
+    learnt = step_parameters(weights or guide_of(denoiser) or plain_weights(), condition)
     last_sigma = jnp.sqrt(settings.sigma_end**2 + learnt.noise_weight * settings.noise_weight * last.misfit)
-    sigma = learnt.sigma * geometric(settings.sigma_start, last_sigma, position(index, settings.steps))
-    shape, kind = last.fitted.shape, last.fitted.dtype
-    noise = jax.lax.cond(
-        settings.temperature > 0, lambda: jax.random.normal(key, shape, kind), lambda: jnp.zeros(shape, kind)
+    sigma = learnt.sigma * geometric(settings.sigma_start, last_sigma, progress(index, settings.steps))
+    noise = if_positive(
+        settings.temperature,
+        lambda: settings.temperature * jax.random.normal(key, last.fitted.shape, last.fitted.dtype),
+        lambda: jnp.zeros_like(last.fitted),
     )
-    noisy = last.fitted + last.dual + settings.temperature * sigma * 2**0.5 * noise
-    sigma *= jnp.hypot(1, settings.temperature)
-    moves = jnp.stack([last.correction, last.dual, last.fitted - last.denoised], -1) * (1 / sigma)
-    moves = jnp.concatenate([moves.real, moves.imag], -1)
-    hints = jnp.concatenate([moves * jax.lax.rsqrt(1 + moves**2 / 16), last.notes], -1)
-    denoised, notes = _denoise(denoiser, learnt.gain * noisy, learnt.gain * sigma, hints, index, facts)
+    noisy = last.fitted + last.dual + sigma * 2**0.5 * noise
+    sigma *= (1 + settings.temperature**2) ** 0.5
+    maps = _input_maps(last, sigma)
+    denoised, hidden = _denoise(denoiser, learnt.gain * noisy, learnt.gain * sigma, maps, index, condition)
     denoised *= 1 / learnt.gain
 
     dual = jnp.tanh(learnt.dual_memory) * (last.dual + last.fitted - denoised)
-    hold = firmness(denoised, share=learnt.doubt_share, floor=learnt.doubt_floor, power=learnt.doubt_power)
-    weight = learnt.coupling * settings.coupling * hold * jnp.exp(_WIDEST_FIRMNESS * notes[..., 0])
-    anchor = denoised - learnt.dual_weight * dual + learnt.momentum * (denoised - last.denoised)
-    # A guided network removes nearly all noise from its input, so samples also differ where it is unsure.
-    unrest = _ANCHOR_NOISE * settings.temperature * (index + _CALM_STEPS < settings.steps)
-    freedom = jax.lax.stop_gradient(jax.lax.rsqrt(weight))
-    anchor += unrest * forecast_of(model, notes).mean() * freedom / freedom.mean() * noise[::-1]
-    for_coils = denoised + learnt.between * (last.fitted - denoised)
+    centre = denoised - learnt.dual_weight * dual + learnt.momentum * (denoised - last.denoised)
+    weight = linear.precision(
+        denoised, share=learnt.variance_share, floor=learnt.variance_floor, power=learnt.variance_power
+    )
+    weight *= learnt.coupling * settings.coupling * jnp.exp(_WIDEST_PRECISION * hidden[..., 0])
+
+    def perturbed() -> jax.Array:
+        """A guided network removes nearly all noise, so samples must also differ where it is unsure."""
+        level = _CENTRE_NOISE * (index + _CALM_STEPS < settings.steps) * forecast_of(data, hidden).mean()
+        deviation = jax.lax.stop_gradient(jax.lax.rsqrt(weight))
+        return centre + level * deviation / deviation.mean() * noise[::-1]
+
     return Proposal(
-        last._replace(denoised=denoised, dual=dual, notes=notes), learnt, for_coils, anchor, weight
+        last._replace(denoised=denoised, dual=dual, hidden=hidden),
+        learnt,
+        denoised + learnt.between * (last.fitted - denoised),
+        if_positive(settings.temperature, perturbed, lambda: centre),
+        weight,
     )
 
 
 def refit_coils(
-    model: Model,
+    data: Data,
     coils: Coils,
     problem: CoilProblem,
     misfit: jax.Array,
     learnt: StepParameters,
     smoothness: float,
 ) -> Coils:
-    coefficients, reference = coils
+    """Towards argmin_a D(x, B a) + reference_weight D_reference(B a) + sum penalty |a|^2."""
+    (coefficients, reference), basis = coils, linear.basis_for(data)
     if reference is not None:
-        other, maps = model._replace(measurement=reference.measurement), model.basis.expand(coefficients)
-        seen = fit_image(
-            other, unit_rss(maps), jnp.zeros_like(reference.image), reference.image, _REFERENCE_RIDGE
-        )
+        (scan, image), maps = reference, basis.expand(coefficients)
+        image = linear.fit_image(scan, unit_rss(maps), jnp.zeros_like(image), image, _REFERENCE_RIDGE)
         problem = problem.plus(
-            CoilProblem.of(other, seen, other.residual(maps * seen)), learnt.reference_weight
+            CoilProblem.of(scan, image, scan.residual(maps * image)), learnt.reference_weight
         )
-        reference = reference._replace(image=seen)
-    penalty = smoothness * (learnt.coil_penalty + learnt.coil_penalty_per_misfit * misfit) * ROUGHNESS
-    change = fit_coils(model.basis, problem, coefficients, penalty)
+        reference = scan, image
+    penalty = smoothness * (learnt.coil_penalty + learnt.coil_penalty_per_misfit * misfit) * linear.ROUGHNESS
+    change = linear.fit_coils(basis, problem, coefficients, penalty)
     return Coils(coefficients + learnt.coil_stride * change, reference)
 
 
-def refit_image(model: Model, sensitivities: jax.Array, proposal: Proposal, misfit: jax.Array) -> Iterate:
+def refit_image(data: Data, sensitivities: jax.Array, proposal: Proposal, misfit: jax.Array) -> Iterate:
+    """Towards v = argmin_v D(v, c) + weight |v - centre|^2."""
     guess = proposal.learnt.warm_start * proposal.iterate.correction
-    correction = fit_image(model, sensitivities, proposal.anchor, guess, proposal.weight)
+    correction = linear.fit_image(data, sensitivities, proposal.centre, guess, proposal.weight)
     return proposal.iterate._replace(
-        fitted=proposal.anchor + correction, correction=correction, misfit=misfit
+        fitted=proposal.centre + correction, correction=correction, misfit=misfit
     )
 
 
@@ -247,48 +271,52 @@ def fast_step(
     key: jax.Array,
     state: FastState,
     index: jax.Array,
-    measurement: Measurement,
+    data: Data,
     denoiser: Denoiser,
     settings: FastSettings,
     weights: Weights | None = None,
 ) -> FastState:
-    model = Model.of(measurement, settings.margins)
-    proposal = propose(key, state.iterate, index, model, state.coils, denoiser, settings, weights)
-    residual = model.residual(model.basis.expand(state.coils.coefficients) * proposal.for_coils)
-    misfit, problem = model.misfit(residual), CoilProblem.of(model, proposal.for_coils, residual)
-    coils = refit_coils(model, state.coils, problem, misfit, proposal.learnt, settings.coil_smoothness)
-    sensitivities = unit_rss(model.basis.expand(coils.coefficients))
-    return FastState(refit_image(model, sensitivities, proposal, misfit), coils)
+    """`propose`, `refit_coils` and `refit_image`, each on the newest iterate."""
+    proposal = propose(key, state.iterate, index, data, state.coils, denoiser, settings, weights)
+    residual = data.residual(linear.basis_for(data).expand(state.coils.coefficients) * proposal.for_coils)
+    misfit, problem = linear.misfit_of(data, residual), CoilProblem.of(data, proposal.for_coils, residual)
+    coils = refit_coils(data, state.coils, problem, misfit, proposal.learnt, settings.coil_smoothness)
+    return FastState(refit_image(data, sensitivities_of(data, coils), proposal, misfit), coils)
 
 
-def estimate_of(model: Model, coils: Coils, image: jax.Array) -> Estimate:
-    sensitivities = unit_rss(model.basis.expand(coils.coefficients))
-    coil_images = fold(sensitivities * image, model.margins)
-    return Estimate(rss(coil_images), field_of_view(sensitivities, model.margins), coil_images)
+def estimate_of(data: Data, coils: Coils, image: jax.Array) -> Estimate:
+    sensitivities, fold_over = sensitivities_of(data, coils), data.fourier.fold_over
+    coil_images = fold_over.forward(sensitivities * image)
+    return Estimate(rss(coil_images), fold_over.crop(sensitivities), coil_images)
 
 
-def _estimate(state: FastState, measurement: Measurement, settings: FastSettings) -> Estimate:
-    return estimate_of(Model.of(measurement, settings.margins), state.coils, state.iterate.fitted)
+def forecast_of(data: Data, hidden: jax.Array) -> jax.Array:
+    """The mean error that a guided network expects, from its second hidden map."""
+    return (
+        _USUAL_ERROR * jnp.exp(_WIDEST_FORECAST * data.fourier.fold_over.crop(hidden[..., 1])) * hidden.any()
+    )
 
 
-def forecast_of(model: Model, notes: jax.Array) -> jax.Array:
-    """The mean error that a guided network expects, from its second note."""
-    note = field_of_view(notes[..., 1], model.margins)
-    return _USUAL_ERROR * jnp.exp(_WIDEST_FORECAST * note) * notes.any()
+FAST: Sampler[FastState, FastSettings] = Sampler(
+    fast_start,
+    fast_step,
+    lambda state, data, _: estimate_of(data, state.coils, state.iterate.fitted),
+    with_reference,
+    lambda state, data: forecast_of(data, state.iterate.hidden),
+)
 
 
-def _forecast(state: FastState, measurement: Measurement, settings: FastSettings) -> jax.Array:
-    return forecast_of(Model.of(measurement, settings.margins), state.iterate.notes)
-
-
-FAST = Sampler(fast_start, fast_step, _estimate, _with_reference, _forecast)
+def with_margins(measurement: Measurement, settings: FastSettings) -> Data:
+    encoding = Encoding.of(measurement.fourier, measurement.zero_filled.shape, settings.margins)
+    return on_canvas(measurement, encoding)
 
 
 def sample_fast(
     key: jax.Array, measurement: Measurement, denoiser: Denoiser, *, settings: FastSettings | None = None
 ) -> Estimate:
-    """The whole sampler for one slice as a pure function, ready for `jax.jit` and `jax.vmap`.
+    """The bare sampler for one slice, as a pure function. `solve` is the whole reconstruction.
 
     The denoiser is given complex images.
     """
-    return run(FAST, key, measurement, denoiser, settings or FastSettings(steps=default_steps(denoiser)))
+    settings = settings or FastSettings(steps=default_steps(denoiser))
+    return run(FAST, key, with_margins(measurement, settings), denoiser, settings)

@@ -1,4 +1,7 @@
-"""The two linear halves of the joint problem: the image for fixed coils, and the coils for fixed images."""
+"""The two linear halves of the joint problem: the image for fixed coils, and the coils for fixed images.
+
+Images and coils lie on the encoding's canvas, and D(x, c) = |E(c x) - y|^2 is the data fit under weights W.
+"""
 
 from typing import NamedTuple
 
@@ -7,72 +10,56 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jointdiff_jax.physics.coil_basis import CoilBasis, roughness
+from jointdiff_jax.physics.encoding import Encoding
 from jointdiff_jax.physics.filters import blur
-from jointdiff_jax.physics.foldover import Margins, extend, field_of_view, fold
-from jointdiff_jax.physics.fourier import CartesianFourier
+from jointdiff_jax.physics.linear_algebra import LinearMap, conjugate_gradient
 from jointdiff_jax.physics.model import Measurement, energy
-from jointdiff_jax.samplers.conjugate_gradient import LinearMap, conjugate_gradient
 
-WIDEST_MARGIN = 0.25
 ROUGHNESS = roughness(knee=1.7, power=2.3)
 _IMAGE_ITERATIONS = 4
 _COIL_ITERATIONS = 2
 
+Data = Measurement[Encoding]
 
-class Model(NamedTuple):
-    """The data fit, for coil images (coil, row, column) on a canvas with room for fold-over."""
 
-    measurement: Measurement
-    margins: Margins
-    basis: CoilBasis
+def basis_for(data: Data) -> CoilBasis:
+    return CoilBasis.over(data.fourier.fold_over)
 
-    @classmethod
-    def of(cls, measurement: Measurement, shares: tuple[float, float]) -> "Model":
-        """`shares` are the margins as parts of the field of view. Only Cartesian data fold."""
-        shape = measurement.zero_filled.shape[-2:]
-        folds = isinstance(measurement.fourier, CartesianFourier)
-        rows, columns = (
-            4 * round(min(share, WIDEST_MARGIN) * size / 4) if folds else 0
-            for share, size in zip(shares, shape, strict=True)
-        )
-        return cls(measurement, (rows, columns), CoilBasis.over(shape, (rows, columns)))
 
-    def normal(self, canvas: jax.Array) -> jax.Array:
-        return extend(self.measurement.fourier.normal(fold(canvas, self.margins)), self.margins)
-
-    def residual(self, canvas: jax.Array) -> jax.Array:
-        return extend(self.measurement.residual(fold(canvas, self.margins)), self.margins)
-
-    def misfit(self, residual: jax.Array) -> jax.Array:
-        """The mean square of a sample's residual."""
-        coverage = jnp.maximum(self.measurement.fourier.coverage(), 1e-9)
-        return energy(field_of_view(residual, self.margins)).mean() / coverage
-
-    def combined(self, sensitivities: jax.Array) -> jax.Array:
-        """The zero-filled image, with empty margins."""
-        return combine(sensitivities, extend(self.measurement.zero_filled, self.margins, "constant"))
+def misfit_of(data: Data, residual: jax.Array) -> jax.Array:
+    """The mean square of a sample's residual."""
+    return energy(data.fourier.fold_over.crop(residual)).mean() / jnp.maximum(data.fourier.coverage(), 1e-9)
 
 
 def combine(coils: jax.Array, coil_images: jax.Array) -> jax.Array:
     return (coils.conj() * coil_images).sum(0)
 
 
-def firmness(
+def first_image(data: Data, sensitivities: jax.Array) -> jax.Array:
+    """The zero-filled image, with empty margins."""
+    fold_over = data.fourier.fold_over
+    return fold_over.pad(fold_over.crop(combine(sensitivities, data.zero_filled)))
+
+
+def precision(
     image: jax.Array, *, share: ArrayLike = 0.05, floor: ArrayLike = 2e-5, power: ArrayLike = 0.36
 ) -> jax.Array:
-    """Near 1. A prior is sure of air and flat tissue and unsure of edges, so there the data may act."""
+    """The prior's relative precision mean(v) / v, where v = (detail^2 + share |x|^2 + floor)^power.
+
+    A prior is sure of air and flat tissue and unsure of edges, so there the data may act.
+    """
     detail = energy(image - blur(image, 1.5)) + share * energy(image)
-    doubt = jnp.exp(power * jnp.log(blur(detail, 0.8) + floor))  # XLA does not vectorise a power
-    return doubt.mean() / doubt
+    variance = jnp.exp(power * jnp.log(blur(detail, 0.8) + floor))  # XLA does not vectorise a power
+    return variance.mean() / variance
 
 
 def fit_image(
-    model: Model, sensitivities: jax.Array, anchor: jax.Array, guess: jax.Array, weight: jax.Array | float
+    data: Data, sensitivities: jax.Array, centre: jax.Array, guess: jax.Array, weight: jax.Array | float
 ) -> jax.Array:
-    """From `guess`, approach the u that minimises the data fit of anchor + u, plus weight |u|^2."""
+    """The prox of the data fit: from `guess`, approach argmin_u D(centre + u, c) + weight |u|^2."""
     return guess + conjugate_gradient(
-        lambda image: combine(sensitivities, model.normal(sensitivities * image)) + weight * image,
-        combine(sensitivities, model.residual(sensitivities * (anchor + guess))) - weight * guess,
+        lambda image: combine(sensitivities, data.fourier.normal(sensitivities * image)) + weight * image,
+        combine(sensitivities, data.residual(sensitivities * (centre + guess))) - weight * guess,
         lambda residual: residual * (1 / (1 + weight)),
         _IMAGE_ITERATIONS,
     )
@@ -86,10 +73,11 @@ class CoilProblem(NamedTuple):
     curvature: LinearMap
 
     @classmethod
-    def of(cls, model: Model, image: jax.Array, residual: jax.Array) -> "CoilProblem":
-        return cls(
-            energy(image), image.conj() * residual, lambda coils: image.conj() * model.normal(image * coils)
-        )
+    def of(cls, data: Data, image: jax.Array, residual: jax.Array) -> "CoilProblem":
+        def curvature(coils: jax.Array) -> jax.Array:
+            return image.conj() * data.fourier.normal(image * coils)
+
+        return cls(energy(image), image.conj() * residual, curvature)
 
     def plus(self, other: "CoilProblem", weight: jax.Array) -> "CoilProblem":
         return CoilProblem(
@@ -106,7 +94,7 @@ def fit_coils(
     penalty: jax.Array,
     preconditioner: LinearMap | None = None,
 ) -> jax.Array:
-    """A change of the coefficients towards the minimum of the data fit + sum penalty |coefficient|^2."""
+    """A change of the coefficients a towards argmin_a D(x, B a) + sum penalty |a|^2."""
     return conjugate_gradient(
         lambda change: basis.project(problem.curvature(basis.expand(change))) + penalty * change,
         basis.project(problem.descent) - penalty * coefficients,

@@ -4,6 +4,7 @@ docs/method.md lists where this departs from the printed algorithm, and why.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,10 +12,18 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jointdiff_jax.physics.filters import blur
-from jointdiff_jax.physics.model import Measurement, coil_gradient, energy, image_gradient, rss, unit_rss
+from jointdiff_jax.physics.model import (
+    Measurement,
+    coil_gradient,
+    energy,
+    image_gradient,
+    phasor,
+    rss,
+    unit_rss,
+)
 from jointdiff_jax.physics.sine import smooth_coils
 from jointdiff_jax.prior.schedule import Denoiser, geometric, score
-from jointdiff_jax.samplers.fold import Estimate, Sampler, position, run
+from jointdiff_jax.samplers.sampler import Estimate, Sampler, if_positive, progress, run
 
 _MU_PIXELS = 256**2
 _LEAST_CURVATURE = 0.25
@@ -79,7 +88,10 @@ class PaperState(NamedTuple):
 def predictor_step(
     key: jax.Array, image: jax.Array, denoiser: Denoiser, sigma: jax.Array, next_sigma: ArrayLike
 ) -> jax.Array:
-    """One step of the reverse SDE. The step to `next_sigma` = 0 gives the denoised image."""
+    """One step of the reverse SDE: x + v score(x) + sqrt(v) z, with v = sigma^2 - next_sigma^2.
+
+    The step to `next_sigma` = 0 has no noise z, and gives the denoised image.
+    """
     variance = sigma**2 - next_sigma**2
     noise = jnp.where(jnp.greater(next_sigma, 0), jnp.sqrt(jnp.maximum(variance, 0)), 0)
     return image + variance * score(denoiser, image, sigma) + noise * jax.random.normal(key, image.shape)
@@ -88,14 +100,14 @@ def predictor_step(
 def corrector_step(
     key: jax.Array, image: jax.Array, denoiser: Denoiser, sigma: jax.Array, snr: ArrayLike
 ) -> jax.Array:
-    """One Langevin step of size 2 r^2 |z|^2 / |score|^2."""
+    """One Langevin step: x + e score(x) + sqrt(2 e) z, with e = 2 snr^2 |z|^2 / |score|^2."""
     noise, gradient = jax.random.normal(key, image.shape), score(denoiser, image, sigma)
     size = 2 * snr**2 * jnp.sum(noise**2) / jnp.maximum(jnp.sum(gradient**2), 1e-20)
     return image + size * gradient + jnp.sqrt(2 * size) * noise
 
 
 def data_step(image: jax.Array, coils: jax.Array, measurement: Measurement, size: ArrayLike) -> jax.Array:
-    """A gradient step of size lambda on the data fit in the image."""
+    """A gradient step on the data fit in the image: x - size dD/dx."""
     return image - size * image_gradient(measurement, image, coils)
 
 
@@ -112,7 +124,7 @@ def coil_step(
     adaptive: ArrayLike = False,
     turn: ArrayLike = 1.0,
 ) -> jax.Array:
-    """A gradient step on the data fit in the coils, then the smoothing prox of weight mu.
+    """A gradient step on the data fit in the coils, then the smoothing prox: prox_mu(c - mu dD/dc).
 
     The step has size mu, capped where it would diverge. If `adaptive`, each pixel's step is the inverse of
     its curvature x^2 / |c|^2, mu holds for 256 x 256 pixels and grows with their number, and the coils are
@@ -134,7 +146,7 @@ def _turn_step(
     """The phase of the complex image after a data step, blurred. Coils cannot hold that of fat and water."""
     unit = unit_rss(coils)
     moved = image * turn + (unit.conj() * measurement.residual(unit * (image * turn))).sum(0)
-    return jnp.exp(1j * jnp.angle(blur(image * moved, jnp.maximum(width, 0.1))))
+    return phasor(blur(image * moved, jnp.maximum(width, 0.1)))
 
 
 def _window(shape: tuple[int, ...], side: int) -> tuple[slice, ...]:
@@ -163,10 +175,10 @@ def paper_step(
 ) -> PaperState:
     """Predictor, data step, correctors, data step, coil step; each acts on the newest iterate."""
     predictor_key, corrector_key, *padding_keys = jax.random.split(key, 4)
-    now, is_last = position(index, settings.steps), index == settings.steps - 1
+    now, is_last = progress(index, settings.steps), index == settings.steps - 1
     sigma = geometric(settings.sigma_start, settings.sigma_end, index / jnp.maximum(settings.steps - 1, 1))
-    next_sigma = geometric(settings.sigma_start, settings.sigma_end, position(index + 1, settings.steps))
-    next_sigma = jnp.where(is_last, 0, next_sigma)
+    next_sigma = geometric(settings.sigma_start, settings.sigma_end, progress(index + 1, settings.steps))
+    next_sigma, corrector_sigma = jnp.where(is_last, 0, next_sigma), next_sigma
     data_size = geometric(settings.lambda_start, settings.lambda_end, now)
     window = _window(state.image.shape, settings.window)
 
@@ -177,17 +189,19 @@ def paper_step(
 
     def correct(count: jax.Array, centre: jax.Array) -> jax.Array:
         return corrector_step(
-            jax.random.fold_in(corrector_key, count), centre, denoiser, next_sigma, settings.snr
+            jax.random.fold_in(corrector_key, count), centre, denoiser, corrector_sigma, settings.snr
         )
 
     centre = predictor_step(predictor_key, state.image[window], denoiser, sigma, next_sigma)
     centre = pad_and_fit(padding_keys[0], centre)[window]
-    centre = jax.lax.fori_loop(0, jnp.where(is_last, 0, settings.corrector_steps), correct, centre)
+    # A choice around a loop of fixed length, since a loop whose length varies has no gradient.
+    corrected = functools.partial(jax.lax.fori_loop, 0, settings.corrector_steps, correct)
+    centre = jax.lax.cond(is_last, lambda centre: centre, corrected, centre)
     image = pad_and_fit(padding_keys[1], centre)
     mu = geometric(settings.mu_start, settings.mu_end, now)
     coils = coil_step(image, state.coils, measurement, mu, adaptive=settings.adaptive_coils, turn=state.turn)
-    turn = jax.lax.cond(
-        settings.fine_phase > 0,
+    turn = if_positive(
+        settings.fine_phase,
         lambda: _turn_step(image, coils, state.turn, measurement, settings.fine_phase),
         lambda: state.turn,
     )

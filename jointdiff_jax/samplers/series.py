@@ -13,198 +13,175 @@ import jax.numpy as jnp
 
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.physics.filters import blur
-from jointdiff_jax.physics.fourier import CartesianFourier
-from jointdiff_jax.physics.model import Measurement, energy, unit_rss
+from jointdiff_jax.physics.model import Measurement, energy, phasor
 from jointdiff_jax.prior.schedule import Denoiser
 from jointdiff_jax.samplers import fast, temporal
+from jointdiff_jax.samplers import least_squares as linear
 from jointdiff_jax.samplers.first_coils import first_coils
-from jointdiff_jax.samplers.fold import Estimate, Sampler, run
-from jointdiff_jax.samplers.least_squares import CoilProblem, Model, combine
+from jointdiff_jax.samplers.least_squares import CoilProblem, Data
+from jointdiff_jax.samplers.sampler import Estimate, Sampler, run
 
-_TURN_WIDTH = 1 / 6  # of the field of view
+_PHASE_WIDTH = 1 / 6  # of the field of view
 _NOISE_OVER_MISFIT = 0.4  # more gives a higher PSNR, and takes contrast from a change in one frame
-_FIRMNESS, _HOLD, _WARM_START = 10.0, 0.25, 0.7  # in the shared correction, and after it
+_PRECISION, _WEIGHT, _WARM_START = 10.0, 0.25, 0.7  # factors in the shared correction, and after it
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SeriesSettings(fast.FastSettings):
-    coupled: bool = dataclasses.field(
-        default=True, metadata={"static": True}
-    )  # False: only the coils are shared
+    """With `coupled` false, the frames share only their coils."""
+
+    coupled: bool = dataclasses.field(default=True, metadata={"static": True})
 
 
 class SeriesState(NamedTuple):
     iterates: fast.Iterate  # with a leading frame axis
-    turns: (
-        jax.Array
-    )  # (frame, canvas row, canvas column): a frame's smooth phase, which the priors are spared
+    phases: jax.Array  # (frame, canvas row, canvas column): smooth phase factors, which the priors are spared
     coils: fast.Coils
+
+
+def frame_of(stack: PyTree, index: int | jax.Array) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], stack)
 
 
 def over_frames(function: Callable[..., PyTree], *stacks: PyTree) -> PyTree:
     """`vmap`, but in turn on a CPU, whose cache holds about one frame."""
-    if jax.default_backend() == "cpu":
-        return jax.lax.map(lambda own: function(*own), stacks)
-    return jax.vmap(function)(*stacks)
+    if len(jax.tree.leaves(stacks)[0]) == 1:
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*frame_of(stacks, 0)))
+    one = jax.jit(lambda frame: function(*frame))  # traced once for both kinds of platform
+    return jax.lax.platform_dependent(stacks, cpu=functools.partial(jax.lax.map, one), default=jax.vmap(one))
 
 
-def _frame(stack: PyTree, index: int | jax.Array) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], stack)
-
-
-def _brightness(measurements: Measurement) -> jax.Array:
+def _brightness(frames: Data) -> jax.Array:
     """(frame,): each frame has a scale of its own, and this takes it to a common one."""
-    has_signal = measurements.zero_filled.any((1, 2, 3))
-    scales = measurements.scale * has_signal
+    has_signal = frames.zero_filled.any((1, 2, 3))
+    scales = frames.scale * has_signal
     return jnp.maximum(scales / jnp.where(has_signal.any(), scales.max(), 1), 1e-6)
 
 
-def _precision(measurements: Measurement, misfits: jax.Array) -> jax.Array:
-    """(frame,): its say in the coils. A bright frame that fits badly must not spoil them for the others."""
-    return jnp.where(measurements.zero_filled.any((1, 2, 3)), 1 / jnp.maximum(misfits, 1e-12), 1e-12)
-
-
-def _for_first_coils(measurements: Measurement) -> Measurement:
+def _for_first_coils(frames: Data) -> Data:
     """The strongest frame. Off the grid, few spokes show too little, so there it is the frames' mean."""
-    images = measurements.zero_filled
-    best = _frame(measurements, jnp.argmax(energy(images).sum((1, 2, 3)) * _brightness(measurements) ** 2))
-    if isinstance(best.fourier, CartesianFourier):
+    images = frames.zero_filled
+    best = frame_of(frames, jnp.argmax(energy(images).sum((1, 2, 3)) * _brightness(frames) ** 2))
+    if best.fourier.is_cartesian:
         return best
     overlaps = (images.conj() * best.zero_filled).sum((1, 2, 3), keepdims=True)
-    return best._replace(zero_filled=(images * jnp.sign(overlaps)).mean(0))
+    return best._replace(zero_filled=(images * phasor(overlaps)).mean(0))
 
 
 def _start(
-    key: jax.Array, measurements: Measurement, settings: SeriesSettings, coefficients: jax.Array | None = None
+    key: jax.Array, frames: Data, settings: fast.FastSettings, *, coefficients: jax.Array | None
 ) -> SeriesState:
-    if coefficients is None:
-        coefficients = first_coils(_for_first_coils(measurements), settings.margins)
-    sensitivities = unit_rss(Model.of(_frame(measurements, 0), settings.margins).basis.expand(coefficients))
+    coils = fast.Coils(first_coils(_for_first_coils(frames)) if coefficients is None else coefficients)
+    sensitivities = fast.sensitivities_of(frames, coils)
 
-    def start(measurement: Measurement) -> tuple[fast.Iterate, jax.Array]:
-        model = Model.of(measurement, settings.margins)
-        image = model.combined(sensitivities)
-        turn = jnp.exp(1j * jnp.angle(blur(image, _TURN_WIDTH * max(measurement.zero_filled.shape[1:]))))
-        return fast.first_iterate(model, sensitivities * turn, image * turn.conj(), settings), turn
+    def start(frame: Data) -> tuple[fast.Iterate, jax.Array]:
+        image = linear.first_image(frame, sensitivities)
+        phase = phasor(blur(image, _PHASE_WIDTH * max(frame.fourier.shape)))
+        return fast.first_iterate(frame, sensitivities * phase, image * phase.conj(), settings), phase
 
-    iterates, turns = over_frames(start, measurements)
-    return SeriesState(iterates, turns, fast.Coils(coefficients))
-
-
-def _with_reference(state: SeriesState, references: Measurement) -> SeriesState:
-    reference = fast.Reference(_frame(references, 0), jnp.zeros_like(state.turns[0]))
-    return state._replace(coils=state.coils._replace(reference=reference))
+    iterates, phases = over_frames(start, frames)
+    return SeriesState(iterates, phases, coils)
 
 
 def _coupled(
-    proposals: fast.Proposal,
-    state: SeriesState,
-    first: Model,
-    measurements: Measurement,
-    maps: jax.Array,
-    misfits: jax.Array,
+    proposals: fast.Proposal, state: SeriesState, frames: Data, maps: jax.Array, misfits: jax.Array
 ) -> fast.Proposal:
-    """The proposals, with anchors that the other frames have informed."""
-    brightness = _brightness(measurements)[:, None, None]
+    """The proposals, with centres that the other frames have informed: see `temporal`."""
+    brightness = _brightness(frames)[:, None, None]
 
-    def through(operator: Callable[[Model, jax.Array], jax.Array], images: jax.Array) -> jax.Array:
-        def one(image: jax.Array, turn: jax.Array, own: Measurement) -> jax.Array:
-            return turn.conj() * combine(
-                maps, operator(first._replace(measurement=own), maps * (turn * image))
-            )
+    def through(operator: Callable[[Data, jax.Array], jax.Array], images: jax.Array) -> jax.Array:
+        def one(image: jax.Array, phase: jax.Array, frame: Data) -> jax.Array:
+            return phase.conj() * linear.combine(maps, operator(frame, maps * (phase * image)))
 
-        return over_frames(one, images, state.turns, measurements)
+        return over_frames(one, images, state.phases, frames)
 
     fitted = brightness * state.iterates.fitted
     covariance = temporal.local_covariance(fitted)
-    doubt = (misfits * brightness.ravel() ** 2).mean() + energy(
-        fitted - brightness * proposals.iterate.denoised
-    ).mean()
-    anchors = temporal.shrunk(brightness * proposals.anchor, covariance, _NOISE_OVER_MISFIT * doubt)
-    anchors += temporal.shared_correction(
+    variance = (misfits * brightness.ravel() ** 2).mean()
+    variance += energy(fitted - brightness * proposals.iterate.denoised).mean()
+    centres = temporal.shrunk(brightness * proposals.centre, covariance, _NOISE_OVER_MISFIT * variance)
+    centres += temporal.shared_correction(
         covariance,
-        jax.lax.rsqrt(1 + _FIRMNESS * proposals.weight),
-        functools.partial(through, Model.normal),
-        brightness * through(Model.residual, anchors / brightness),
-        _HOLD * proposals.weight.mean(),
+        jax.lax.rsqrt(1 + _PRECISION * proposals.weight),
+        functools.partial(through, lambda frame, coil_images: frame.fourier.normal(coil_images)),
+        brightness * through(Measurement.residual, centres / brightness),
+        _WEIGHT * proposals.weight.mean(),
     )
     learnt = proposals.learnt._replace(warm_start=_WARM_START * proposals.learnt.warm_start)
-    return proposals._replace(anchor=anchors / brightness, learnt=learnt)
+    return proposals._replace(centre=centres / brightness, learnt=learnt)
 
 
 def _step(
     key: jax.Array,
     state: SeriesState,
     index: jax.Array,
-    measurements: Measurement,
+    frames: Data,
     denoiser: Denoiser,
-    settings: SeriesSettings,
+    settings: fast.FastSettings,
     *,
-    holds_coils: bool = False,
+    coupled: bool,
+    holds_coils: bool,
 ) -> SeriesState:
-    first, coils = Model.of(_frame(measurements, 0), settings.margins), state.coils
-    maps = first.basis.expand(coils.coefficients)
+    """As `fast_step`, with the coils fitted to sum_f D_f / misfit_f: a noisy frame must not spoil them."""
+    coils = state.coils
+    maps = linear.basis_for(frames).expand(coils.coefficients)
 
-    def propose(key: jax.Array, iterate: fast.Iterate, turn: jax.Array, own: Measurement) -> PyTree:
-        model = first._replace(measurement=own)
-        proposal = fast.propose(key, iterate, index, model, state.coils, denoiser, settings)
-        residual = model.residual(maps * (image := proposal.for_coils * turn))
-        return proposal, model.misfit(residual), None if holds_coils else image.conj() * residual
+    def propose(key: jax.Array, iterate: fast.Iterate, phase: jax.Array, frame: Data) -> PyTree:
+        proposal = fast.propose(key, iterate, index, frame, state.coils, denoiser, settings)
+        residual = frame.residual(maps * (image := proposal.for_coils * phase))
+        return proposal, linear.misfit_of(frame, residual), None if holds_coils else image.conj() * residual
 
-    keys = jax.random.split(key, len(state.turns))
-    proposals, misfits, descents = over_frames(propose, keys, state.iterates, state.turns, measurements)
+    keys = jax.random.split(key, len(state.phases))
+    proposals, misfits, descents = over_frames(propose, keys, state.iterates, state.phases, frames)
     if not holds_coils:
-        powers, images = _precision(measurements, misfits), proposals.for_coils * state.turns
+        shares = jnp.where(frames.zero_filled.any((1, 2, 3)), 1 / jnp.maximum(misfits, 1e-12), 1e-12)
+        images = proposals.for_coils * state.phases
 
         def mean(values: jax.Array) -> jax.Array:
-            return (values * (powers / powers.sum()).reshape(-1, *[1] * (values.ndim - 1))).sum(0)
+            return (values * (shares / shares.sum()).reshape(-1, *[1] * (values.ndim - 1))).sum(0)
 
         def curvature(change: jax.Array) -> jax.Array:
-            def one(image: jax.Array, own: Measurement) -> jax.Array:
-                return image.conj() * first._replace(measurement=own).normal(image * change)
+            def one(image: jax.Array, frame: Data) -> jax.Array:
+                return image.conj() * frame.fourier.normal(image * change)
 
-            return mean(over_frames(one, images, measurements))
+            return mean(over_frames(one, images, frames))
 
-        problem, learnt = (
-            CoilProblem(mean(energy(images)), mean(descents), curvature),
-            jax.tree.map(mean, proposals.learnt),
-        )
-        coils = fast.refit_coils(first, coils, problem, mean(misfits), learnt, settings.coil_smoothness)
-    sensitivities = unit_rss(first.basis.expand(coils.coefficients))
-    if settings.coupled:
-        proposals = _coupled(proposals, state, first, measurements, sensitivities, misfits)
+        problem = CoilProblem(mean(energy(images)), mean(descents), curvature)
+        learnt = jax.tree.map(mean, proposals.learnt)
+        coils = fast.refit_coils(frames, coils, problem, mean(misfits), learnt, settings.coil_smoothness)
+    sensitivities = fast.sensitivities_of(frames, coils)
+    if coupled:
+        proposals = _coupled(proposals, state, frames, sensitivities, misfits)
 
-    def refit(proposal: fast.Proposal, misfit: jax.Array, turn: jax.Array, own: Measurement) -> fast.Iterate:
-        return fast.refit_image(first._replace(measurement=own), sensitivities * turn, proposal, misfit)
+    def refit(proposal: fast.Proposal, misfit: jax.Array, phase: jax.Array, frame: Data) -> fast.Iterate:
+        return fast.refit_image(frame, sensitivities * phase, proposal, misfit)
 
-    return SeriesState(over_frames(refit, proposals, misfits, state.turns, measurements), state.turns, coils)
+    return SeriesState(over_frames(refit, proposals, misfits, state.phases, frames), state.phases, coils)
 
 
-def _estimate(state: SeriesState, measurements: Measurement, settings: SeriesSettings) -> Estimate:
-    model = Model.of(_frame(measurements, 0), settings.margins)
-    return jax.vmap(functools.partial(fast.estimate_of, model, state.coils))(
-        state.iterates.fitted * state.turns
+def _estimate(state: SeriesState, frames: Data, settings: fast.FastSettings) -> Estimate:
+    return jax.vmap(fast.estimate_of, (0, None, 0))(frames, state.coils, state.iterates.fitted * state.phases)
+
+
+def series_sampler(coupled: bool, coefficients: jax.Array | None = None) -> Sampler:
+    """Given `coefficients`, as the later windows of a long series are, it holds those coils fixed."""
+    return Sampler(
+        functools.partial(_start, coefficients=coefficients),
+        functools.partial(_step, coupled=coupled, holds_coils=coefficients is not None),
+        _estimate,
+        fast.with_reference,
+        lambda state, frames: jax.vmap(fast.forecast_of)(frames, state.iterates.hidden),
     )
-
-
-def _forecast(state: SeriesState, measurements: Measurement, settings: SeriesSettings) -> jax.Array:
-    model = Model.of(_frame(measurements, 0), settings.margins)
-    return jax.vmap(functools.partial(fast.forecast_of, model))(state.iterates.notes)
-
-
-SERIES = Sampler(_start, _step, _estimate, _with_reference, _forecast)
-HELD_SERIES = SERIES._replace(step=functools.partial(_step, holds_coils=True))
-"""For later windows of a long series: its start takes the coils, and its steps keep them."""
 
 
 def sample_series(
     key: jax.Array, measurements: Measurement, denoiser: Denoiser, *, settings: SeriesSettings | None = None
 ) -> Estimate:
-    """The frames at one position as a pure function, ready for `jax.jit` and for `jax.vmap` over positions.
+    """The bare sampler for the frames at one position, as a pure function.
 
     `measurements` are `jax.vmap(measure)` of the frames, and the estimate has their leading axis too.
     """
-    return run(
-        SERIES, key, measurements, denoiser, settings or SeriesSettings(steps=fast.default_steps(denoiser))
-    )
+    settings = settings or SeriesSettings(steps=fast.default_steps(denoiser))
+    frames = jax.vmap(functools.partial(fast.with_margins, settings=settings))(measurements)
+    return run(series_sampler(settings.coupled), key, frames, denoiser, settings)

@@ -14,7 +14,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jointdiff_jax.aliases import Array
-from jointdiff_jax.samplers.fold import position
+from jointdiff_jax.physics.linear_algebra import matmul
+from jointdiff_jax.samplers.sampler import progress
 
 PLAIN_STEPS = Path(__file__).with_name("plain_steps.npz")
 Weights = Mapping[str, Array]
@@ -29,9 +30,9 @@ class StepParameters(NamedTuple):
     coil_penalty: jax.Array
     coil_penalty_per_misfit: jax.Array
     reference_weight: jax.Array  # of a reference scan's data fit, in the coil solve
-    doubt_share: jax.Array
-    doubt_floor: jax.Array
-    doubt_power: jax.Array
+    variance_share: jax.Array
+    variance_floor: jax.Array
+    variance_power: jax.Array
     dual_memory: jax.Array
     # Of either sign.
     between: jax.Array  # where the coils' image lies, from the prior's answer (0) to the last fit (1)
@@ -50,7 +51,7 @@ def plain_weights() -> dict[str, np.ndarray]:
         return dict(arrays)
 
 
-def situation(
+def conditioning(
     index: ArrayLike,
     steps: ArrayLike,
     *,
@@ -58,17 +59,17 @@ def situation(
     moved: jax.Array,
     coverage: jax.Array,
     coils: int,
-    folds: bool,
-    has_reference: bool,
+    folds: jax.Array,
+    has_reference: ArrayLike,
     temperature: ArrayLike,
 ) -> jax.Array:
-    """(SITUATION,), each bounded, so that no scan leads far from what was learnt."""
-    now = position(index, steps)
+    """(CONDITIONING,): how the run stands. All are bounded, so no scan leads far from what was learnt."""
+    now = progress(index, steps)
 
     def level(value: ArrayLike, usual: float, span: float) -> jax.Array:
         return jnp.clip(jnp.log(jnp.maximum(value, 1e-20) / usual) / span, -1.2, 1.2)
 
-    facts = (
+    values = (
         now,
         4 * now * (1 - now),
         jnp.equal(index, 0),
@@ -82,11 +83,10 @@ def situation(
         has_reference,
         jnp.minimum(temperature, 1),
     )
-    return jax.lax.stop_gradient(jnp.stack([jnp.asarray(fact, jnp.float32) for fact in facts]))
+    return jax.lax.stop_gradient(jnp.stack([jnp.asarray(value, jnp.float32) for value in values]))
 
 
-def step_parameters(weights: Weights, situation: jax.Array) -> StepParameters:
-    product = functools.partial(jnp.matmul, precision="highest")
-    hidden = jnp.tanh(product(situation, weights["hidden"]))
-    values = weights["base"] + product(situation, weights["linear"]) + product(hidden, weights["output"])
+def step_parameters(weights: Weights, conditioning: jax.Array) -> StepParameters:
+    hidden = jnp.tanh(matmul(conditioning, weights["hidden"]))
+    values = weights["base"] + matmul(conditioning, weights["linear"]) + matmul(hidden, weights["output"])
     return StepParameters(*jnp.exp(values[:POSITIVE]), *values[POSITIVE:])

@@ -3,20 +3,16 @@
 Images are (frame, row, column). A field of matrices is (cell row, cell column, frame, frame).
 """
 
-import functools
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 
 from jointdiff_jax.physics.filters import blur
+from jointdiff_jax.physics.linear_algebra import LinearMap, conjugate_gradient, inverse, matmul
 
 _CELL, _POOLING = 8, 0.8  # pixels, and cells over which the covariance is blurred
 _SMOOTH_SHARE = 0.8  # of an image's smooth part, which the centre of k-space gives each frame anyway
 _INDEPENDENT = 0.1  # of a frame's error, beside what it shares with the others
 _ITERATIONS = 3
-
-_product = functools.partial(jnp.matmul, precision="highest")
 
 
 def _cells(images: jax.Array) -> jax.Array:
@@ -29,22 +25,10 @@ def _cells(images: jax.Array) -> jax.Array:
 
 def apply(matrices: jax.Array, images: jax.Array) -> jax.Array:
     down, across, frames, _ = matrices.shape
-    cells = _product(matrices, _cells(images)).reshape(down, across, frames, _CELL, _CELL)
+    cells = matmul(matrices, _cells(images)).reshape(down, across, frames, _CELL, _CELL)
     return cells.transpose(2, 0, 3, 1, 4).reshape(frames, down * _CELL, -1)[
         :, : images.shape[1], : images.shape[2]
     ]
-
-
-def inverse(matrices: jax.Array) -> jax.Array:
-    """Of positive definite ones, by elimination: LAPACK's batched kernels hang on several CPU devices."""
-    size = matrices.shape[-1]
-
-    def eliminate(index: jax.Array, both: jax.Array) -> jax.Array:
-        row = both[..., index, :] / both[..., index, index, None].real
-        return (both - both[..., :, index, None] * row[..., None, :]).at[..., index, :].set(row)
-
-    both = jnp.concatenate([matrices, jnp.broadcast_to(jnp.eye(size), matrices.shape)], axis=-1)
-    return jax.lax.fori_loop(0, size, eliminate, both)[..., size:]
 
 
 def _detail(images: jax.Array) -> jax.Array:
@@ -53,7 +37,7 @@ def _detail(images: jax.Array) -> jax.Array:
 
 def local_covariance(images: jax.Array) -> jax.Array:
     cells = _cells(_detail(images))
-    products = _product(cells, cells.conj().mT) / _CELL**2
+    products = matmul(cells, cells.conj().mT) / _CELL**2
     return blur(products.transpose(2, 3, 0, 1), _POOLING).transpose(2, 3, 0, 1)
 
 
@@ -62,34 +46,24 @@ def _mean_power(covariance: jax.Array) -> jax.Array:
 
 
 def shrunk(images: jax.Array, covariance: jax.Array, noise_power: jax.Array) -> jax.Array:
-    """Wiener's filter along time: courses that the neighbourhood does not share are taken for noise."""
+    """Wiener's filter along time, x - n (C + n)^-1 x, on the detail of x.
+
+    Courses that the neighbourhood does not share are taken for noise of power n.
+    """
     ridge = (noise_power + 1e-5 * _mean_power(covariance)) * jnp.eye(len(images))
     return images - noise_power * apply(inverse(covariance + ridge), _detail(images))
 
 
 def shared_correction(
-    covariance: jax.Array,
-    freedom: jax.Array,
-    normal: Callable[[jax.Array], jax.Array],
-    residual: jax.Array,
-    weight: jax.Array,
+    covariance: jax.Array, deviation: jax.Array, normal: LinearMap, residual: jax.Array, weight: jax.Array
 ) -> jax.Array:
     """Approach the u with (normal + weight P^-1) u = residual, so that each frame's samples correct all.
 
-    P is the frames' local correlation, scaled by `freedom` on both sides. Conjugate gradients with P as the
-    preconditioner never need its inverse.
+    P is the frames' local correlation, scaled by `deviation` on both sides.
     """
     correlation = covariance / _mean_power(covariance) + _INDEPENDENT * jnp.eye(len(residual))
 
-    def step(_: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        solution, residual, direction, unshaped, previous = carry
-        shaped = freedom * apply(correlation, freedom * residual) / (1 + _INDEPENDENT)
-        alignment = (residual.conj() * shaped).real.sum()
-        memory = alignment / (previous + 1e-30)
-        direction, unshaped = shaped + memory * direction, residual + memory * unshaped
-        mapped = normal(direction) + weight * unshaped
-        size = alignment / ((direction.conj() * mapped).real.sum() + 1e-30)
-        return solution + size * direction, residual - size * mapped, direction, unshaped, alignment
+    def prior_covariance(images: jax.Array) -> jax.Array:
+        return deviation * apply(correlation, deviation * images) / (1 + _INDEPENDENT)
 
-    zero = jnp.zeros_like(residual)
-    return jax.lax.fori_loop(0, _ITERATIONS, step, (zero, residual, zero, zero, jnp.float32(1)))[0]
+    return conjugate_gradient(normal, residual, prior_covariance, _ITERATIONS, axes=(0, 1, 2), shift=weight)

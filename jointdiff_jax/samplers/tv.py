@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jointdiff_jax.physics.model import Measurement, coil_gradient, energy, unit_rss
+from jointdiff_jax.physics.model import Measurement, coil_gradient, energy, phasor, root, unit_rss
 from jointdiff_jax.physics.sine import smooth_coils
 from jointdiff_jax.prior.schedule import geometric
-from jointdiff_jax.samplers.fold import Estimate, Sampler, position, run
+from jointdiff_jax.samplers.sampler import Estimate, Sampler, progress, run
 
 _IMAGE_INERTIA, _COIL_INERTIA = 0.9, 0.5
 _START_SMOOTHING = 10.0
@@ -59,6 +59,7 @@ def _ahead(now: jax.Array, previous: jax.Array, index: jax.Array, most: float) -
 def _image_step(
     image: jax.Array, coils: jax.Array, measurement: Measurement, weight: jax.Array, settings: TvSettings
 ) -> jax.Array:
+    """x - (dD/dx + weight dTV/dx) / L, where L bounds the curvature of both terms."""
     data_gradient = -(coils.conj() * measurement.residual(image * coils)).sum(0)
     tv_gradient = jax.grad(charbonnier)(image, settings.rounding * weight).conj()
     lipschitz = 1 + _GRADIENT_NORM_SQUARED / settings.rounding
@@ -66,9 +67,9 @@ def _image_step(
 
 
 def _coil_step(image: jax.Array, coils: jax.Array, measurement: Measurement, mu: ArrayLike) -> jax.Array:
+    """prox_mu(c - size dD/dc), with each pixel's size the inverse of its curvature."""
     # The gradient is for a real image, so the coils borrow the image's phase.
-    magnitude = jnp.abs(image)
-    phase = jnp.where(magnitude > 0, jnp.sign(image), 1)
+    magnitude, phase = root(energy(image)), phasor(image)
     gradient = coil_gradient(measurement, magnitude, coils * phase) * phase.conj()
     size = energy(coils).sum(0) / jnp.maximum(magnitude**2, _LEAST_COIL_CURVATURE)
     # D does not depend on the coils' norm, which the prox alone would shrink towards zero.
@@ -89,7 +90,7 @@ def _step(
     denoiser: None,
     settings: TvSettings,
 ) -> TvState:
-    weight = geometric(settings.weight_start, settings.weight_end, position(index, settings.steps))
+    weight = geometric(settings.weight_start, settings.weight_end, progress(index, settings.steps))
     image = _ahead(state.image, state.previous_image, index, _IMAGE_INERTIA)
     image = _image_step(image, state.coils, measurement, weight, settings)
     coils = _ahead(state.coils, state.previous_coils, index, _COIL_INERTIA)

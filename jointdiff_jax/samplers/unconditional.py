@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jointdiff_jax.prior.schedule import Denoiser, geometric
-from jointdiff_jax.samplers.fold import position
 from jointdiff_jax.samplers.paper import corrector_step, predictor_step
+from jointdiff_jax.samplers.sampler import progress
 
 
 class UnconditionalSettings(NamedTuple):
@@ -33,7 +33,7 @@ def unconditional_steps(
     """Take steps first, ..., stop - 1 on an image (row, column). A run cut into pieces equals the whole."""
 
     def sigma_at(index: jax.Array) -> jax.Array:
-        level = geometric(settings.sigma_start, settings.sigma_end, position(index, settings.steps))
+        level = geometric(settings.sigma_start, settings.sigma_end, progress(index, settings.steps))
         return jnp.where(index < settings.steps, level, 0)
 
     def step(index: jax.Array, image: jax.Array) -> jax.Array:

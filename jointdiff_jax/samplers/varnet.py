@@ -6,7 +6,7 @@ import jax
 
 from jointdiff_jax.physics.fourier import centred_fft
 from jointdiff_jax.physics.model import Measurement, rss
-from jointdiff_jax.samplers.fold import Estimate, Sampler
+from jointdiff_jax.samplers.sampler import Estimate, Sampler
 from jointdiff_jax.varnet.network import VarNet
 
 

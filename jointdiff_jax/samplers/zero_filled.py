@@ -5,7 +5,7 @@ import dataclasses
 import jax
 
 from jointdiff_jax.physics.model import Measurement, rss, unit_rss
-from jointdiff_jax.samplers.fold import Estimate, Sampler
+from jointdiff_jax.samplers.sampler import Estimate, Sampler
 
 
 @jax.tree_util.register_dataclass

@@ -1,4 +1,4 @@
-"""Fit the weights in jointdiff_jax/pipeline/conclude/error_bar.py on simulated scans.
+"""Fit the weights in jointdiff_jax/pipeline/solve/error_bar.py on simulated scans.
 
     python scripts/prior/calibrate_error_bar.py RUN [--prior bundled-0.1]
 
@@ -19,7 +19,7 @@ from scipy.optimize import brentq, minimize
 
 from jointdiff_jax import reconstruct
 from jointdiff_jax.io.arrays.domain import to_image
-from jointdiff_jax.pipeline.conclude import collecting, error_bar
+from jointdiff_jax.pipeline.solve.error_bar import WEIGHTS
 from jointdiff_jax.training.data.image_cache import ImageCache
 from jointdiff_jax.training.data.split import split_by_subject
 from jointdiff_jax.training.run.folder import RunFolder
@@ -32,15 +32,18 @@ KINDS = (Kind((96, 128), 4, "columns"), Kind((96, 128), 8, "columns"), Kind((96,
 def one_case(scan: SimulatedScan, prior: str) -> tuple[np.ndarray, np.ndarray]:
     """Inside the anatomy: the bar's ingredients (3, pixel) and the errors (pixel,), over the errors' RMS."""
     kspace = scan.kspace[:8]
-    with mock.patch.object(collecting, "error_bar", wraps=error_bar.error_bar) as spy:
-        result = reconstruct(
-            kspace, scan.mask, prior=prior, samples=8, settings={"row_margin": 0, "column_margin": 0}
-        )
+    parts = []
+    for weights in (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0):  # each gives one ingredient as the bar
+        with mock.patch.dict(WEIGHTS, dict.fromkeys(WEIGHTS, weights)):
+            result = reconstruct(
+                kspace, scan.mask, prior=prior, samples=8, settings={"row_margin": 0, "column_margin": 0}
+            )
+        parts.append(result.error_bar)
     truth = np.linalg.norm(to_image(kspace), axis=0)
     inside = binary_fill_holes(truth > 0.15 * np.percentile(truth, 99))
     errors = np.abs(result.image - truth)[inside]
     scale = np.sqrt(np.mean(errors**2))
-    return spy.call_args.args[0][:, 0, inside] / scale, errors / scale
+    return np.array(parts)[:, inside] / scale, errors / scale
 
 
 def main() -> None:
@@ -57,11 +60,11 @@ def main() -> None:
     cases = [one_case(scan, args.prior) for scan in scans]
 
     def pinball(weights: np.ndarray) -> float:
-        excesses = (errors - error_bar.error_bar(parts, tuple(weights)) for parts, errors in cases)
+        excesses = (errors - np.sqrt(weights**2 @ parts**2) for parts, errors in cases)
         return sum(np.maximum(COVERAGE * excess, (COVERAGE - 1) * excess).mean() for excess in excesses)
 
     def shares(weights: np.ndarray) -> list[float]:
-        return [np.mean(errors <= error_bar.error_bar(parts, tuple(weights))) for parts, errors in cases]
+        return [np.mean(errors <= np.sqrt(weights**2 @ parts**2)) for parts, errors in cases]
 
     # The pinball loss sets the proportions; a last factor makes the mean over scans come out right.
     used = cases[0][0].any(1) | [True, True, False]

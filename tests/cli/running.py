@@ -1,9 +1,11 @@
 """Run `jointdiff recon` inside the test's process."""
 
 import h5py
+import jax
 
 from jointdiff_jax.cli.main import main
-from jointdiff_jax.pipeline import streaming
+from jointdiff_jax.pipeline import schedule
+from jointdiff_jax.pipeline.device.batches import Batching
 
 
 def recon(source, target, *flags, method="zero-filled"):
@@ -17,6 +19,16 @@ def stored(path, name="reconstruction"):
 
 
 def alter_reconstruct(monkeypatch, alter):
-    """Pass each chunk's result through `alter`, which may raise."""
-    real = streaming.run_slices
-    monkeypatch.setattr(streaming, "run_slices", lambda *args, **options: alter(real(*args, **options)))
+    """Pass each batch's result through `alter`, which may raise."""
+    real = schedule._part
+
+    def altered(*arguments):
+        places, part = real(*arguments)
+        return places, alter(part)
+
+    monkeypatch.setattr(schedule, "_part", altered)
+
+
+def batches_of(monkeypatch, size):
+    """As on one GPU."""
+    monkeypatch.setattr(schedule, "batching", lambda *_: Batching(size, tuple(jax.local_devices()[:1])))

@@ -16,8 +16,8 @@ from PIL import Image
 from jointdiff_jax.io.output.result import describe_result
 from jointdiff_jax.io.settings_file import write_settings
 from jointdiff_jax.physics.masks import make_mask
-from jointdiff_jax.pipeline import streaming
-from tests.cli.running import alter_reconstruct, recon, stored
+from jointdiff_jax.pipeline import schedule
+from tests.cli.running import alter_reconstruct, batches_of, recon, stored
 from tests.io import builders as b
 
 STACK = b.make_kspace(slices=3)
@@ -50,7 +50,7 @@ def test_the_result_is_in_the_inputs_units(tmp_path, scale):
 
 
 def test_chosen_slices_stream_through_in_chunks(scan, tmp_path, monkeypatch):
-    monkeypatch.setattr(streaming, "slices_per_chunk", lambda *_: 1)
+    batches_of(monkeypatch, 1)
     assert recon(scan, tmp_path / "out.h5", "--slices", "0,-1", "--no-crop") == 0
     b.assert_close(stored(tmp_path / "out.h5"), b.rss(STACK[::2]), 1e-4)
     assert stored(tmp_path / "out.h5", "slice_numbers").tolist() == [0, 2]
@@ -149,7 +149,7 @@ def test_poor_fits_are_named_by_their_number_in_the_file(scan, tmp_path, monkeyp
             result, poor_fit_cause=np.array(["", "lines"]), std=result.image / 10, error_bar=result.image / 5
         )
 
-    monkeypatch.setattr(streaming, "slices_per_chunk", lambda *_: 2)
+    batches_of(monkeypatch, 2)
     alter_reconstruct(monkeypatch, spoil)
     assert recon(scan, tmp_path / "out.h5", "--slices", "1:", "--quiet") == 0
     output = capsys.readouterr()
@@ -202,17 +202,18 @@ def test_only_the_command_itself_makes_a_device_of_each_core(scan, tmp_path, cal
 
 
 def test_chunks_overlap_and_keep_their_order(scan, tmp_path, monkeypatch):
-    real, second_is_done = streaming.run_slices, threading.Event()
+    real, second_is_done, waited = schedule.run_batch, threading.Event(), []
 
-    def first_waits_for_second(slices, **options):
-        assert not np.array_equal(slices.kspace, STACK[:1]) or second_is_done.wait(60)
-        result = real(slices, **options)
+    def first_waits_for_second(programs, windows, *others):
+        is_first = any(np.array_equal(leaf, STACK[None, :1]) for leaf in windows)
+        waited.append(is_first and second_is_done.wait(60))
+        result = real(programs, windows, *others)
         second_is_done.set()
         return result
 
-    monkeypatch.setattr(streaming, "slices_per_chunk", lambda *_: 1)
-    monkeypatch.setattr(streaming, "run_slices", first_waits_for_second)
-    assert recon(scan, tmp_path / "out.h5", "--no-crop") == 0
+    batches_of(monkeypatch, 1)
+    monkeypatch.setattr(schedule, "run_batch", first_waits_for_second)
+    assert recon(scan, tmp_path / "out.h5", "--no-crop") == 0 and sum(waited) == 1
     b.assert_close(stored(tmp_path / "out.h5"), b.rss(STACK), 1e-4)
 
 

@@ -3,21 +3,30 @@ import numpy as np
 import pytest
 
 from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
-from jointdiff_jax.physics.foldover import extend, field_of_view, fold, touches_edges
+from jointdiff_jax.physics.foldover import FoldOver, touches_edges
 from tests.reference import direct_dft, grid_trajectory, random_complex, relative_error, to_kspace
 
 
-@pytest.mark.parametrize("margins", [(0, 0), (2, 0), (0, 3), (3, 4)])
-def test_folding_is_what_a_coarse_grid_does_to_a_larger_object(margins):
-    shape = (11, 14)
-    canvas = random_complex((2, shape[0] + 2 * margins[0], shape[1] + 2 * margins[1]))
-    folded = jax.jit(fold, static_argnums=1)(canvas, margins)
+@pytest.mark.parametrize("shares", [(0, 0), (0.2, 0), (0, 0.15), (0.25, 0.25)])
+def test_folding_is_what_a_coarse_grid_does_to_a_larger_object(shares):
+    fold_over = FoldOver(np.ones(2, np.float32), shape := (19, 34), shares)
+    canvas = random_complex((2, *(np.array(shape) + 2 * np.array(fold_over.margins))))
+    assert (canvas.shape[1] > 19, canvas.shape[2] > 34) == tuple(np.array(shares) > 0)
+    folded = jax.jit(FoldOver.forward)(fold_over, canvas)
     expected = direct_dft(canvas, grid_trajectory(shape)) * np.sqrt(canvas.size / folded.size)
     assert relative_error(to_kspace(folded), expected) < 1e-5
+    np.testing.assert_array_equal(fold_over.crop(fold_over.adjoint(folded)), folded)
 
-    images = random_complex((2, *shape), 1)
-    assert np.vdot(folded, images) == pytest.approx(np.vdot(canvas, extend(images, margins)), rel=1e-4)
-    np.testing.assert_array_equal(field_of_view(extend(images, margins), margins), images)
+
+def test_a_margin_that_is_not_in_use_is_not_folded_in():
+    canvas = random_complex((27, 42))
+    both, columns = (FoldOver(np.float32([0, 1]), (19, 34), (share, 0.15)) for share in (0.2, 0))
+    np.testing.assert_array_equal(both.forward(canvas), columns.forward(canvas[4:-4]))
+
+
+def test_noise_alone_touches_no_edge():
+    noise = random_complex((2, 64, 50))
+    assert touches_edges(noise) == (True, True) and touches_edges(noise, 2**0.5) == (False, False)
 
 
 def test_edges_are_reported_by_axis():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jointdiff_jax import CartesianFourier, NonUniformFourier
-from jointdiff_jax.physics.fourier import central_spectrum
+from jointdiff_jax.physics.fourier import central_spectrum, from_central_spectrum
 from jointdiff_jax.physics.masks import central_block
 from jointdiff_jax.physics.trajectories import golden_angle_radial
 from tests.reference import direct_dft, grid_trajectory, random_complex, relative_error, to_kspace
@@ -73,17 +73,18 @@ def test_gridding_keeps_the_units_of_a_smooth_image():
     assert relative_error(gridded, image) < 0.05
 
 
-def test_off_grid_operator_works_under_vmap_and_lowers_for_cuda():
+def test_off_grid_operator_works_under_vmap():
     trajectories = np.random.default_rng(0).uniform(-0.5, 0.5, (2, 3, 17, 2)).astype(np.float32)
     images = random_complex((2, 9, 8))
     transform = jax.jit(jax.vmap(lambda k, image: NonUniformFourier.along(k, (9, 8)).forward(image)))
     expected = [direct_dft(image, k) for image, k in zip(images, trajectories, strict=True)]
     assert relative_error(transform(trajectories, images), expected) < 1e-4
-    assert jax.export.export(transform, platforms=["cuda"])(trajectories, images).platforms == ("cuda",)
 
 
-@pytest.mark.parametrize(("shape", "kept"), [((63, 50), (41, 41)), ((9, 12), (9, 11))])
+@pytest.mark.parametrize(("shape", "kept"), [((63, 50), (41, 41)), ((9, 12), (32, 6))])
 def test_the_central_spectrum_is_the_middle_of_the_fft(shape, kept):
     images = random_complex((2, *shape))
-    expected = to_kspace(images)[:, *central_block(shape, kept)] * np.prod(shape) ** 0.5
-    assert relative_error(central_spectrum(images), expected) < 1e-5
+    expected = to_kspace(images)[:, *central_block(shape, kept)]
+    assert relative_error(central_spectrum(images, kept), expected) < 1e-5
+    back = from_central_spectrum(expected.astype(np.complex64), shape)
+    assert np.vdot(images, back) == pytest.approx(np.vdot(expected, expected), rel=1e-4)

@@ -11,7 +11,7 @@ from jointdiff_jax.evaluation.simulation import ring_of_coils
 from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.physics.trajectories import golden_angle_radial
 from jointdiff_jax.pipeline.prepare import frames
-from jointdiff_jax.pipeline.prepare.inputs import check_inputs
+from jointdiff_jax.pipeline.prepare.inputs import from_arrays
 from tests.io.builders import acquisitions, header_xml, write_cfl, write_ismrmrd
 from tests.reference import (
     assert_above,
@@ -157,12 +157,12 @@ def test_the_mean_over_time_survives_a_slow_drift_and_a_quick_one_is_warned_of(r
         assert_above(psnr(result.image, rss_image(kspace)), 47.6)
 
 
-@pytest.mark.parametrize(("count", "trust"), [(4, "ghosted"), (6, "ghosted"), (7, "unproven"), (8, "own")])
-def test_a_mean_with_lines_that_were_measured_once_is_not_trusted(count, trust):
+@pytest.mark.parametrize(("count", "unrepeated"), [(4, 1), (6, 0.5), (7, 0.25), (8, 0)])
+def test_a_mean_with_lines_that_were_measured_once_is_not_trusted(count, unrepeated):
     kspace = scanned(HEAD * np.exp(0.1j * np.arange(count)[:, None, None] * (1 + X)))
     masks = np.array([np.roll(regular_lines(60, 4), frame) for frame in range(count)])[:, None, None]
-    slices = check_inputs(kspace * masks, None, None, None, None, None)
-    assert frames._with_a_centre(slices.part, range(count))[1] == trust
+    _, reference = frames.own_reference(from_arrays(kspace * masks).read, range(count))
+    assert (reference.unrepeated, reference.may_mismatch) == (unrepeated, unrepeated > 0)
 
 
 def test_two_interleaved_echoes_are_warned_of_though_their_ghosts_fit_the_data():
@@ -210,7 +210,7 @@ def test_later_windows_keep_the_coils_and_the_phase(monkeypatch):
 
 def test_windows_are_equally_long_and_cover_every_frame():
     for count in range(1, 130):
-        spans = [range(count)[window] for window in frames.windows(count)]
+        spans = frames.windows(count, 20)
         assert {frame for span in spans for frame in span} == set(range(count))
         assert len({len(span) for span in spans}) == 1 and len(spans) == -(-count // 20)
 

@@ -4,8 +4,8 @@ import pytest
 from jointdiff_jax import InputError, reconstruct
 from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.pipeline.methods import resolve_settings
-from jointdiff_jax.pipeline.prepare.coils import compression, whitening
-from jointdiff_jax.pipeline.prepare.inputs import check_inputs
+from jointdiff_jax.pipeline.prepare.coils import compression, enough_coils, principal_components, whitening
+from jointdiff_jax.pipeline.prepare.inputs import from_arrays
 from tests.reference import grid_trajectory, random_complex, small_scan
 
 KSPACE = random_complex((2, 8, 9))
@@ -63,7 +63,7 @@ def test_whitening_decorrelates_and_compression_keeps_low_rank_data():
     np.testing.assert_allclose(covariance / np.mean(np.sum(abs(noise) ** 2, axis=1)), np.eye(5), atol=1e-5)
 
     samples = random_complex((5, 2), 2) @ random_complex((2, 50), 3)
-    mixing = compression(samples, white, 2)
+    mixing = compression(principal_components(samples, white), white, 2)
     np.testing.assert_allclose(mixing.to_physical @ (mixing.to_virtual @ samples), samples, atol=1e-4)
 
 
@@ -72,7 +72,7 @@ def test_compression_keeps_as_many_coils_as_the_signal_needs(rank, kept):
     samples = random_complex((40, rank)) @ random_complex((rank, 4000), 1) + 0.1 * random_complex(
         (40, 4000), 2
     )
-    assert compression(samples, whitening(None, 40), None).to_virtual.shape == (kept, 40)
+    assert enough_coils([principal_components(1e-24 * samples, whitening(None, 40))]) == kept
 
 
 @pytest.mark.parametrize("stack", [False, True])
@@ -83,7 +83,7 @@ def test_coils_last_are_refused(stack):
 
 
 def kept_by(mask, kspace):
-    return check_inputs(kspace, mask, None, None, None, None).kspace[0].any(0)
+    return from_arrays(kspace, mask).read(0).kspace.any(0)
 
 
 @pytest.mark.filterwarnings("error")

@@ -16,6 +16,7 @@ from tests.reference import (
     assert_above,
     coil_images,
     direct_dft,
+    random_complex,
     regular_lines,
     relative_error,
     rss_image,
@@ -130,7 +131,7 @@ def test_an_echo_off_the_centre_is_found_and_costs_nothing():
 def test_a_spike_and_noise_are_no_echo():
     spiked = KSPACE.copy()
     spiked[:, 5, 7] = 10 * np.abs(KSPACE).max()
-    assert find_echo(spiked) == find_echo(np.random.default_rng(0).normal(size=KSPACE.shape)) == (0, 0)
+    assert find_echo(abs(spiked).sum(0)) == find_echo(abs(random_complex(KSPACE.shape)).sum(0)) == (0, 0)
 
 
 def delayed_spokes(delays, coils=slice(None), spokes=24):

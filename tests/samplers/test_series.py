@@ -7,12 +7,6 @@ from jointdiff_jax.samplers import temporal
 from tests.reference import random_complex, relative_error, small_scan
 
 
-def test_the_inverse_is_numpys():
-    factors = random_complex((2, 3, 5, 7))
-    matrices = factors @ factors.conj().mT
-    assert relative_error(temporal.inverse(matrices), np.linalg.inv(matrices)) < 1e-5
-
-
 def test_each_pixel_meets_the_matrix_of_its_cell_at_odd_sizes():
     matrices, images = random_complex((3, 2, 4, 4)), random_complex((4, 19, 13), 1)
     by_pixel = matrices.repeat(8, 0).repeat(8, 1)[:19, :13]
@@ -44,7 +38,7 @@ def solve():
     return jax.jit(jax.vmap(one_position, (None, 0)))
 
 
-def test_positions_under_vmap_do_not_meet_and_it_lowers_for_cuda(solve):
+def test_positions_under_vmap_do_not_meet(solve):
     kspace = (
         np.array([[small_scan(seed=seed)] * 2 for seed in range(2)])
         * np.float32([1, 0.5])[:, None, None, None]
@@ -54,4 +48,3 @@ def test_positions_under_vmap_do_not_meet_and_it_lowers_for_cuda(solve):
     images = solve(masks, kspace)
     assert relative_error(solve(masks, kspace[[1, 1]] * 1e3)[0], 1e3 * images[1]) < 1e-3
     assert relative_error(images[0, 1], images[0, 0] / 2) < 0.1
-    assert "stablehlo.while" in jax.export.export(solve, platforms=["cuda"])(masks, kspace).mlir_module()

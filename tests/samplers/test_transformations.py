@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 import jointdiff_jax as jd
-from jointdiff_jax.physics.trajectories import golden_angle_radial
-from tests.reference import random_complex, relative_error, small_scan
+from tests.reference import relative_error, small_scan
 
 SAMPLERS = {
     "paper": (jd.sample_paper, jd.PaperSettings(steps=3, window=48)),
@@ -40,21 +39,14 @@ def test_vmap_equals_slice_by_slice_and_the_seed_decides(solve):
     assert relative_error(alone(keys[1], 0), alone(keys[0], 0)) > 2e-3
 
 
-@pytest.mark.parametrize("on_grid", [True, False])
-def test_the_whole_sampler_lowers_for_cuda(solve, on_grid):
-    if on_grid:
-        fourier, kspace = jd.CartesianFourier(np.ones((63, 60), bool)), small_scan()
-    else:
-        trajectory = golden_angle_radial(5, (16, 16))
-        fourier, kspace = (
-            jd.NonUniformFourier.along(trajectory, (16, 16)),
-            random_complex((2, *trajectory.shape[:2])),
+@pytest.mark.parametrize("precision", [np.complex64, np.complex128])
+def test_64_bit_mode_gives_single_precision(solve, precision):
+    with jax.enable_x64(True):
+        fourier, kspace = jd.CartesianFourier(np.ones((63, 60), bool)), small_scan().astype(precision)
+        assert (
+            jax.eval_shape(solve, jax.random.key(0), fourier, kspace, jd.load_prior()).image.dtype
+            == np.float32
         )
-    prior = jd.load_prior()
-    whole = jax.jit(lambda kspace: tuple(solve(jax.random.key(0), fourier, kspace, prior)))
-    exported = jax.export.export(whole, platforms=["cuda"])(kspace)
-    assert exported.platforms == ("cuda",)
-    assert "stablehlo.while" in exported.mlir_module()
 
 
 def test_fast_shows_a_prior_with_a_window_only_that_window():

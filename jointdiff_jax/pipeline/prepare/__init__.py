@@ -1,1 +1,1 @@
-"""On the host, before a sampler runs: check the arrays, correct them, and plan each slice."""
+"""On the host, in NumPy: check a scan, and make the few choices that fix the shapes of its arrays."""

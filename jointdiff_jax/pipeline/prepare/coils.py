@@ -1,20 +1,24 @@
 """Whitening and coil compression, as one pair of matrices between physical and virtual coils."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jointdiff_jax.aliases import Array
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.pipeline.problem import CoilMixing
 
-_COIL_COUNTS = (8, 12, 16, 24, 32)  # few, since each is compiled apart
+COIL_COUNTS = (8, 12, 16, 24, 32)  # few, since each is compiled apart
 _LOST_SIGNAL = 5e-4
+_BLOCK = 4096  # samples
 
 
-class CoilMixing(NamedTuple):
-    to_virtual: Array  # (virtual, physical)
-    to_physical: Array  # (physical, virtual)
+class Components(NamedTuple):
+    """The principal components of one slice's whitened coils, the strongest first."""
+
+    powers: np.ndarray  # (coil,)
+    directions: np.ndarray  # (coil, component)
 
 
 def whitening(noise: ArrayLike | None, coils: int) -> CoilMixing:
@@ -39,19 +43,30 @@ def whitening(noise: ArrayLike | None, coils: int) -> CoilMixing:
     )
 
 
-def _enough_coils(powers: np.ndarray) -> int:
-    """The fewest components, of these falling powers, that leave out hardly anything but noise."""
+def principal_components(samples: np.ndarray, white: CoilMixing) -> Components:
+    """Of samples (coil, n). Each block is summed in single precision, where it stays in the cache."""
+    covariance = np.zeros((len(samples),) * 2, complex)
+    for start in range(0, samples.shape[1], _BLOCK):
+        block = samples[:, start : start + _BLOCK]
+        peak = float(np.abs(block).max()) or 1.0
+        block = block * np.float32(1 / peak)
+        covariance += (block @ block.conj().T).astype(complex) * peak**2
+    powers, directions = np.linalg.eigh(white.to_virtual @ covariance @ white.to_virtual.conj().T)
+    return Components(powers[::-1], directions[:, ::-1].astype(np.complex64))
+
+
+def enough_coils(slices: Sequence[Components]) -> int:
+    """The fewest components that leave out hardly anything of a scan but noise."""
+    powers = np.sum([components.powers for components in slices], 0)
     above_noise = powers - powers[-1]
-    enough = (count for count in _COIL_COUNTS if above_noise[count:].sum() <= _LOST_SIGNAL * powers.sum())
-    return next(enough, _COIL_COUNTS[-1])
+    enough = (count for count in COIL_COUNTS if above_noise[count:].sum() <= _LOST_SIGNAL * powers.sum())
+    return next(enough, COIL_COUNTS[-1])
 
 
-def compression(samples: np.ndarray, white: CoilMixing, virtual_coils: int | None) -> CoilMixing:
-    """Follow `white` with the strongest principal components of one slice's samples (coil, n)."""
+def compression(components: Components | None, white: CoilMixing, count: int) -> CoilMixing:
+    """Follow `white` with the strongest `count` components, if that leaves any out."""
     mixing = white
-    if (virtual_coils or _COIL_COUNTS[0]) < len(samples):
-        whitened = white.to_virtual @ samples.astype(np.complex128)
-        powers, directions = np.linalg.eigh(whitened @ whitened.conj().T)
-        strongest = directions[:, ::-1][:, : virtual_coils or _enough_coils(powers[::-1])]
+    if components is not None and count < len(components.powers):
+        strongest = components.directions[:, :count]
         mixing = CoilMixing(strongest.conj().T @ white.to_virtual, white.to_physical @ strongest)
     return CoilMixing(*(matrix.astype(np.complex64) for matrix in mixing))

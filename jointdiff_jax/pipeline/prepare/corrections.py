@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jointdiff_jax.physics.noise import offsets_from_centre
+from jointdiff_jax.physics.fourier import offsets_from_centre
 
 _ECHO_RADIUS = 6  # samples
 _HARMLESS_OFFSET = 1.25  # smooth coils hold such a phase ramp, and tissue alone can cause one
@@ -16,23 +16,25 @@ _LEAST_DELAY = 0.03  # samples
 _LEAST_IMPROVEMENT = 0.7  # of the mismatch where spokes cross
 
 
-def find_echo(kspace: np.ndarray) -> tuple[int, int]:
-    """How many rows and columns the echo of k-space (coil, row, column) lies beyond the grid's centre."""
-    magnitude = np.abs(kspace).sum(0, dtype=float)
+def find_echo(magnitude: np.ndarray) -> tuple[int, int]:
+    """How many rows and columns the echo lies beyond the centre, from k-space's magnitude (row, column)."""
     if not magnitude.any():
         return 0, 0
     # The third strongest of a sample's neighbourhood: a spike stands alone, and an echo does not.
     measured = np.flatnonzero(magnitude)
-    strongest = np.unravel_index(measured[np.argsort(magnitude.flat[measured])[-9:]], magnitude.shape)
+    values = magnitude.ravel()[measured]
+    strongest = np.unravel_index(
+        measured[np.argpartition(values, -min(9, len(values)))[-9:]], magnitude.shape
+    )
     padded = np.pad(magnitude, 2)
     levels = [np.sort(padded[r : r + 5, c : c + 5], axis=None)[-3] for r, c in zip(*strongest, strict=True)]
-    if max(levels) < _LEAST_PROMINENCE * np.median(magnitude.flat[measured]):
+    if max(levels) < _LEAST_PROMINENCE * np.median(values):
         return 0, 0
     near = [
         slice(max(at[np.argmax(levels)] - _ECHO_RADIUS, 0), at[np.argmax(levels)] + _ECHO_RADIUS + 1)
         for at in strongest
     ]
-    power = (magnitude[*near] / max(levels)) ** 2
+    power = (magnitude[*near].astype(float) / max(levels)) ** 2
     along_rows, along_columns = offsets_from_centre(magnitude.shape)
     centroid = power.sum(1) @ along_rows[near[0], 0], power.sum(0) @ along_columns[near[1]]
     rows, columns = (round(at) if abs(at) > _HARMLESS_OFFSET else 0 for at in centroid / power.sum())

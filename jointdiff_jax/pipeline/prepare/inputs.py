@@ -1,34 +1,40 @@
-"""Check what `reconstruct` was given and bring it to one layout."""
+"""Check a scan, given as arrays or as an open file, and bring it to one layout."""
 
-import itertools
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.io import Scan
 
 _SMALLEST_SIDE = 4
 _SMALLEST_REFERENCE, _LARGEST_REFERENCE = 8, 96
 _ENCODED_PEAK = 5  # the strongest line over a typical one, along an axis of k-space
 
 
-class Slices(NamedTuple):
-    kspace: np.ndarray  # (slice, coil, row, column) or (slice, coil, shot, sample); zero where not measured
-    support: np.ndarray | None  # (row, column)
-    trajectory: np.ndarray | None  # ([slice,] shot, sample, 2)
-    shape: tuple[int, int]  # of the image
-    calibration: np.ndarray | None = None  # (slice, coil, fewer rows, fewer columns)
+class Slice(NamedTuple):
+    """A slice or a frame. Its samples are zero where they were not measured."""
 
-    def part(self, indices: Sequence[int]) -> "Slices":
-        chosen, trajectory = list(indices), self.trajectory
-        return self._replace(
-            kspace=self.kspace[chosen],
-            trajectory=trajectory[chosen] if trajectory is not None and trajectory.ndim == 4 else trajectory,
-            calibration=None if self.calibration is None else self.calibration[chosen],
-        )
+    kspace: np.ndarray  # (coil, row, column) or (coil, shot, sample)
+    trajectory: np.ndarray | None = None  # (shot, sample, 2)
+    calibration: np.ndarray | None = None  # (coil, fewer rows, fewer columns)
+
+
+class Slices(NamedTuple):
+    """A scan, whose slices are read one at a time, from any thread."""
+
+    read: Callable[[int], Slice]
+    length: int
+    coils: int
+    shape: tuple[int, int]  # of the image
+    is_cartesian: bool
+    support: np.ndarray | None  # (row, column)
+    noise: ArrayLike | None
 
 
 def _as_mask(name: str, mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
@@ -58,7 +64,7 @@ def _checked_trajectory(trajectory: ArrayLike, count: int, samples: tuple[int, .
             f"The trajectory reaches {reach:.3g}, but in cycles per pixel it ends near 0.5. "
             "Divide radians by 2 pi, and cycles per field of view by the matrix size."
         )
-    return trajectory.astype(np.float32)
+    return trajectory.astype(np.float32).reshape(-1, *samples, 2)
 
 
 def _checked_matrix(matrix: int | tuple[int, int] | None) -> tuple[int, int]:
@@ -68,86 +74,128 @@ def _checked_matrix(matrix: int | tuple[int, int] | None) -> tuple[int, int]:
     return int(sides[0]), int(sides[-1])
 
 
-def check_inputs(
+def from_arrays(
     kspace: ArrayLike,
-    mask: ArrayLike | None,
-    support: ArrayLike | None,
-    trajectory: ArrayLike | None,
-    matrix: int | tuple[int, int] | None,
-    calibration: ArrayLike | None,
+    mask: ArrayLike | None = None,
+    *,
+    trajectory: ArrayLike | None = None,
+    matrix: int | tuple[int, int] | None = None,
+    noise: ArrayLike | None = None,
+    support: ArrayLike | None = None,
+    calibration: ArrayLike | None = None,
 ) -> Slices:
-    kspace = np.asarray(kspace)
-    if kspace.ndim not in (3, 4) or kspace.size == 0:
+    if any(isinstance(array, jax.core.Tracer) for array in (kspace, mask, trajectory, noise, calibration)):
+        raise InputError(
+            "The values of a scan decide the shapes of its program, so they cannot be traced. "
+            "Call `prepare` outside of jit, vmap and grad, and `solve` inside."
+        )
+    given = np.asarray(kspace)
+    if given.ndim not in (3, 4) or given.size == 0:
         plane = "row, column" if trajectory is None else "shot, sample"
         raise InputError(
-            f"k-space has shape {kspace.shape}; give it as (coil, {plane}) or (slice, coil, {plane})."
+            f"k-space has shape {given.shape}; give it as (coil, {plane}) or (slice, coil, {plane})."
         )
-    if kspace.dtype.kind != "c":
-        raise InputError(f"k-space is {kspace.dtype}, not complex; give the raw data with their phase.")
+    if given.dtype.kind != "c":
+        raise InputError(f"k-space is {given.dtype}, not complex; give the raw data with their phase.")
     # A stack may be one chunk of a volume, where empty slices are normal.
-    if kspace.ndim == 3 and not kspace.any():
+    if given.ndim == 3 and not any(coil.any() for coil in given):
         raise InputError(
             "k-space holds no signal, only zeros; check the variable and the slice that you read."
         )
-    axes = kspace.ndim
-    with np.errstate(over="ignore"):
-        kspace = kspace.reshape(-1, *kspace.shape[-3:]).astype(np.complex64, copy=False)
-    if not np.isfinite(kspace).all():
-        raise InputError("k-space holds NaN or infinity; set the samples that were not measured to zero.")
+    stack = given.reshape(-1, *given.shape[-3:])
+    if trajectory is None:
+        _refuse_coils_last(stack)
+        mask = None if mask is None else _in_our_layout(mask, stack, given.ndim)
+    slices = _slices(stack.__getitem__, stack.shape, mask, trajectory, matrix, noise, support)
+    if calibration is None:
+        return slices
+    centres = _checked_calibration(calibration, slices)
+    return slices._replace(read=lambda index: slices.read(index)._replace(calibration=centres[index]))
 
+
+def from_scan(scan: Scan, masks: np.ndarray | None) -> Slices:
+    """The chosen slices of a file. `masks` are (slice, row, column) for all of the file."""
+    numbers, lock = scan.slice_numbers, threading.Lock()  # a reader has one place in its file
+
+    def read_kspace(index: int) -> np.ndarray:
+        with lock:
+            kspace = scan.read_slice(numbers[index])
+        return kspace if masks is None else kspace * masks[numbers[index]]
+
+    def read(index: int) -> Slice:
+        with lock:
+            reference = scan.read_calibration(numbers[index]) if scan.read_calibration else np.zeros(0)
+        centre = _checked_calibration(reference, slices)[0] if reference.any() else None
+        return slices.read(index)._replace(calibration=centre)
+
+    trajectory = scan.trajectory
+    trajectory = trajectory[list(numbers)] if trajectory is not None and trajectory.ndim == 4 else trajectory
+    shape = (len(numbers), *scan.shape[1:])
+    slices = _slices(read_kspace, shape, None, trajectory, scan.matrix, scan.noise, scan.support)
+    return slices._replace(read=read)
+
+
+def _slices(
+    read_kspace: Callable[[int], np.ndarray],
+    shape: tuple[int, ...],
+    mask: ArrayLike | None,
+    trajectory: ArrayLike | None,
+    matrix: int | tuple[int, int] | None,
+    noise: ArrayLike | None,
+    support: ArrayLike | None,
+) -> Slices:
+    """`shape` is that of all k-space, with a slice axis."""
+    count, coils, *plane = shape
+    masks = points = cells = None
     if trajectory is None:
         if matrix is not None:
             raise InputError("`matrix` goes with a trajectory; Cartesian k-space sets the image size itself.")
-        shape = kspace.shape[2], kspace.shape[3]
-        _refuse_coils_last(kspace)
-        if mask is not None:
-            kspace = (
-                kspace * _as_mask("mask", _in_our_layout(mask, kspace, axes), (len(kspace), *shape))[:, None]
-            )
-        if support is not None:
-            support = _as_mask("support", support, shape)
-            kspace = kspace * support
+        size = plane[0], plane[1]
+        masks = None if mask is None else _as_mask("mask", mask, (count, *size))
+    elif mask is not None or support is not None:
+        raise InputError("A mask cannot go with a trajectory; drop the unwanted shots from both arrays.")
     else:
-        if mask is not None or support is not None:
-            raise InputError("A mask cannot go with a trajectory; drop the unwanted shots from both arrays.")
-        trajectory, shape = (
-            _checked_trajectory(trajectory, len(kspace), kspace.shape[2:]),
-            _checked_matrix(matrix),
-        )
-    if min(shape) < _SMALLEST_SIDE:
+        points, size = _checked_trajectory(trajectory, count, tuple(plane)), _checked_matrix(matrix)
+        cells = _grid_cells(points, size)
+    inside = None if support is None else _as_mask("support", support, size)
+    if min(size) < _SMALLEST_SIDE:
         raise InputError(
-            f"An image of {shape[0]} x {shape[1]} is too small; check that the coil axis comes first."
+            f"An image of {size[0]} x {size[1]} is too small; check that the coil axis comes first."
         )
-    slices = Slices(kspace, support, trajectory, shape)
-    if trajectory is not None:
-        slices = _onto_grid_if_there(slices, trajectory)
+
+    def read(index: int) -> Slice:
+        with np.errstate(over="ignore", invalid="ignore"):  # the survey refuses what is not finite
+            kspace = read_kspace(index).astype(np.complex64, copy=False)
+            for kept in (None if masks is None else masks[index], inside):
+                kspace = kspace if kept is None else kspace * kept
+        if cells is not None:
+            return Slice(_on_grid(kspace, cells[index % len(cells)], size))
+        return Slice(kspace, None if points is None else points[index % len(points)])
+
+    return Slices(read, count, coils, size, points is None or cells is not None, inside, noise)
+
+
+def _grid_cells(trajectory: np.ndarray, shape: tuple[int, int]) -> np.ndarray | None:
+    """(slice or 1, sample, 2) for a trajectory of grid points, which is a Cartesian scan, and so faster."""
+    places = trajectory.reshape(len(trajectory), -1, 2) * shape + np.array(shape) // 2
+    cells = np.rint(places).astype(int)
     return (
-        slices
-        if calibration is None
-        else slices._replace(calibration=_checked_calibration(calibration, slices))
+        None if np.abs(places - cells).max() > 1e-3 or (cells < 0).any() or (cells >= shape).any() else cells
     )
 
 
-def _onto_grid_if_there(slices: Slices, trajectory: np.ndarray) -> Slices:
-    """A trajectory of grid points is a Cartesian scan, which is faster. Repeats are averaged."""
-    shape = np.array(slices.shape)
-    places = trajectory.reshape(-1, slices.kspace[0, 0].size, 2) * shape + shape // 2
-    points = np.rint(places).astype(int)
-    if np.abs(places - points).max() > 1e-3 or (points < 0).any() or (points >= shape).any():
-        return slices
-    kspace = np.zeros((*slices.kspace.shape[:2], *slices.shape), np.complex64)
-    for grid, samples, own in zip(kspace, slices.kspace, itertools.cycle(points)):
-        counts = np.zeros(slices.shape, np.float32)
-        np.add.at(counts, tuple(own.T), 1)
-        np.add.at(grid.T, tuple(own.T[::-1]), samples.reshape(len(grid), -1).T)
-        grid /= np.maximum(counts, 1)
-    return Slices(kspace, None, None, slices.shape)
+def _on_grid(samples: np.ndarray, cells: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Repeats are averaged."""
+    grid, counts = np.zeros((len(samples), *shape), np.complex64), np.zeros(shape, np.float32)
+    np.add.at(counts, tuple(cells.T), 1)
+    np.add.at(grid.T, tuple(cells.T[::-1]), samples.reshape(len(grid), -1).T)
+    return grid / np.maximum(counts, 1)
 
 
 def _refuse_coils_last(kspace: np.ndarray) -> None:
     """Signal gathers in the middle of a Fourier-encoded axis, but not in one coil."""
     _, coils, _, columns = kspace.shape
-    if coils <= columns or not kspace.any():
+    if coils <= columns or not kspace.any() or not np.isfinite(kspace).all():
         return
     magnitude = np.abs(kspace)
     profiles = (magnitude.max(axes) for axes in ((0, 2, 3), (0, 1, 2)))
@@ -187,8 +235,8 @@ def _run_around_peak(strength: np.ndarray, most: int) -> slice:
 
 def _checked_calibration(calibration: ArrayLike, slices: Slices) -> np.ndarray:
     """Its fully sampled centre, for each slice."""
-    calibration, (count, coils) = np.asarray(calibration), slices.kspace.shape[:2]
-    if slices.trajectory is not None:
+    calibration, count, coils = np.asarray(calibration), slices.length, slices.coils
+    if not slices.is_cartesian:
         raise InputError(
             "A calibration scan is for Cartesian data; a trajectory has its own centre. Leave it out."
         )

@@ -8,9 +8,8 @@ from ml_collections import ConfigDict
 
 from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.io.arrays.domain import to_kspace
-from jointdiff_jax.physics.foldover import Margins
+from jointdiff_jax.physics.fourier import offsets_from_centre
 from jointdiff_jax.physics.masks import make_mask
-from jointdiff_jax.physics.noise import offsets_from_centre
 from jointdiff_jax.training.data.augmentation import scan_like
 from jointdiff_jax.training.data.patches import crop, draw_looks, log_uniform
 
@@ -78,7 +77,11 @@ def _lesions(shape: tuple[int, ...], zoom: float, rng: np.random.Generator) -> n
 
 
 def _anatomy(
-    image: np.ndarray, view: tuple[int, int], margins: Margins, data: ConfigDict, rng: np.random.Generator
+    image: np.ndarray,
+    view: tuple[int, int],
+    margins: tuple[int, int],
+    data: ConfigDict,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """A complex image on the canvas, and where its lesions are."""
     canvas = np.add(view, np.multiply(2, margins))

@@ -12,14 +12,15 @@ from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.physics.filters import blur
 from jointdiff_jax.physics.fourier import centred_ifft
 from jointdiff_jax.physics.model import Measurement, energy, rss
-from jointdiff_jax.pipeline.prepare.coils import whitening
-from jointdiff_jax.pipeline.prepare.inputs import check_inputs
-from jointdiff_jax.pipeline.prepare.planning import Choices, plan_slices
-from jointdiff_jax.pipeline.stages import SliceData, begin, finish
+from jointdiff_jax.pipeline.api import prepare
+from jointdiff_jax.pipeline.problem import Setup, Window
+from jointdiff_jax.pipeline.solve.completion import complete
+from jointdiff_jax.pipeline.solve.stages import Controls, Run, begin, physical_estimates
 from jointdiff_jax.prior.compact import CompactNet
 from jointdiff_jax.prior.guide import STEP_SHAPES
 from jointdiff_jax.prior.model import Prior
-from jointdiff_jax.samplers.fast import FAST, FastSettings, FastState, fast_step
+from jointdiff_jax.samplers.fast import FastSettings, FastState, fast_step, forecast_of
+from jointdiff_jax.samplers.series import frame_of
 from jointdiff_jax.samplers.step_parameters import POSITIVE, StepParameters, Weights
 from jointdiff_jax.training.steps.scans import Kind, SimulatedScan
 
@@ -53,7 +54,7 @@ _FIRST_GUESS = StepParameters(
 
 
 class Example(NamedTuple):
-    data: SliceData
+    window: Window
     settings: FastSettings
     full: Array  # (coil, row, column): the fully sampled k-space
     lesions: Array  # (row, column), from 0 to 1
@@ -77,19 +78,18 @@ def first_step_weights(rng: np.random.Generator) -> dict[str, np.ndarray]:
 
 
 def first_guide(network: CompactNet, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """One that changes nothing yet. Only the network's own notes start at random, or none would be learnt."""
+    """One that changes nothing yet. Only the free hidden maps start at random, or none would be learnt."""
     guide = {name: np.zeros(shape, np.float32) for name, shape in network.guide_shapes().items()}
-    notes = guide["notes"].reshape(len(guide["notes"]), 4, -1)
-    notes[..., 2:] = rng.normal(0, 0.5 / len(notes) ** 0.5, notes[..., 2:].shape)
+    hidden = guide["notes"].reshape(len(guide["notes"]), 4, -1)
+    hidden[..., 2:] = rng.normal(0, 0.5 / len(hidden) ** 0.5, hidden[..., 2:].shape)
     return guide | first_step_weights(rng)
 
 
 def example_of(scan: SimulatedScan, kind: Kind, *, steps: int, temperature: float) -> Example:
-    """Planned as `reconstruct` would, but for what `kind` fixes."""
+    """Prepared as any scan is, but for what `kind` fixes."""
     fixed: dict[str, Any] = dict(zip(("row_margin", "column_margin"), kind.margins, strict=True))
     settings = FastSettings(steps=steps, temperature=temperature, **fixed)
     coils = len(scan.kspace)
-    choices = Choices(settings, fixed, whitening(None, kind.coils), kind.coils, False, False)
     # The strongest components only, so that the number of physical coils does not compile anew.
     mixing = (
         np.linalg.svd(scan.kspace.reshape(coils, -1)[:, ::3], full_matrices=False)[0][:, : kind.coils]
@@ -98,16 +98,20 @@ def example_of(scan: SimulatedScan, kind: Kind, *, steps: int, temperature: floa
     )
     full = np.tensordot(mixing, scan.kspace, 1)
     calibration = None if scan.calibration is None else np.tensordot(mixing, scan.calibration, 1)
-    slices = check_inputs(full, scan.mask, None, None, None, calibration)
-    plan = next(plan_slices(slices, choices))
-    # A reference's mask is part of the state, which must be differentiable.
-    data = jax.tree.map(lambda leaf: leaf.astype(np.float32) if leaf.dtype == bool else leaf, plan.data)
-    return Example(data, settings, full, scan.lesions)
+    problem = prepare(
+        full, scan.mask, calibration=calibration, virtual_coils=kind.coils, centre_echo=False, settings=fixed
+    )
+    return Example(jax.tree.map(lambda leaf: leaf[0], problem.window), settings, full, scan.lesions)
+
+
+def _setup(example: Example) -> Setup:
+    """Without refinement, which would compile anew for each spacing of lines."""
+    return Setup("fast", False, example.window.frames.encoding.shape, None, False)
 
 
 @tuned_jit
-def _begin(key: jax.Array, example: Example) -> tuple[Measurement, Measurement, FastState]:
-    return begin(FAST, example.data, (key, example.settings))
+def _begin(key: jax.Array, example: Example) -> Run:
+    return begin(_setup(example), None, example.window, Controls(key, 0, None, example.settings, 0, 0))
 
 
 @functools.partial(tuned_jit, static_argnums=0)
@@ -139,15 +143,21 @@ def _loss(
     state: FastState, physical: Measurement, virtual: Measurement, example: Example
 ) -> tuple[jax.Array, jax.Array]:
     """The logarithm of the error, so that every scan counts alike, and the PSNR."""
-    result = finish((FAST, True), (physical, virtual, state, example.data), example.settings)
+    setup, window = _setup(example), example.window
+    estimates = physical_estimates(setup, Run(physical, virtual, state), window, example.settings)
+    estimate, physical, frame = frame_of((estimates, physical, window.frames), 0)
+    completed = complete(estimate.coil_images, physical, frame, None, setup)
     truth = centred_ifft(jnp.asarray(example.full)) / physical.scale
-    errors = result.image / physical.scale - rss(truth)
+    errors = completed.image - rss(truth)
     squares, in_lesions = errors**2, jnp.multiply(errors, example.lesions)
-    in_coils = energy(truth - result.completed / physical.scale).sum(0)
+    in_coils = energy(truth - completed.coil_images).sum(0)
     lost = _LESION_WEIGHT * in_lesions**2 + _CONTRAST_WEIGHT * blur(in_lesions, _LESION_WIDTH) ** 2
     loss = jnp.log(jnp.mean(squares + _COMPLEX_SHARE * in_coils + lost))
     # The forecast is the scale of a Laplace distribution of each pixel's error.
-    forecast, errors = result.forecast / physical.scale + 1e-9, jax.lax.stop_gradient(jnp.abs(errors))
+    forecast, errors = (
+        forecast_of(virtual, state.iterate.hidden) + 1e-9,
+        jax.lax.stop_gradient(jnp.abs(errors)),
+    )
     loss += _FORECAST_SHARE * jnp.mean(errors / forecast + jnp.log(forecast))
     return loss, 10 * jnp.log10(rss(truth).max() ** 2 / squares.mean())
 

@@ -6,7 +6,7 @@ import pytest
 
 from jointdiff_jax import load_prior
 from jointdiff_jax.evaluation.simulation import sample_head
-from jointdiff_jax.physics.masks import determines_coils
+from jointdiff_jax.physics.masks import missing_neighbours
 from jointdiff_jax.training.config import default_config
 from jointdiff_jax.training.steps import unrolled
 from jointdiff_jax.training.steps.scans import Kind, simulate
@@ -23,7 +23,7 @@ def test_simulated_scans_can_be_solved_and_differ(pattern):
     scans = [scan_of(Kind((40, 40), 4, pattern), seed) for seed in range(6)]
     for scan in scans:
         assert np.isfinite(scan.kspace).all() and 0.05 < scan.mask.mean() < 0.7
-        assert determines_coils(scan.mask) == (scan.calibration is None)
+        assert (missing_neighbours(scan.mask) == 0) == (scan.calibration is None)
     assert len({scan.kspace.tobytes() for scan in scans}) == 6
 
 

@@ -1,7 +1,9 @@
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
-from jointdiff_jax.samplers.conjugate_gradient import conjugate_gradient
+from jointdiff_jax.physics import linear_algebra
+from jointdiff_jax.physics.linear_algebra import conjugate_gradient, inverse
 from tests.reference import random_complex, relative_error
 
 
@@ -17,3 +19,14 @@ def test_each_plane_reaches_its_own_dense_solution():
 
     solved = conjugate_gradient(apply, jnp.asarray(right), lambda r: r / diagonal, 6)
     assert relative_error(solved.reshape(3, 6, 1), np.linalg.solve(matrices, right.reshape(3, 6, 1))) < 1e-3
+
+
+@pytest.mark.parametrize(
+    "invert",
+    [inverse, lambda matrices: inverse(matrices, block=3), linear_algebra._by_cholesky],
+    ids=["rows", "blocks", "gpu"],
+)
+def test_the_inverse_is_numpys_at_any_scale(invert):
+    factors = random_complex((2, 3, 9, 14)) * np.geomspace(1e-3, 1e3, 9, dtype=np.float32)[:, None]
+    matrices = factors @ factors.conj().mT
+    np.testing.assert_allclose(invert(matrices), np.linalg.inv(matrices.astype(complex)), rtol=1e-3)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jointdiff_jax.compilation import single_precision
 from jointdiff_jax.physics.model import Measurement
 from jointdiff_jax.prior.schedule import Denoiser
 
@@ -16,6 +17,7 @@ class HasSteps(Protocol):
     def steps(self) -> int: ...
 
 
+Result = TypeVar("Result")
 State = TypeVar("State")
 Settings = TypeVar("Settings", bound=HasSteps)
 
@@ -39,13 +41,20 @@ class Sampler(NamedTuple, Generic[State, Settings]):
     """(state, measurement, settings) -> estimate, at the measurement's scale"""
     with_reference: Callable[[State, Measurement], State] | None = None
     """(state, a separate reference scan) -> state, if the steps can learn the coils from one"""
-    forecast: Callable[[State, Measurement, Settings], jax.Array] | None = None
-    """(state, measurement, settings) -> the error (row, column) that the estimate is expected to have"""
+    forecast: Callable[[State, Measurement], jax.Array] | None = None
+    """(state, measurement) -> the error (row, column) that the estimate is expected to have"""
 
 
-def position(index: ArrayLike, steps: ArrayLike) -> jax.Array:
+def progress(index: ArrayLike, steps: ArrayLike) -> jax.Array:
     """How far along its schedules a step is: 0 for the first and 1 for the last."""
     return 1 - jnp.subtract(steps - 1, index) / jnp.maximum(steps - 1, 1)
+
+
+def if_positive(setting: ArrayLike, then: Callable[[], Result], otherwise: Callable[[], Result]) -> Result:
+    """A part that a setting of zero switches off. If that is known while tracing, it is not compiled."""
+    if isinstance(setting, int | float):
+        return then() if setting > 0 else otherwise()
+    return jax.lax.cond(jnp.greater(setting, 0), then, otherwise)
 
 
 def advance(
@@ -60,12 +69,14 @@ def advance(
 ) -> State:
     """Take steps first, ..., stop - 1. A run cut into pieces equals the whole, random numbers included."""
 
+    @jax.checkpoint  # a gradient then keeps only the states between steps
     def body(index: jax.Array, state: State) -> State:
         return sampler.step(jax.random.fold_in(key, index), state, index, measurement, denoiser, settings)
 
     return jax.lax.fori_loop(first, stop, body, state)
 
 
+@single_precision
 def run(
     sampler: Sampler[State, Settings],
     key: jax.Array,

@@ -1,0 +1,99 @@
+"""The solvers for positive definite systems that every sampler uses."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+LinearMap = Callable[[jax.Array], jax.Array]
+
+# A GPU's default rounds the factors to 10 bits, which a network bears and the physics does not.
+matmul = functools.partial(jnp.matmul, precision="highest")
+
+
+def _ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+    return numerator / jnp.where(denominator > 1e-30, denominator, jnp.inf)
+
+
+def conjugate_gradient(
+    matrix: LinearMap,
+    right: jax.Array,
+    preconditioner: LinearMap,
+    steps: int,
+    *,
+    axes: tuple[int, ...] = (-2, -1),
+    shift: ArrayLike | None = None,
+) -> jax.Array:
+    """Take `steps` steps from zero towards the x with (A + shift P^-1) x = right. P is never inverted.
+
+    A system spans `axes`, and has step sizes of its own. `jax.scipy.sparse.linalg.cg` would share them among
+    all coils, and spend a transform on its zero start.
+    """
+
+    def inner(a: jax.Array, b: jax.Array) -> jax.Array:
+        return (a.real * b.real + a.imag * b.imag).sum(axes, keepdims=True)
+
+    def step(_: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        solution, residual, direction, preimage, previous = carry  # direction = P preimage
+        preconditioned = preconditioner(residual)
+        alignment = inner(residual, preconditioned)
+        memory = _ratio(alignment, previous)
+        direction = preconditioned + memory * direction
+        mapped = matrix(direction)
+        if shift is not None:
+            preimage = residual + memory * preimage
+            mapped += shift * preimage
+        size = _ratio(alignment, inner(direction, mapped))
+        return solution + size * direction, residual - size * mapped, direction, preimage, alignment
+
+    zero = jnp.zeros_like(right)
+    return jax.lax.fori_loop(0, steps, step, (zero, right, zero, zero, inner(zero, zero)))[0]
+
+
+def _eliminated(matrices: jax.Array, block: int) -> jax.Array:
+    """Gauss and Jordan's inverse in place, `block` rows at a time."""
+    size = matrices.shape[-1]
+
+    def eliminate(index: jax.Array, partial: jax.Array) -> jax.Array:
+        first = index * block
+        unit = (first + jnp.arange(block)[:, None] == jnp.arange(size)).astype(partial.dtype)
+        rows, columns = (
+            jax.lax.dynamic_slice_in_dim(partial, first, block, axis, allow_negative_indices=False)
+            for axis in (-2, -1)
+        )
+        pivot = jax.lax.dynamic_slice_in_dim(rows, first, block, -1, allow_negative_indices=False)
+        if block == 1:
+            return partial - (columns - unit.T) * ((rows + unit) * (1 / pivot.real))
+        return partial - matmul(columns - unit.T, matmul(_eliminated(pivot, 1), rows + unit))
+
+    return jax.lax.fori_loop(0, size // block, eliminate, matrices)
+
+
+def _by_cholesky(matrices: jax.Array) -> jax.Array:
+    identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
+    root = jax.lax.linalg.triangular_solve(
+        jnp.linalg.cholesky(matrices), identity, left_side=True, lower=True
+    )
+    return matmul(root.conj().mT, root)
+
+
+def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Rising eigenvalues and their vectors. Under `vmap` a CPU takes the matrices in turn: see `inverse`."""
+
+    def of(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return tuple(jnp.linalg.eigh(matrix))  # type: ignore[return-value]
+
+    return jax.lax.platform_dependent(matrix, cpu=jax.custom_batching.sequential_vmap(of), default=of)
+
+
+def inverse(matrices: jax.Array, *, block: int = 1) -> jax.Array:
+    """Of positive definite matrices (..., n, n). `block` divides n, and speeds up large ones on a CPU.
+
+    There LAPACK's batched kernels wait on the thread pool that they run in, and hang with several devices.
+    """
+    scale = jax.lax.rsqrt(jnp.maximum(jnp.diagonal(matrices, axis1=-2, axis2=-1).real, 1e-30))
+    scale = scale[..., None] * scale[..., None, :]
+    on_cpu = functools.partial(_eliminated, block=block)
+    return scale * jax.lax.platform_dependent(matrices * scale, cpu=on_cpu, default=_by_cholesky)

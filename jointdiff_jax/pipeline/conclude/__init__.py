@@ -1,1 +1,0 @@
-"""On the host, after a sampler has run: refine the image, fix its phase, and judge it."""

@@ -1,0 +1,1 @@
+"""Run the stages of `solve` on batches of slices, over all devices."""

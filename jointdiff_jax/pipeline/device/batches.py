@@ -1,0 +1,59 @@
+"""How many windows go through the devices at once."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+# Fitted to what XLA reports for an A100; tests/gpu holds them to it.
+_COIL_IMAGE_COPIES, _COIL_IMAGE_COPIES_OFF_GRID = 5, 24
+_BYTES_PER_PIXEL = {"compact": 200, "varnet": 1000}  # of a network
+_BYTES_PER_PIXEL_OTHERWISE = 3000  # enough for the paper's
+_CPU_BYTES = 2**28
+_MOST_PER_DEVICE = 32
+
+
+class Batching(NamedTuple):
+    size: int  # a multiple of the number of devices
+    devices: tuple[jax.Device, ...]
+
+
+def local_devices() -> list[jax.Device]:
+    """All of this process's, unless the user's program has chosen one with `jax.default_device`."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
+
+
+def bytes_per_frame(
+    coils: int, shape: tuple[int, int], network: object = None, *, is_cartesian: bool = True
+) -> int:
+    """The device memory for solving one slice: its data, its result and scratch."""
+    copies = _COIL_IMAGE_COPIES if is_cartesian else _COIL_IMAGE_COPIES_OFF_GRID
+    name = getattr(network, "architecture", {}).get("name")
+    in_network = 0 if network is None else _BYTES_PER_PIXEL.get(name, _BYTES_PER_PIXEL_OTHERWISE)
+    return math.prod(shape) * (8 * coils * copies + in_network)
+
+
+def _most_per_device(device: jax.Device, needed: int) -> int:
+    limit = (device.memory_stats() or {}).get("bytes_limit")
+    return int(np.clip((_CPU_BYTES if limit is None else limit // 3) // needed, 1, _MOST_PER_DEVICE))
+
+
+def slices_per_chunk(coils: int, rows: int, columns: int) -> int:
+    """How many slices to give to one call of `reconstruct`, so that the devices are busy."""
+    devices = local_devices()
+    return len(devices) * _most_per_device(devices[0], bytes_per_frame(coils, (rows, columns)))
+
+
+def _gains_from_batches(device: jax.Device) -> bool:
+    return device.platform != "cpu"
+
+
+def batching(count: int, needed: int) -> Batching:
+    """Equal batches for `count` windows of `needed` bytes: one program serves them, with little padding."""
+    devices = tuple(local_devices()[:count])
+    # A CPU takes one window at a time, and then any number of them shares a program.
+    most = _most_per_device(devices[0], needed) if _gains_from_batches(devices[0]) else 1
+    batches = -(-count // (most * len(devices)))
+    return Batching(len(devices) * -(-count // (batches * len(devices))), devices)

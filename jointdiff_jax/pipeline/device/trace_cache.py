@@ -1,0 +1,57 @@
+"""Keep lowered programs on disk. JAX's cache spares a second process the compiling, and this the tracing."""
+
+import contextlib
+import functools
+import hashlib
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import flax
+import jax
+
+from jointdiff_jax.aliases import PyTree
+from jointdiff_jax.atomic import atomic_path
+
+_PACKAGE = Path(__file__).parents[2]
+_folder: Path | None = None
+
+
+def store_programs_in(folder: Path | None) -> None:
+    """For the command alone: a user's program may bring code of its own, whose changes we cannot see."""
+    global _folder
+    _folder = folder
+
+
+@functools.cache
+def _code_version() -> str:
+    files = sorted(path for pattern in ("*.py", "*.npz") for path in _PACKAGE.rglob(pattern))
+    stamps = [(str(path), (status := path.stat()).st_size, status.st_mtime_ns) for path in files]
+    return repr((stamps, jax.__version__, flax.__version__, jax.default_backend()))
+
+
+def _fetched(path: Path, make: Callable[[], bytes]) -> bytes:
+    """A digest comes first, so that a damaged file is made again."""
+    with contextlib.suppress(OSError):
+        digest, _, content = path.read_bytes().partition(b"\n")
+        if digest == hashlib.sha256(content).hexdigest().encode():
+            return content
+    content = make()
+    with contextlib.suppress(OSError):  # a full or read-only cache only makes runs slower
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_path(path) as temporary:
+            temporary.write_bytes(hashlib.sha256(content).hexdigest().encode() + b"\n" + content)
+    return content
+
+
+def stored(function: Callable[..., PyTree], inputs: PyTree, identity: object) -> Callable[..., PyTree]:
+    """`function`, for inputs of these shapes. The text of `identity` must tell it from any other."""
+    if _folder is None:
+        return function
+    text = _code_version() + re.sub("0x[0-9a-f]+", "", repr((identity, inputs)))
+    path = _folder / f"{hashlib.sha256(text.encode()).hexdigest()[:40]}.program"
+    content = _fetched(path, lambda: bytes(jax.export.export(jax.jit(function))(*inputs).serialize()))
+    program = jax.export.deserialize(bytearray(content))
+    if b"lapack_" in program.mlir_module_serialized:  # JAX loads LAPACK only when it lowers a call to it
+        jax.jit(jax.numpy.linalg.eigh).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
+    return program.call

@@ -1,0 +1,129 @@
+"""What the command, the stream and `reconstruct_file` do to each scan that they have opened."""
+
+import dataclasses
+import hashlib
+import json
+import os
+import warnings
+from collections.abc import Generator, Mapping
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jointdiff_jax.io import Scan
+from jointdiff_jax.io.mask_file import load_mask, mask_for
+from jointdiff_jax.io.opening import Reading, files_of
+from jointdiff_jax.io.origin import FileIdentity, Origin
+from jointdiff_jax.io.output.targets import identities
+from jointdiff_jax.io.scan import middle
+from jointdiff_jax.io.trajectories import load_trajectory
+from jointdiff_jax.physics.masks import is_pattern
+from jointdiff_jax.pipeline.options import Options
+from jointdiff_jax.pipeline.prepare.inputs import from_scan
+from jointdiff_jax.pipeline.result import Part
+from jointdiff_jax.pipeline.schedule import Progress, solve_scan
+from jointdiff_jax.pipeline.verdict import warn_of
+
+FILE_OPTIONS = (*Reading.__annotations__, *Options.__annotations__, "mask", "crop")
+_FILES = ("trajectory", "calibration", "sequence", "prior", "weights", "mask")
+# Always in a result's request. Other options are there only if they were changed.
+_RECORDED = ("method", "settings", "seed", "samples", "steps", "virtual_coils", "preset", "prior", "mask")
+_IMAGES = ("image", "phase", "sensitivities", "std", "error_bar")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Job:
+    reading: Mapping[str, Any]  # keyword arguments of `open_scan`
+    options: Options
+    mask: np.ndarray | str | None  # its values, or a pattern's name
+    crop: bool
+    request: Mapping[str, object]  # the options that shape a result, as it records them
+    inputs: frozenset[FileIdentity]
+
+    @classmethod
+    def of(cls, asked: Mapping[str, Any]) -> "Job":
+        """Everything that can be checked without a scan is checked here."""
+        if unknown := [name for name in asked if name not in FILE_OPTIONS]:
+            raise TypeError(f"There is no option {unknown[0]!r}. The options are {', '.join(FILE_OPTIONS)}.")
+        given = {name: value for name, value in asked.items() if value is not None}
+        options = Options.among(given)
+        _ = options.network
+        for name in _FILES:
+            value = given.get(name)
+            if isinstance(value, os.PathLike | str) and not (
+                name == "mask" and isinstance(value, str) and is_pattern(value)
+            ):
+                given[name] = Path(value)
+        mask = load_mask(given["mask"]) if isinstance(given.get("mask"), Path) else given.get("mask")
+        if "trajectory" in given:
+            load_trajectory(given["trajectory"])
+        crop = bool(given.pop("crop", True))
+        request: dict[str, Any] = {name: getattr(Options, name, None) for name in _RECORDED} | {
+            "settings": {}
+        }
+        for name, value in given.items():
+            if (default := getattr(Options, name, None)) is None or value != default:
+                request[name] = value
+        return cls(
+            reading={name: value for name, value in given.items() if name in Reading.__annotations__},
+            options=options,
+            mask=mask if mask is None or isinstance(mask, str) else np.asarray(mask),
+            crop=crop,
+            request=json.loads(json.dumps(request | {"no_crop": not crop}, default=_fingerprint)),
+            inputs=identities(value for value in given.values() if isinstance(value, Path)),
+        )
+
+    def masks(self, scan: Scan) -> np.ndarray | None:
+        return None if self.mask is None else mask_for(scan, self.mask, seed=self.options.seed)
+
+    def origin(self, scan: Scan, path: Path | None = None) -> Origin:
+        numbers, geometry, positions = list(scan.slice_numbers), scan.geometry, None
+        if geometry is not None:
+            rows, columns = map(middle, scan.image_shape, (self.crop and scan.crop) or scan.image_shape)
+            geometry = geometry.part(numbers, (rows.start, columns.start))
+        if scan.positions is not None and (self.options.series or scan.names_its_frames):
+            positions = scan.positions[numbers]
+        if self.options.series and (positions is None or len(set(positions)) == len(numbers)):
+            warnings.warn(
+                "no position has more than one frame, so there is no series to couple.", stacklevel=1
+            )
+        return Origin(
+            slice_numbers=scan.slice_numbers,
+            counters={name: values[numbers] for name, values in scan.counters.items()},
+            positions=positions,
+            geometry=geometry,
+            header=scan.header,
+            request=self.request,
+            inputs=self.inputs | identities([path] if path else []),
+        )
+
+    def parts(self, scan: Scan, origin: Origin, progress: Progress | None = None) -> Generator[Part]:
+        """The slices as they are done. After the last, a warning names those that are not to be trusted."""
+        numbers, masks = np.array(scan.slice_numbers), self.masks(scan)
+        causes = np.full(len(numbers), "", object)
+        with closing(solve_scan(from_scan(scan, masks), origin.frames(), self.options, progress)) as parts:
+            for places, part in parts:
+                causes[places] = part.poor_fit_cause
+                images = {name: x for name, x in part.arrays().items() if self.crop and name in _IMAGES}
+                changes: dict[str, Any] = {name: scan.cropped(x) for name, x in images.items()}
+                yield (
+                    places,
+                    dataclasses.replace(
+                        part, mask=None if masks is None else masks[numbers[places]], **changes
+                    ),
+                )
+        warn_of(causes.tolist(), origin.slice_numbers, stacklevel=4)
+
+
+def _fingerprint(value: object) -> object:
+    """A file's name can hold a patient's, so results record a digest of its content instead."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if not isinstance(value, Path):
+        return dict(value) if isinstance(value, Mapping) else "given in Python"
+    if str(value).startswith("bundled") and not value.exists():
+        return str(value)
+    with files_of(value)[-1].open("rb") as file:
+        return f"sha256:{hashlib.file_digest(file, 'sha256').hexdigest()[:16]}"

@@ -1,0 +1,167 @@
+"""What one slice shows before it is solved: its corrections, its sampling, and the room that it needs."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jointdiff_jax.errors import InputError
+from jointdiff_jax.physics.foldover import touches_edges
+from jointdiff_jax.physics.fourier import centred_fft, offsets_from_centre
+from jointdiff_jax.physics.kernels import Lattice, lattice_of, predict
+from jointdiff_jax.physics.masks import (
+    acceleration_near_centre,
+    central_block,
+    line_steps,
+    missing_neighbours,
+)
+from jointdiff_jax.physics.noise import frequencies, outer_noise
+from jointdiff_jax.physics.nufft import NonUniformFourier
+from jointdiff_jax.pipeline.options import Options
+from jointdiff_jax.pipeline.prepare.coils import Components, principal_components
+from jointdiff_jax.pipeline.prepare.corrections import find_delays, find_echo, with_delays
+from jointdiff_jax.pipeline.prepare.inputs import Slice
+from jointdiff_jax.pipeline.problem import CoilMixing
+
+_CENTRE = 24  # samples a side, whose acceleration sets the number of steps
+_FILLED = 6  # samples on each side of the centre that a reference scan predicts
+SURVEYED = ("missing_neighbours", "acceleration_per_coil", "edge_brightness", "corner_brightness")
+
+
+class Survey(NamedTuple):
+    """Small, since it is kept for every slice of a scan."""
+
+    peak: float
+    noise_level: float
+    statistics: dict[str, float]  # for the verdict
+    touches: tuple[bool, bool]  # whether anatomy reaches the edges, along rows and along columns
+    components: Components | None
+    echo_offset: tuple[int, int] = (0, 0)
+    gradient_delays: tuple[float, ...] = (0.0, 0.0, 0.0)
+    mask_varies: tuple[bool, bool] = (False, False)  # along rows, and along columns
+    has_centre: bool = True  # of its own
+    uses_reference: bool = False
+    step_factor: int = 1
+    lattice: Lattice | None = None
+
+
+def magnitude_of(kspace: np.ndarray) -> np.ndarray:
+    """Summed over the coils, one at a time, so that it stays in the cache."""
+    with np.errstate(over="ignore"):
+        return functools.reduce(
+            lambda total, coil: np.add(total, np.abs(coil), out=total), kspace[1:], np.abs(kspace[0])
+        )
+
+
+def centred(values: np.ndarray, echo_offset: tuple[int, int]) -> np.ndarray:
+    """A turn of the grid changes only the image's phase, so nothing is lost at the edges."""
+    return np.roll(values, np.negative(echo_offset), (-2, -1)) if any(echo_offset) else values
+
+
+def with_centre(kspace: np.ndarray, mask: np.ndarray, calibration: np.ndarray | None) -> np.ndarray | None:
+    """K-space with the centre that a reference scan predicts.
+
+    None if the slice has a centre of its own, which no motion can have set apart from it.
+    """
+    if calibration is None or not calibration.any() or not mask.any():
+        return None
+    wanted = np.ones(mask.shape, bool)
+    for axis, offsets in enumerate(offsets_from_centre(mask.shape)):
+        is_readout = (line_steps(mask, axis) == 1).mean() > 0.99
+        whole_lines = is_readout and mask.sum() > 0.99 * mask.any(0).sum() * mask.any(1).sum()
+        wanted &= mask.any(1 - axis, keepdims=True) if whole_lines else np.abs(offsets) <= _FILLED
+    return None if mask[wanted].all() else kspace + predict(kspace, wanted, calibration)
+
+
+def _brightness_at_edges(kspace: np.ndarray) -> dict[str, float]:
+    """That of a blurred image over its middle's. It is high if the image is shifted by half its size."""
+    centre = kspace[:, *central_block(kspace.shape[1:], (_CENTRE, _CENTRE))]
+    rows, columns = offsets_from_centre(centre.shape)
+    image = np.linalg.norm(np.fft.ifft2(centre * np.exp(-(rows**2 + columns**2) / 32)), axis=0)
+    ratios = [min(line[len(line) // 2] / (line[0] or 1e-300), 1e9) for line in (image.sum(0), image.sum(1))]
+    return {"edge_brightness": max(ratios), "corner_brightness": ratios[0] * ratios[1]}
+
+
+@functools.lru_cache(32)
+def _operator(points: bytes, samples: tuple[int, ...], shape: tuple[int, int]) -> NonUniformFourier:
+    with jax.enable_x64(False):
+        return jax.device_get(
+            NonUniformFourier.along(np.frombuffer(points, np.float32).reshape(samples), shape)
+        )
+
+
+def off_grid_operator(
+    trajectory: np.ndarray, delays: tuple[float, ...], shape: tuple[int, int]
+) -> NonUniformFourier:
+    """Slices often share a trajectory, whose weights take long to find."""
+    points = with_delays(trajectory, delays) if any(delays) else trajectory
+    return _operator(points.tobytes(), points.shape, shape)
+
+
+@jax.jit
+def _regridded(fourier: NonUniformFourier, samples: np.ndarray) -> jax.Array:
+    return centred_fft(fourier.adjoint(fourier.weights * samples))
+
+
+def survey(
+    piece: Slice,
+    shape: tuple[int, int],
+    options: Options,
+    white: CoilMixing | None,
+    *,
+    is_pilot: bool = True,
+    echo_offset: tuple[int, int] | None = None,
+) -> Survey:
+    """Only a pilot, which stands for all frames under its coils, gets `touches` and `components`.
+
+    `echo_offset` is for a frame whose lines have gaps between them, which do not show the echo.
+    """
+    (kspace, trajectory, calibration), method = piece, options.abilities
+    magnitude = magnitude_of(kspace)
+    if not np.isfinite(peak := float(magnitude.max())):
+        raise InputError("k-space holds NaN or infinity; set the samples that were not measured to zero.")
+    mask = magnitude > 0 if trajectory is None else np.ones(magnitude.shape, bool)
+    samples = kspace.reshape(len(kspace), -1).take(np.flatnonzero(mask), 1)
+    components = principal_components(samples, white) if is_pilot and white is not None else None
+    statistics, touches = dict.fromkeys(SURVEYED, 0.0), (False, False)
+
+    if trajectory is not None:
+        noise_level = outer_noise(samples, np.linalg.norm(trajectory, axis=-1).ravel())
+        finds_delays = options.corrects and options.correct_delays
+        delays = tuple(find_delays(kspace, trajectory).tolist() if finds_delays else [0.0] * 3)
+        if is_pilot and method.iterates:
+            with jax.enable_x64(False):
+                regridded = np.asarray(_regridded(off_grid_operator(trajectory, delays, shape), kspace))
+            touches = touches_edges(regridded, noise_level)
+        return Survey(peak, noise_level, statistics, touches, components, gradient_delays=delays)
+
+    if echo_offset is None or not missing_neighbours(mask):
+        echo_offset = (
+            find_echo(magnitude) if options.corrects and options.centre_echo and method.iterates else (0, 0)
+        )
+    noise_level = outer_noise(samples, centred(frequencies(shape), (-echo_offset[0], -echo_offset[1]))[mask])
+    kspace, mask = centred(kspace, echo_offset), centred(mask, echo_offset)
+    filled = with_centre(kspace, mask, calibration) if method.iterates and not method.is_supervised else None
+    known, known_mask = (kspace, mask) if filled is None else (filled, magnitude_of(filled) > 0)
+    statistics["missing_neighbours"] = missing_neighbours(known_mask)
+    statistics["acceleration_per_coil"] = min((acceleration_near_centre(mask, 12) + 0.5) / len(kspace), 1e9)
+    if not statistics["missing_neighbours"]:
+        statistics |= _brightness_at_edges(known)
+    rows, columns = (
+        any((part != part.take([0], axis)).any() for part in (mask, known_mask)) for axis in (0, 1)
+    )
+    return Survey(
+        peak,
+        noise_level,
+        statistics,
+        touches_edges(known, noise_level) if is_pilot and method.adapts else touches,
+        components,
+        echo_offset,
+        mask_varies=(rows, columns),
+        has_centre=not (peak and missing_neighbours(mask)),
+        uses_reference=filled is not None,
+        # Where the centre has gaps, coils and image can trade shading, and they settle slowly.
+        step_factor=round(min(acceleration_near_centre(known_mask, _CENTRE), 1e6)) if peak else 1,
+        lattice=None if options.is_bare else lattice_of(mask),
+    )

@@ -1,0 +1,109 @@
+"""What `prepare` gives and `solve` takes, and what `solve` gives."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jointdiff_jax.aliases import Array
+from jointdiff_jax.physics.encoding import Encoding
+from jointdiff_jax.physics.kernels import Lattice
+from jointdiff_jax.pipeline.options import Options
+from jointdiff_jax.pipeline.verdict import cause_names
+
+
+class CoilMixing(NamedTuple):
+    """Whitening and compression."""
+
+    to_virtual: Array  # (virtual coil, coil)
+    to_physical: Array  # (coil, virtual coil)
+
+
+class Frame(NamedTuple):
+    """The samples of one image, and what was found in them on the host."""
+
+    encoding: Encoding
+    kspace: Array  # (coil, *encoding.axes)
+    noise_level: Array  # ()
+    echo_offset: Array  # (2,): by which k-space was moved back to its centre
+    gradient_delays: Array  # (3,)
+    statistics: dict[str, Array]  # those of the verdict that need no image
+    support: Array | None  # (row, column)
+    # With a reference scan: the mask and the k-space, with the centre that its kernels predict.
+    filled: tuple[Array, Array] | None
+
+
+class Carry(NamedTuple):
+    """What the leading window of a series hands to the others."""
+
+    sensitivities: Array  # (coil, row, column), whose phase the other frames' take
+    coefficients: Array | None  # of shared coils
+    verdict: Array  # (): on shared coils
+
+
+class Window(NamedTuple):
+    """Frames that are solved together. A slice is a window of one frame."""
+
+    frames: Frame  # with a leading frame axis
+    mixing: CoilMixing | None
+    reference: Array | None  # (coil, row, column): a separate reference scan; zeros if no frame needs it
+    may_mismatch: Array  # (): whether the reference could show other coils than the frames do
+    lead: Array  # (): the frame that sets the phase of the coils
+    carry: Carry | None = None
+
+
+class Setup(NamedTuple):
+    """What a compiled program is for, besides the shapes of its arrays."""
+
+    method: str
+    is_bare: bool
+    matrix: tuple[int, int]  # of the result; off the grid, the encoding may be wider
+    lattice: Lattice | None  # regular lines, between which the image can be refined
+    couples_frames: bool
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Problem:
+    """A prepared scan. A pytree whose arrays have a leading slice axis; its fields are not public."""
+
+    window: Window
+    later: Window | None  # the other windows of a long series, along a further axis
+    setup: Setup = dataclasses.field(metadata={"static": True})
+    options: Options = dataclasses.field(metadata={"static": True})
+    step_factor: int = dataclasses.field(metadata={"static": True})
+    # Where each frame lies among those of all windows; for a slice, 0.
+    frame_order: tuple[int, ...] | int = dataclasses.field(metadata={"static": True})
+
+
+class Solution(NamedTuple):
+    """One slice's result. For frames, each array has a leading frame axis."""
+
+    image: jax.Array
+    """(row, column), in the units of the input."""
+    phase: jax.Array
+    """(row, column), in radians: the coil images are image * exp(i phase) * sensitivities."""
+    sensitivities: jax.Array
+    """(coil, row, column), of unit root sum of squares, for the physical coils."""
+    data_fit: jax.Array
+    """The model's residual over the noise level; about 1 or less when it explains the data."""
+    verdict: jax.Array
+    """0 for a sound image, and otherwise the number of a cause, which `poor_fit_cause` names."""
+    statistics: dict[str, jax.Array]
+    """The numbers behind the verdict."""
+    noise_level: jax.Array
+    echo_offset: jax.Array
+    gradient_delays: jax.Array
+    std: jax.Array | None = None
+    error_bar: jax.Array | None = None
+
+    @property
+    def poor_fit(self) -> jax.Array:
+        """True where the image is not to be trusted. `solve` cannot warn, so look at this."""
+        return self.verdict > 0
+
+    @property
+    def poor_fit_cause(self) -> np.ndarray:
+        """A word such as "sampling", or "" for a sound image. Ask for it outside of `jit`."""
+        return cause_names(self.verdict)

@@ -1,0 +1,1 @@
+"""On the device, in JAX: from one slice's samples to its image and verdict."""

@@ -1,0 +1,46 @@
+"""From the spread of a few runs to a bound that holds a pixel's error nine times in ten."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jointdiff_jax.physics.filters import blur
+from jointdiff_jax.physics.model import root
+from jointdiff_jax.pipeline.problem import Solution
+from jointdiff_jax.pipeline.solve.phase import angle
+
+# From scripts/prior/calibrate_error_bar.py: for a prior with a guide, and for one without.
+WEIGHTS = {True: (6.61, 2.24, 0.55), False: (5.44, 1.79, 0.0)}
+_WIDTH = 1.5  # pixels: a few runs give a rough spread, and its neighbours steady it
+
+
+class Sample(NamedTuple):
+    """What is kept of each stochastic run. Maps are (frame, row, column), in the units of the input."""
+
+    image: jax.Array
+    phase: jax.Array
+    unknown_noise: jax.Array  # (frame,): the deviation that noise in the missing samples gives a coil's pixel
+    forecast: jax.Array  # the error that a guided prior expects
+
+
+def pool(first: Solution, samples: Sample, weights: tuple[float, ...] | None) -> Solution:
+    """The mean of samples along a leading axis, their spread and, given `weights` a, b and c, the error bar
+
+    sqrt((a blurred spread)^2 + (b unknown noise)^2 + (c forecast)^2).
+    """
+    unit = jax.lax.stop_gradient(
+        jnp.maximum(samples.image.max((0, 2, 3))[:, None, None], 1e-30)
+    )  # squares stay finite
+    images = samples.image / unit
+    variance, bar = images.var(0, ddof=1), None
+    if weights is not None:
+        noise, forecast = samples.unknown_noise.mean(0)[:, None, None] / unit, samples.forecast.mean(0) / unit
+        a, b, c = weights
+        bar = unit * root(a**2 * blur(variance, _WIDTH) + (b * noise) ** 2 + (c * forecast) ** 2)
+    return first._replace(
+        image=samples.image.mean(0),
+        phase=angle((images * jnp.exp(1j * samples.phase)).sum(0)),
+        std=unit * root(variance),
+        error_bar=bar,
+    )

@@ -1,0 +1,77 @@
+"""The verdict's statistics that need a reconstruction. All arrays are at the scale of the prior's images."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jointdiff_jax.aliases import Array
+from jointdiff_jax.physics.fourier import from_central_spectrum, offsets_from_centre
+from jointdiff_jax.physics.masks import central_block
+from jointdiff_jax.physics.model import energy, quantile, rss
+from jointdiff_jax.physics.noise import frequencies
+
+_NOISE_BAND = (0.1, 0.2)  # cycles per pixel: past most of the signal, and before a filter sets in
+_RING = (3, 12)  # samples from the centre: far above the noise, yet too many for the model to bend to
+_LINES, _BEYOND_CHANCE = 33, 2.5
+_BROAD, _WIDEST_GAP = 6, 4  # samples
+_BETTER = 10 ** (-0.5 / 20)
+
+
+def centre_of(kspace: Array, side: int = _LINES) -> jax.Array:
+    return jnp.asarray(kspace)[..., *central_block(kspace.shape[-2:], (side, side))]
+
+
+def band_power(residual: jax.Array, mask: jax.Array) -> jax.Array:
+    """The median power of the residual k-space (coil, row, column) where it should be noise alone."""
+    frequency = frequencies(mask.shape)
+    band = np.flatnonzero((_NOISE_BAND[0] < frequency) & (frequency < _NOISE_BAND[1]))
+    return quantile(energy(residual).mean(0).ravel()[band], 0.5, mask.ravel()[band])
+
+
+def ring_residual(
+    kspace: jax.Array, residual: jax.Array, mask: jax.Array, noise_power: jax.Array
+) -> jax.Array:
+    """The residual beyond the noise, over the data, in a ring around the centre of k-space."""
+    radius = np.hypot(*offsets_from_centre(mask.shape))
+    ring = mask & (_RING[0] < radius) & (radius < _RING[1])
+    excess = jnp.maximum((ring * (energy(residual) - 1.1 * noise_power)).sum(), 0)
+    return jnp.sqrt(excess / jnp.maximum((ring * energy(kspace)).sum(), 1e-20))
+
+
+def line_phase(kspace: jax.Array, residual: jax.Array) -> jax.Array:
+    """The RMS phase between data and model of the rows or columns, beyond what noise explains."""
+    model = kspace - residual
+    products = residual * model.conj()
+    terms, worst = jnp.stack([energy(model), products.imag, energy(products)]).sum(1), jnp.zeros(())
+    for axis in (1, 2):
+        power, turn, spread = terms.sum(axis)
+        squares = jnp.where(power > 1e-15, (turn**2 - _BEYOND_CHANCE * spread / 2) / power**2, 0)
+        worst = jnp.maximum(worst, squares.sum() / jnp.maximum((power > 1e-15).sum(), 1))
+    return jnp.sqrt(worst)
+
+
+def distance_to_samples(mask: jax.Array, most: int) -> jax.Array:
+    """(row, column): the steps along rows and columns to the nearest measured sample, up to `most`."""
+    distance = jnp.where(mask, 0.0, most)
+    for _ in range(2):  # along the columns, and then, transposed, along the rows
+        places = jnp.arange(distance.shape[1])
+        distance = (distance[None] + jnp.abs(places[:, None, None] - places)).min(2)
+    return distance
+
+
+def gap_distance(spectrum: jax.Array, mask: jax.Array) -> jax.Array:
+    """The distance from a place's own spectrum to measured samples, in the anatomy's worst twentieth.
+
+    `spectrum` is the middle of the completed k-space (coil, row, column).
+    """
+    shape, (rows, columns) = spectrum.shape[1:], offsets_from_centre(spectrum.shape)
+    distance = distance_to_samples(mask[central_block(mask.shape, shape)], _WIDEST_GAP)
+    weights = jnp.stack([jnp.ones(shape), distance]) * np.exp(-(rows**2 + columns**2) / (2 * _BROAD**2))
+    whole, far = rss(from_central_spectrum(spectrum * weights[:, None], shape))
+    return quantile(far / whole, 0.95, whole > 0.25 * quantile(whole, 0.99))
+
+
+def second_opinion(image: jax.Array, zero_filled: jax.Array, other: jax.Array) -> jax.Array:
+    """Above 1, `image` is no nearer to another method's than zero filling is, within 0.5 dB."""
+    ours, plain, whole = (jnp.linalg.norm(candidate - other) for candidate in (image, zero_filled, 0))
+    return ours / jnp.maximum(jnp.maximum(_BETTER * plain, 0.01 * whole), 1e-20)

@@ -1,0 +1,108 @@
+"""Whether an image can be trusted and, if not, the likely cause: a table of statistics and their bounds."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jointdiff_jax.aliases import Array
+from jointdiff_jax.errors import DataFitWarning
+from jointdiff_jax.io.selection import spell_slices
+from jointdiff_jax.pipeline.methods import Method
+
+CAUSES = {
+    "diverged": "the image is not finite. Check the prior or the weights, and any settings that you changed",
+    "sampling": "the centre of k-space is sampled too sparsely to determine the coils, so aliasing may "
+    "remain. Give the reference scan with --calibration, or measure 4 or more adjacent centre lines",
+    "coils": "there are too few coils for lines this far apart with none at the centre, so aliasing may "
+    "remain. Measure centre lines in the scan itself, or lower the acceleration",
+    "frames": "no frame has a k-space centre, and they differ too much, or repeat their lines too seldom, "
+    "for their mean to stand in for one, so aliasing may remain. Give a reference scan with --calibration, "
+    "or measure centre lines in one frame",
+    "shift": "the object seems shifted by half the field of view, as after fftshift(fft2(image)). "
+    "Use fftshift(fft2(ifftshift(image))), or negate every second line",
+    "lines": "lines disagree in phase, so expect ghosts. Look for motion, flow or uncorrected echoes, "
+    "and correct or drop those lines",
+    "residual": "the model does not explain the data. Look for motion, spikes, a reference scan that does "
+    "not match, or wrongly read axes or trajectories",
+    "shading": "much of the signal lies in gaps near the centre of k-space, so dark or bright patches may "
+    "be false, or aliasing remain. Measure more centre lines, or give a reference scan with --calibration",
+    "method": "this method may be no better than zero filling here: the real image of paper cannot hold all "
+    "phase, and varnet knows only the sampling of its training. Use the method fast",
+}
+
+_NUMBERS = {cause: number for number, cause in enumerate(["", *CAUSES])}
+NOTICEABLE = 0.08  # residual over data
+_MANY_FRAMES = 0.25  # a share: fewer may have spikes or motion of their own
+
+
+class Case(NamedTuple):
+    """What decides which checks apply to a frame."""
+
+    method: Method
+    statistics: Mapping[str, Array]
+    has_reference: Array
+    may_mismatch: Array
+
+
+class Check(NamedTuple):
+    cause: str
+    statistic: str  # one that a scan does not have is zero
+    bound: float
+    applies: Callable[[Case], Array | bool] = lambda case: case.method.iterates
+
+
+# The first check whose statistic exceeds its bound gives the cause.
+CHECKS = (
+    Check("diverged", "not_finite", 0, lambda case: True),
+    Check("sampling", "missing_neighbours", 0),
+    Check("coils", "acceleration_per_coil", 1, lambda case: case.has_reference),
+    Check("frames", "mean_error", 0.33),
+    # Without repeats a still image with ghosts fits the data too, so not even the residual would tell.
+    Check("frames", "unrepeated", 0.499),
+    # A trunk that fills the view reaches 3 along one axis.
+    Check("shift", "edge_brightness", 4.0, lambda case: True),
+    Check("shift", "corner_brightness", 2.5, lambda case: True),
+    Check("residual", "unexplained", 0.5),
+    Check("residual", "ring_residual", 0.5),
+    Check("residual", "data_fit", 1.8, lambda case: case.statistics["unexplained"] > NOTICEABLE),
+    # The model absorbs nine tenths of such errors, and sound scans reach 0.009.
+    Check("lines", "line_phase", 0.0125, lambda case: case.method.fits_closely),
+    Check("lines", "line_phase", 0.025),
+    Check("residual", "ring_residual", 0.15),
+    # Wrong coils unfold regular lines wrongly while leaving little more than 0.04; sound scans reach 0.02.
+    Check("residual", "ring_residual", 0.033, lambda case: case.method.fits_closely & case.may_mismatch),
+    Check("method", "second_opinion", 1),
+    Check("shading", "gap_distance", 0.85, lambda case: ~case.has_reference),
+)
+STATISTICS = tuple(dict.fromkeys(check.statistic for check in CHECKS))
+
+
+def judge(case: Case) -> jax.Array:
+    """The number of a frame's cause, or 0."""
+    verdict = jnp.zeros((), jnp.int32)
+    for cause, statistic, bound, applies in reversed(CHECKS):
+        verdict = jnp.where(applies(case) & (case.statistics[statistic] > bound), _NUMBERS[cause], verdict)
+    return verdict
+
+
+def judge_shared_coils(verdicts: jax.Array, has_reference: Array) -> jax.Array:
+    """The cause that holds for all frames under one set of coils, or 0. Wrong coils show in only some."""
+    residual, shading = _NUMBERS["residual"], _NUMBERS["shading"]
+    is_mismatched = has_reference & (jnp.mean(verdicts == residual) >= _MANY_FRAMES)
+    return jnp.where(is_mismatched, residual, shading * (verdicts == shading).any()).astype(jnp.int32)
+
+
+def cause_names(verdicts: Array) -> np.ndarray:
+    return np.array(list(_NUMBERS), "U16")[np.asarray(verdicts), ...]
+
+
+def warn_of(causes: Sequence[str], numbers: Sequence[int], *, stacklevel: int) -> None:
+    """One warning for each cause, which names its slices by their `numbers`."""
+    for cause, words in CAUSES.items():
+        if slices := [number for number, found in zip(numbers, causes, strict=True) if found == cause]:
+            message = f"do not trust slice{'s' * (len(slices) > 1)} {spell_slices(slices)}: {words}."
+            warnings.warn(message, DataFitWarning, stacklevel=stacklevel + 1)

@@ -1,0 +1,223 @@
+"""Users' own programs compile for NVIDIA GPUs. None is needed, and nothing runs: `make test-gpu`."""
+
+import importlib.util
+import os
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from flax import nnx
+from jax.experimental import topologies
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+import jointdiff_jax as jd
+from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
+from jointdiff_jax.physics.masks import make_mask
+from jointdiff_jax.physics.trajectories import golden_angle_radial
+from jointdiff_jax.pipeline.device import programs
+from jointdiff_jax.pipeline.device.batches import Batching, bytes_per_frame
+from jointdiff_jax.pipeline.solve.stages import Controls
+from jointdiff_jax.prior.guide import CONDITIONING, INPUT_MAPS
+from jointdiff_jax.prior.model import build_network
+from jointdiff_jax.training.config import default_config
+from jointdiff_jax.training.objective import Batch
+from jointdiff_jax.training.step import initial_state, make_step
+from tests.pipeline.scans import SCANS, arguments_of
+from tests.reference import random_complex
+
+pytest.importorskip("jax_cuda12_plugin", reason="needs the extra gpu-compile")
+pytestmark = pytest.mark.usefixtures("full_compilation", "ptxas")
+
+# From NVIDIA's data sheets: compute capability, multiprocessors, shared KiB on each, bytes a second.
+CARDS = {"A100": (8, 108, 164, 2.0e12), "H100": (9, 132, 228, 3.3e12)}
+NO_TUNING = {"xla_gpu_autotune_level": 0}  # which would run kernels
+_IS_FREE = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast")
+
+
+@pytest.fixture(scope="module")
+def ptxas():
+    """NVIDIA's assembler, from the extra, for a machine without CUDA."""
+    folder = Path(importlib.util.find_spec("nvidia.cuda_nvcc").submodule_search_locations[0], "bin")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PATH", f"{os.environ['PATH']}{os.pathsep}{folder}")
+        yield
+
+
+def devices_of(card, count=1):
+    capability, cores, shared, bandwidth = CARDS[card]
+    limits = {
+        "core_count": cores,
+        "fpus_per_core": 64 * (capability - 7),
+        "clock_rate_ghz": 1.4,
+        "threads_per_warp": 32,
+        "threads_per_block_limit": 1024,
+        "threads_per_core_limit": 2048,
+        "shared_memory_per_block": 48 * 1024,
+        "shared_memory_per_block_optin": (shared - 1) * 1024,
+        "shared_memory_per_core": shared * 1024,
+        "block_dim_limit_x": 2**31 - 1,
+        **dict.fromkeys(("block_dim_limit_y", "block_dim_limit_z"), 2**16 - 1),
+        **dict.fromkeys(("registers_per_core_limit", "registers_per_block_limit"), 2**16),
+        "memory_bandwidth": int(bandwidth),
+        "l2_cache_size": 40 * 2**20,
+        "device_memory_size": 80 * 2**30,
+    }
+    fields = " ".join(f"{name}: {value}" for name, value in limits.items())
+    target = (
+        f'platform_name: "CUDA" device_description_str: "NVIDIA {card}" dnn_version_info {{ major: 9 minor: 8 }} '
+        f"gpu_device_info {{ cuda_compute_capability {{ major: {capability} }} {fields} }}"
+    )
+    return topologies.get_topology_desc(card, "cuda", target_config=target, topology=f"1x1x{count}").devices
+
+
+def compiled(function, card, shared, batched, size, count=1):
+    """`function(shared, batched)`, with `size` in place of the length of each leading axis of `batched`."""
+    mesh = Mesh(np.array(devices_of(card, count)), ("slice",))
+
+    def described(tree, *axes):
+        sharding = NamedSharding(mesh, PartitionSpec(*axes))
+        kinds = jax.tree.map(jax.typeof, tree)
+        return jax.tree.map(
+            lambda kind: jax.ShapeDtypeStruct(
+                (size,) * len(axes) + kind.shape[len(axes) :], kind.dtype, sharding=sharding
+            ),
+            kinds,
+        )
+
+    return jax.jit(function).lower(described(shared), described(batched, "slice")).compile(NO_TUNING)
+
+
+def compiled_solve(card, problem, network, size):
+    def batch(shared, problem):
+        return jax.vmap(jd.solve, (None, 0, None))(shared[0], problem, shared[1])
+
+    return compiled(batch, card, (jax.random.key(0), network), problem, size)
+
+
+def launches(program):
+    """Every instruction that does work, as often as its loops repeat it. A choice counts all its branches."""
+    text = program.as_text()
+    blocks = {
+        block.split("%")[1].split()[0]: block
+        for block in text.split("\n\n")
+        if re.match(r"\s*(ENTRY )?%", block)
+    }
+
+    def inside(name):
+        total = 0
+        for line in blocks[name].strip().splitlines()[1:-1]:
+            operation = re.search(r" ([a-z][a-z\-]*)\(", line)[1]
+            if operation == "while":
+                total += int(re.search(r'trip_count":\{"n":"(\d+)', line)[1]) * inside(
+                    re.search(r"body=%([^,]+)", line)[1]
+                )
+            elif operation == "conditional":
+                total += sum(
+                    inside(called) for called in re.findall(r"%([\w.\-]+)", line.split("computation", 1)[1])
+                )
+            else:
+                total += operation not in _IS_FREE
+        return total
+
+    return inside(re.search(r"ENTRY %(\S+)", text)[1])
+
+
+def assert_estimate_is_within_twice(program, size, estimate):
+    memory = program.memory_analysis()
+    reported = (
+        memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+    ) / size
+    print(
+        f"estimate {estimate / 2**20:.0f} MiB, reported {reported / 2**20:.0f}, scratch {memory.temp_size_in_bytes / size / 2**20:.0f}"
+    )
+    assert 0.7 < estimate / reported < 2
+
+
+@pytest.mark.parametrize("card", CARDS)
+@pytest.mark.parametrize("name", SCANS)
+def test_every_way_through_solve(name, card):
+    text = compiled_solve(card, *arguments_of(name), size=3).as_text()
+    assert "f64[" not in text and "c128[" not in text and "by_tiles" not in text
+
+
+@pytest.mark.parametrize("card", CARDS)
+@pytest.mark.parametrize("shape", [(2, 320, 320), (16, 256, 192), (5, 96, 120), (32, 64, 64)])
+def test_the_network_at_many_sizes(shape, card):
+    size, *image = shape
+    inputs = [
+        np.zeros((1, *image), np.complex64),
+        *(np.zeros((1, *rest), np.float32) for rest in ((), (*image, INPUT_MAPS), (CONDITIONING,))),
+    ]
+    program = compiled(
+        lambda prior, inputs: jax.vmap(prior.guided)(*inputs), card, jd.load_prior(), inputs, size
+    )
+    assert launches(program) < 100
+
+
+def test_a_large_slice_takes_few_launches_and_the_estimated_memory():
+    head = np.pad(sample_head(), ((192, 192), (56, 56)))
+    problem = jd.prepare(simulate_scan(head, coils=15), make_mask("cartesian4", head.shape))
+    program = compiled_solve("A100", problem, jd.load_prior(), 16)
+    print(launches(program))
+    assert launches(program) < 7200
+    assert_estimate_is_within_twice(program, 16, bytes_per_frame(15, head.shape, jd.load_prior()))
+
+
+@pytest.mark.parametrize("kind", ["spokes", "series", "ncsnpp", "varnet"])
+def test_other_scans_and_networks_take_the_estimated_memory(kind):
+    head = np.pad(sample_head()[::2, ::2], 16)
+    kspace, network, options = simulate_scan(head) * make_mask("cartesian4", head.shape), jd.load_prior(), {}
+    if kind == "spokes":
+        trajectory = golden_angle_radial(64, head.shape)
+        kspace, options = (
+            random_complex((8, *trajectory.shape[:2])),
+            {"trajectory": trajectory, "matrix": 160},
+        )
+    elif kind == "series":
+        kspace, options = np.stack([kspace] * 6), {"series": True}
+    elif kind == "ncsnpp":
+        architecture = {"name": "ncsnpp", "widths": (128, 128), "blocks": 1}
+        network = jd.Prior.of(build_network(architecture), architecture=architecture, window=None, card={})
+    else:
+        network, options = jd.VarNet(cascades=2, rngs=nnx.Rngs(0)), {"method": "varnet"}
+    problem = jd.prepare(kspace, **options)
+    frames = problem.window.frames
+    estimate = frames.kspace.shape[1] * bytes_per_frame(
+        8, frames.encoding.shape, network, is_cartesian=kind != "spokes"
+    )
+    assert_estimate_is_within_twice(compiled_solve("A100", problem, network, 16), 16, estimate)
+
+
+@pytest.mark.parametrize("card", CARDS)
+def test_the_commands_stages_on_four_gpus_exchange_nothing(card, monkeypatch):
+    monkeypatch.setattr(programs, "compiler_options", lambda *_, **__: NO_TUNING)
+    problem, prior = arguments_of("many coils")
+    controls = Controls(np.uint32(0), 0, prior, problem.options.settings_for(prior), 0, 0)
+    controls = programs.as_arguments(controls, Batching(1, tuple(jax.devices("cpu")[:1])))
+    window = jax.tree.map(lambda leaf: leaf[0], problem.window)
+    stages = programs.programs_for(problem.setup, window, controls, Batching(8, tuple(devices_of(card, 4))))
+    for stage in (stages.begin, stages.take_steps, stages.refining_finish):
+        text = stage.result().as_text()
+        assert "num_partitions=4" in text and not re.search(
+            "all-(reduce|gather|to-all)|collective-permute", text
+        )
+
+
+@pytest.mark.parametrize("card", CARDS)
+def test_the_training_step_on_four_gpus(card):
+    config = default_config()
+    network = build_network(config.network.to_dict())
+    batch = Batch(np.zeros((1, 64, 64, 2), np.float32), np.zeros(1, bool))
+    program = compiled(make_step(network, config), card, initial_state(network, config), batch, 16, count=4)
+    assert "all-reduce" in program.as_text()
+
+
+def test_the_gradient_through_solve():
+    problem, prior = arguments_of("samples")
+
+    def loss(prior, problem):
+        return jax.vmap(jd.solve, (None, 0, None))(jax.random.key(0), problem, prior).image.sum()
+
+    assert "convBackwardFilter" in compiled(jax.grad(loss), "A100", prior, problem, 2).as_text()
