@@ -10,7 +10,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "jointdiff_jax"
 MAY_IMPORT = {
     "physics": "",
-    "prior": "physics",
+    "prior": "",
     "varnet": "physics",
     "samplers": "physics prior varnet",
     "io": "physics",

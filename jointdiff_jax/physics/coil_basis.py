@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jointdiff_jax.linear_algebra import LinearMap, inverse, matmul
 from jointdiff_jax.physics.filters import separable
 from jointdiff_jax.physics.foldover import FoldOver
-from jointdiff_jax.physics.linear_algebra import LinearMap, inverse, matmul
 
 ORDERS = 16
 # The cosines span more than the field of view, so a coil is free in value and slope at its edge.

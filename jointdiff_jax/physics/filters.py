@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jointdiff_jax.physics.linear_algebra import matmul
+from jointdiff_jax.linear_algebra import matmul
 
 
 def separable(along_rows: ArrayLike, images: jax.Array, along_columns: ArrayLike) -> jax.Array:

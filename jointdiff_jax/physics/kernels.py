@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jointdiff_jax.physics.linear_algebra import eigh, matmul
+from jointdiff_jax.linear_algebra import eigh, matmul
 from jointdiff_jax.physics.masks import line_steps
 from jointdiff_jax.physics.model import energy, quantile
 

@@ -52,6 +52,10 @@ class Window(NamedTuple):
     lead: Array  # (): the frame that sets the phase of the coils
     carry: Carry | None = None
 
+    @property
+    def is_series(self) -> bool:
+        return len(self.frames.kspace) > 1
+
 
 class Setup(NamedTuple):
     """What a compiled program is for, besides the shapes of its arrays."""

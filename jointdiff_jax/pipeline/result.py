@@ -110,9 +110,6 @@ def joined(parts: Iterable[Part], count: int) -> Reconstruction:
     """`count` slices from parts that hold each of them."""
     arrays: dict[str, Any] = {}
     for places, part in parts:
-        if places == list(range(count)):  # a lone part is not copied
-            arrays = part.arrays()
-            continue
         for name, value in part.arrays().items():
             if name not in arrays:
                 arrays[name] = np.zeros((count, *value.shape[1:]), value.dtype)

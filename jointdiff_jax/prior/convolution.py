@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
-from jointdiff_jax.physics.linear_algebra import matmul
+from jointdiff_jax.linear_algebra import matmul
 
 Network = TypeVar("Network")
 

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jointdiff_jax.linear_algebra import LinearMap, conjugate_gradient
 from jointdiff_jax.physics.coil_basis import CoilBasis, roughness
 from jointdiff_jax.physics.encoding import Encoding
 from jointdiff_jax.physics.filters import blur
-from jointdiff_jax.physics.linear_algebra import LinearMap, conjugate_gradient
 from jointdiff_jax.physics.model import Measurement, energy
 
 ROUGHNESS = roughness(knee=1.7, power=2.3)

@@ -14,7 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jointdiff_jax.aliases import Array
-from jointdiff_jax.physics.linear_algebra import matmul
+from jointdiff_jax.linear_algebra import matmul
 from jointdiff_jax.samplers.sampler import progress
 
 PLAIN_STEPS = Path(__file__).with_name("plain_steps.npz")

@@ -6,8 +6,8 @@ Images are (frame, row, column). A field of matrices is (cell row, cell column, 
 import jax
 import jax.numpy as jnp
 
+from jointdiff_jax.linear_algebra import LinearMap, conjugate_gradient, inverse, matmul
 from jointdiff_jax.physics.filters import blur
-from jointdiff_jax.physics.linear_algebra import LinearMap, conjugate_gradient, inverse, matmul
 
 _CELL, _POOLING = 8, 0.8  # pixels, and cells over which the covariance is blurred
 _SMOOTH_SHARE = 0.8  # of an image's smooth part, which the centre of k-space gives each frame anyway

@@ -66,7 +66,8 @@ def devices_of(card, count=1):
     }
     fields = " ".join(f"{name}: {value}" for name, value in limits.items())
     target = (
-        f'platform_name: "CUDA" device_description_str: "NVIDIA {card}" dnn_version_info {{ major: 9 minor: 8 }} '
+        f'platform_name: "CUDA" device_description_str: "NVIDIA {card}" '
+        "dnn_version_info { major: 9 minor: 8 } "
         f"gpu_device_info {{ cuda_compute_capability {{ major: {capability} }} {fields} }}"
     )
     return topologies.get_topology_desc(card, "cuda", target_config=target, topology=f"1x1x{count}").devices
@@ -129,9 +130,7 @@ def assert_estimate_is_within_twice(program, size, estimate):
     reported = (
         memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
     ) / size
-    print(
-        f"estimate {estimate / 2**20:.0f} MiB, reported {reported / 2**20:.0f}, scratch {memory.temp_size_in_bytes / size / 2**20:.0f}"
-    )
+    print(f"estimate {estimate / 2**20:.0f} MiB, reported {reported / 2**20:.0f}")
     assert 0.7 < estimate / reported < 2
 
 
@@ -198,7 +197,7 @@ def test_the_commands_stages_on_four_gpus_exchange_nothing(card, monkeypatch):
     controls = programs.as_arguments(controls, Batching(1, tuple(jax.devices("cpu")[:1])))
     window = jax.tree.map(lambda leaf: leaf[0], problem.window)
     stages = programs.programs_for(problem.setup, window, controls, Batching(8, tuple(devices_of(card, 4))))
-    for stage in (stages.begin, stages.take_steps, stages.refining_finish):
+    for stage in (*stages.stages, stages.refining_finish()):
         text = stage.result().as_text()
         assert "num_partitions=4" in text and not re.search(
             "all-(reduce|gather|to-all)|collective-permute", text

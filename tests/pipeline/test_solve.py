@@ -37,7 +37,8 @@ def assert_same(solution, result):
         if (expected := getattr(result, name)) is not None:
             weights = tissue[:, None] if name == "sensitivities" else 1
             for found, wanted in zip(getattr(solution, name) * weights, expected * weights, strict=True):
-                assert np.linalg.norm(found - wanted) <= 3e-3 * np.linalg.norm(wanted), name
+                floor = 1e-5 * (name == "data_fit")  # an untrained VarNet leaves only rounding
+                assert np.linalg.norm(found - wanted) <= 3e-3 * np.linalg.norm(wanted) + floor, name
     assert np.abs(np.exp(1j * solution.phase) - np.exp(1j * result.phase))[tissue].max() < 0.01
     assert solution.poor_fit_cause.tolist() == result.poor_fit_cause.tolist()
     assert solution.poor_fit.tolist() == result.poor_fit.tolist()

@@ -1,11 +1,17 @@
-"""How many windows go through the devices at once."""
+"""How many windows go through the devices at once, and how they get there."""
 
 import math
+from collections.abc import Sequence
+from concurrent.futures import Executor
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jointdiff_jax.aliases import PyTree
+
+SPLIT, WHOLE = PartitionSpec("slice"), PartitionSpec()
 # Fitted to what XLA reports for an A100; tests/gpu holds them to it.
 _COIL_IMAGE_COPIES, _COIL_IMAGE_COPIES_OFF_GRID = 5, 24
 _BYTES_PER_PIXEL = {"compact": 200, "varnet": 1000}  # of a network
@@ -14,9 +20,30 @@ _CPU_BYTES = 2**28
 _MOST_PER_DEVICE = 32
 
 
+def stacked(trees: Sequence[PyTree]) -> PyTree:
+    """A lone tree is not copied."""
+    return jax.tree.map(lambda *parts: np.stack(parts) if parts[1:] else np.asarray(parts[0])[None], *trees)
+
+
 class Batching(NamedTuple):
     size: int  # a multiple of the number of devices
     devices: tuple[jax.Device, ...]
+
+    def sharding(self, spec: PartitionSpec) -> NamedSharding:
+        return NamedSharding(Mesh(np.array(self.devices), ("slice",)), spec)
+
+    def to_devices(self, windows: Sequence[PyTree], threads: Executor) -> list[jax.Array]:
+        """The leaves of a batch, filled up with repeats. Each device's share is stacked on a thread."""
+        shares = np.resize(range(len(windows)), self.size).reshape(len(self.devices), -1)
+
+        def put(share: np.ndarray, device: jax.Device) -> list[jax.Array]:
+            return jax.device_put(jax.tree.leaves(stacked([windows[index] for index in share])), device)
+
+        def joined(*parts: jax.Array) -> jax.Array:
+            shape = self.size, *parts[0].shape[1:]
+            return jax.make_array_from_single_device_arrays(shape, self.sharding(SPLIT), list(parts))
+
+        return list(map(joined, *threads.map(put, shares, self.devices)))
 
 
 def local_devices() -> list[jax.Device]:

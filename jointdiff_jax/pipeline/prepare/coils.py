@@ -60,7 +60,7 @@ def enough_coils(slices: Sequence[Components]) -> int:
     powers = np.sum([components.powers for components in slices], 0)
     above_noise = powers - powers[-1]
     enough = (count for count in COIL_COUNTS if above_noise[count:].sum() <= _LOST_SIGNAL * powers.sum())
-    return next(enough, COIL_COUNTS[-1])
+    return min(next(enough, COIL_COUNTS[-1]), len(powers))
 
 
 def compression(components: Components | None, white: CoilMixing, count: int) -> CoilMixing:

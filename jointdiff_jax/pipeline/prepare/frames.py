@@ -86,7 +86,7 @@ def read_frame(slices: Slices, place: int, reference: OwnReference) -> Slice:
 
 
 def survey_position(
-    slices: Slices, places: Sequence[int], survey: Callable[..., Survey], shares_coils: bool
+    slices: Slices, survey: Callable[..., Survey], shares_coils: bool, places: Sequence[int]
 ) -> Position:
     shares_coils = shares_coils and len(places) > 1
     surveys = [survey(slices.read(place), is_pilot=not shares_coils) for place in places]

@@ -46,12 +46,17 @@ class Survey(NamedTuple):
     lattice: Lattice | None = None
 
 
-def magnitude_of(kspace: np.ndarray) -> np.ndarray:
+def _magnitude(kspace: np.ndarray) -> np.ndarray:
     """Summed over the coils, one at a time, so that it stays in the cache."""
+    total = np.zeros(kspace.shape[1:], np.float32)
     with np.errstate(over="ignore"):
-        return functools.reduce(
-            lambda total, coil: np.add(total, np.abs(coil), out=total), kspace[1:], np.abs(kspace[0])
-        )
+        for coil in kspace:
+            total += np.abs(coil)
+    return total
+
+
+def mask_of(kspace: np.ndarray) -> np.ndarray:
+    return _magnitude(kspace) > 0
 
 
 def centred(values: np.ndarray, echo_offset: tuple[int, int]) -> np.ndarray:
@@ -91,7 +96,7 @@ def _operator(points: bytes, samples: tuple[int, ...], shape: tuple[int, int]) -
         )
 
 
-def off_grid_operator(
+def operator_along(
     trajectory: np.ndarray, delays: tuple[float, ...], shape: tuple[int, int]
 ) -> NonUniformFourier:
     """Slices often share a trajectory, whose weights take long to find."""
@@ -118,7 +123,7 @@ def survey(
     `echo_offset` is for a frame whose lines have gaps between them, which do not show the echo.
     """
     (kspace, trajectory, calibration), method = piece, options.abilities
-    magnitude = magnitude_of(kspace)
+    magnitude = _magnitude(kspace)
     if not np.isfinite(peak := float(magnitude.max())):
         raise InputError("k-space holds NaN or infinity; set the samples that were not measured to zero.")
     mask = magnitude > 0 if trajectory is None else np.ones(magnitude.shape, bool)
@@ -132,7 +137,7 @@ def survey(
         delays = tuple(find_delays(kspace, trajectory).tolist() if finds_delays else [0.0] * 3)
         if is_pilot and method.iterates:
             with jax.enable_x64(False):
-                regridded = np.asarray(_regridded(off_grid_operator(trajectory, delays, shape), kspace))
+                regridded = np.asarray(_regridded(operator_along(trajectory, delays, shape), kspace))
             touches = touches_edges(regridded, noise_level)
         return Survey(peak, noise_level, statistics, touches, components, gradient_delays=delays)
 
@@ -143,7 +148,7 @@ def survey(
     noise_level = outer_noise(samples, centred(frequencies(shape), (-echo_offset[0], -echo_offset[1]))[mask])
     kspace, mask = centred(kspace, echo_offset), centred(mask, echo_offset)
     filled = with_centre(kspace, mask, calibration) if method.iterates and not method.is_supervised else None
-    known, known_mask = (kspace, mask) if filled is None else (filled, magnitude_of(filled) > 0)
+    known, known_mask = (kspace, mask) if filled is None else (filled, mask_of(filled))
     statistics["missing_neighbours"] = missing_neighbours(known_mask)
     statistics["acceleration_per_coil"] = min((acceleration_near_centre(mask, 12) + 0.5) / len(kspace), 1e9)
     if not statistics["missing_neighbours"]:

@@ -20,7 +20,7 @@ class Sample(NamedTuple):
 
     image: jax.Array
     phase: jax.Array
-    unknown_noise: jax.Array  # (frame,): the deviation that noise in the missing samples gives a coil's pixel
+    unknown_noise: jax.Array  # (frame, 1, 1): the deviation that the missing samples' noise gives a pixel
     forecast: jax.Array  # the error that a guided prior expects
 
 
@@ -29,13 +29,12 @@ def pool(first: Solution, samples: Sample, weights: tuple[float, ...] | None) ->
 
     sqrt((a blurred spread)^2 + (b unknown noise)^2 + (c forecast)^2).
     """
-    unit = jax.lax.stop_gradient(
-        jnp.maximum(samples.image.max((0, 2, 3))[:, None, None], 1e-30)
-    )  # squares stay finite
+    peaks = jax.lax.stop_gradient(samples.image).max((0, 2, 3))
+    unit = jnp.maximum(peaks, 1e-30)[:, None, None]  # so that squares stay finite
     images = samples.image / unit
     variance, bar = images.var(0, ddof=1), None
     if weights is not None:
-        noise, forecast = samples.unknown_noise.mean(0)[:, None, None] / unit, samples.forecast.mean(0) / unit
+        noise, forecast = samples.unknown_noise.mean(0) / unit, samples.forecast.mean(0) / unit
         a, b, c = weights
         bar = unit * root(a**2 * blur(variance, _WIDTH) + (b * noise) ** 2 + (c * forecast) ** 2)
     return first._replace(

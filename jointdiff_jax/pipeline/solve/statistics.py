@@ -5,10 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jointdiff_jax.aliases import Array
-from jointdiff_jax.physics.fourier import from_central_spectrum, offsets_from_centre
+from jointdiff_jax.physics.fourier import centred_fft, from_central_spectrum, offsets_from_centre
 from jointdiff_jax.physics.masks import central_block
 from jointdiff_jax.physics.model import energy, quantile, rss
 from jointdiff_jax.physics.noise import frequencies
+from jointdiff_jax.pipeline.problem import Frame
+from jointdiff_jax.pipeline.solve.completion import Completed
+from jointdiff_jax.pipeline.verdict import NOTICEABLE
 
 _NOISE_BAND = (0.1, 0.2)  # cycles per pixel: past most of the signal, and before a filter sets in
 _RING = (3, 12)  # samples from the centre: far above the noise, yet too many for the model to bend to
@@ -17,18 +20,18 @@ _BROAD, _WIDEST_GAP = 6, 4  # samples
 _BETTER = 10 ** (-0.5 / 20)
 
 
-def centre_of(kspace: Array, side: int = _LINES) -> jax.Array:
-    return jnp.asarray(kspace)[..., *central_block(kspace.shape[-2:], (side, side))]
+def _centre_of(kspace: Array) -> jax.Array:
+    return jnp.asarray(kspace)[..., *central_block(kspace.shape[-2:], (_LINES, _LINES))]
 
 
-def band_power(residual: jax.Array, mask: jax.Array) -> jax.Array:
+def _band_power(residual: jax.Array, mask: jax.Array) -> jax.Array:
     """The median power of the residual k-space (coil, row, column) where it should be noise alone."""
     frequency = frequencies(mask.shape)
     band = np.flatnonzero((_NOISE_BAND[0] < frequency) & (frequency < _NOISE_BAND[1]))
     return quantile(energy(residual).mean(0).ravel()[band], 0.5, mask.ravel()[band])
 
 
-def ring_residual(
+def _ring_residual(
     kspace: jax.Array, residual: jax.Array, mask: jax.Array, noise_power: jax.Array
 ) -> jax.Array:
     """The residual beyond the noise, over the data, in a ring around the centre of k-space."""
@@ -38,7 +41,7 @@ def ring_residual(
     return jnp.sqrt(excess / jnp.maximum((ring * energy(kspace)).sum(), 1e-20))
 
 
-def line_phase(kspace: jax.Array, residual: jax.Array) -> jax.Array:
+def _line_phase(kspace: jax.Array, residual: jax.Array) -> jax.Array:
     """The RMS phase between data and model of the rows or columns, beyond what noise explains."""
     model = kspace - residual
     products = residual * model.conj()
@@ -59,7 +62,7 @@ def distance_to_samples(mask: jax.Array, most: int) -> jax.Array:
     return distance
 
 
-def gap_distance(spectrum: jax.Array, mask: jax.Array) -> jax.Array:
+def _gap_distance(spectrum: jax.Array, mask: jax.Array) -> jax.Array:
     """The distance from a place's own spectrum to measured samples, in the anatomy's worst twentieth.
 
     `spectrum` is the middle of the completed k-space (coil, row, column).
@@ -75,3 +78,23 @@ def second_opinion(image: jax.Array, zero_filled: jax.Array, other: jax.Array) -
     """Above 1, `image` is no nearer to another method's than zero filling is, within 0.5 dB."""
     ours, plain, whole = (jnp.linalg.norm(candidate - other) for candidate in (image, zero_filled, 0))
     return ours / jnp.maximum(jnp.maximum(_BETTER * plain, 0.01 * whole), 1e-20)
+
+
+def assess(
+    completed: Completed, spectrum: jax.Array, frame: Frame, scale: jax.Array, seen: jax.Array
+) -> tuple[Array, dict[str, jax.Array]]:
+    """The noise level and the  `seen` marks what any frame under the same coils measured."""
+    completed, spectrum, frame, scale = jax.lax.stop_gradient((completed, spectrum, frame, scale))
+    noise_level, found = frame.noise_level / scale, {"unexplained": completed.unexplained}
+    if frame.encoding.is_cartesian:
+        residual, mask = centred_fft(completed.residual), frame.encoding.mask
+        noise_power = _band_power(residual, mask)
+        # A k-space filter empties the outermost samples, which otherwise show the noise best.
+        is_noise = completed.unexplained < 2 * NOTICEABLE
+        noise_level = jnp.maximum(noise_level, jnp.where(is_noise, jnp.sqrt(noise_power), 0))
+        kspace, residual, mask = map(_centre_of, (frame.kspace * (1 / scale), residual * mask, mask))
+        found["ring_residual"] = _ring_residual(kspace, residual, mask, noise_power)
+        found["gap_distance"] = _gap_distance(spectrum, seen)
+        if len(kspace) > 1:
+            found["line_phase"] = _line_phase(kspace, residual)
+    return noise_level * scale, found | {"data_fit": completed.misfit / jnp.maximum(noise_level, 1e-20)}

@@ -9,7 +9,8 @@ from jointdiff_jax.errors import InputError
 from jointdiff_jax.pipeline.options import Network, Options
 from jointdiff_jax.pipeline.problem import Carry, Problem, Solution, Window
 from jointdiff_jax.pipeline.solve.error_bar import WEIGHTS, Sample, pool
-from jointdiff_jax.pipeline.solve.stages import Controls, begin, finish, take_steps
+from jointdiff_jax.pipeline.solve.finish import finish
+from jointdiff_jax.pipeline.solve.stages import Controls, begin, take_steps
 from jointdiff_jax.samplers.fast import guide_of
 from jointdiff_jax.samplers.series import frame_of
 from jointdiff_jax.varnet.network import VarNet

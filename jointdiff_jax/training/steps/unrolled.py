@@ -15,11 +15,11 @@ from jointdiff_jax.physics.model import Measurement, energy, rss
 from jointdiff_jax.pipeline.api import prepare
 from jointdiff_jax.pipeline.problem import Setup, Window
 from jointdiff_jax.pipeline.solve.completion import complete
-from jointdiff_jax.pipeline.solve.stages import Controls, Run, begin, physical_estimates
+from jointdiff_jax.pipeline.solve.stages import Controls, Run, begin, in_physical_coils
 from jointdiff_jax.prior.compact import CompactNet
 from jointdiff_jax.prior.guide import STEP_SHAPES
 from jointdiff_jax.prior.model import Prior
-from jointdiff_jax.samplers.fast import FastSettings, FastState, fast_step, forecast_of
+from jointdiff_jax.samplers.fast import FastSettings, FastState, estimate_of, fast_step, forecast_of
 from jointdiff_jax.samplers.series import frame_of
 from jointdiff_jax.samplers.step_parameters import POSITIVE, StepParameters, Weights
 from jointdiff_jax.training.steps.scans import Kind, SimulatedScan
@@ -144,8 +144,8 @@ def _loss(
 ) -> tuple[jax.Array, jax.Array]:
     """The logarithm of the error, so that every scan counts alike, and the PSNR."""
     setup, window = _setup(example), example.window
-    estimates = physical_estimates(setup, Run(physical, virtual, state), window, example.settings)
-    estimate, physical, frame = frame_of((estimates, physical, window.frames), 0)
+    estimate = in_physical_coils(window, estimate_of(virtual, state.coils, state.iterate.fitted))
+    physical, frame = frame_of((physical, window.frames), 0)
     completed = complete(estimate.coil_images, physical, frame, None, setup)
     truth = centred_ifft(jnp.asarray(example.full)) / physical.scale
     errors = completed.image - rss(truth)

@@ -2,8 +2,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jointdiff_jax.physics import linear_algebra
-from jointdiff_jax.physics.linear_algebra import conjugate_gradient, inverse
+from jointdiff_jax import linear_algebra
+from jointdiff_jax.linear_algebra import conjugate_gradient, inverse
 from tests.reference import random_complex, relative_error
 
 

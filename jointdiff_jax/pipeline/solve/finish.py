@@ -1,0 +1,101 @@
+"""The last stage of a run: from the sampler's state to each frame's image, phase, coils and verdict."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from jointdiff_jax.physics.fourier import central_spectrum
+from jointdiff_jax.physics.masks import central_block
+from jointdiff_jax.physics.model import Measurement, rss
+from jointdiff_jax.pipeline.methods import METHODS
+from jointdiff_jax.pipeline.problem import Carry, Frame, Setup, Solution, Window
+from jointdiff_jax.pipeline.solve import phase, statistics
+from jointdiff_jax.pipeline.solve.completion import complete
+from jointdiff_jax.pipeline.solve.error_bar import Sample
+from jointdiff_jax.pipeline.solve.stages import Controls, Run, in_physical_coils, sampler_for
+from jointdiff_jax.pipeline.verdict import STATISTICS, Case, judge, judge_shared_coils
+from jointdiff_jax.samplers.least_squares import combine
+from jointdiff_jax.samplers.sampler import Estimate
+from jointdiff_jax.samplers.series import frame_of, over_frames
+from jointdiff_jax.samplers.tv import sample_tv
+
+
+def _has_reference(frame: Frame) -> jax.Array:
+    return jnp.asarray(frame.filled is not None and (frame.filled[0] > frame.encoding.weights).any())
+
+
+def _second_opinion(image: jax.Array, setup: Setup, run: Run, window: Window) -> jax.Array:
+    """By the image of `tv`, for a lone frame."""
+    physical, frame = frame_of((run.physical, window.frames), 0)
+    estimate = in_physical_coils(window, sample_tv(run.virtual._replace(scale=jnp.ones(()))))
+    other = complete(estimate.coil_images, physical, frame, None, setup._replace(is_bare=False, lattice=None))
+    return statistics.second_opinion(image, rss(physical.zero_filled), other.image)
+
+
+def finish(setup: Setup, run: Run, window: Window, controls: Controls) -> tuple[Solution, Sample, Carry]:
+    method, sampler, shape = METHODS[setup.method], sampler_for(setup, window), window.frames.encoding.shape
+    seen = jax.vmap(lambda encoding: encoding.mask)(window.frames.encoding).any(0)
+    # Off the grid, the room around the matrix is dropped, with its share of the FFT's norm.
+    kept = ..., *central_block(shape, setup.matrix)
+    units = run.physical.scale * math.sqrt(math.prod(setup.matrix) / math.prod(shape))
+
+    def conclude(estimate: Estimate, physical: Measurement, frame: Frame, unit: jax.Array) -> tuple:
+        """The solution's `phase` is still a complex image."""
+        estimate = in_physical_coils(window, estimate)
+        completed = complete(estimate.coil_images, physical, frame, window.reference, setup)
+        coil_images, sensitivities = completed.coil_images[kept], estimate.sensitivities[kept]
+        spectrum = central_spectrum(coil_images, phase.spectrum_shape(setup.matrix))
+        noise_level, found = frame.noise_level, dict.fromkeys(STATISTICS, 0.0) | frame.statistics
+        found["not_finite"] = jnp.mean(~jnp.isfinite(image := completed.image))
+        if method.iterates:
+            noise_level, more = statistics.assess(completed, spectrum, frame, physical.scale, seen)
+            found |= more
+        if method.needs_second_opinion:
+            found["second_opinion"] = _second_opinion(image, setup, *jax.lax.stop_gradient((run, window)))
+        has_signal, has_reference = frame.noise_level > 0, _has_reference(frame)
+        numbers = {name: jnp.where(has_signal, jax.lax.stop_gradient(found[name]), 0) for name in found}
+        solution = Solution(
+            image=jnp.where(has_signal, image[kept] * unit, 0),  # a prior makes something of an empty frame
+            phase=combine(sensitivities, coil_images) * phase.echo_ramp(setup.matrix, frame.echo_offset),
+            sensitivities=sensitivities,
+            data_fit=numbers["data_fit"],
+            verdict=judge(Case(method, numbers, has_reference, has_reference & window.may_mismatch)),
+            statistics=numbers,
+            noise_level=jnp.where(has_signal, noise_level, 0),
+            echo_offset=jnp.asarray(frame.echo_offset),
+            gradient_delays=jnp.asarray(frame.gradient_delays),
+        )
+        return solution, spectrum, jnp.sqrt(jax.lax.stop_gradient(completed.floor) / len(coil_images))
+
+    estimates = sampler.estimate(run.state, run.virtual, controls.settings)
+    estimates = estimates if window.is_series else jax.tree.map(lambda leaf: leaf[None], estimates)
+    solution, spectra, unknown_noise = over_frames(conclude, estimates, run.physical, window.frames, units)
+    solution, carry = _across_frames(solution, spectra, run, window)
+    forecast = sampler.forecast(run.state, run.virtual)[kept] if sampler.forecast else jnp.zeros(setup.matrix)
+    units = (units * (solution.noise_level > 0))[:, None, None]
+    sample = Sample(solution.image, solution.phase, unknown_noise[:, None, None] * units, forecast * units)
+    return solution, sample, carry
+
+
+def _across_frames(
+    solution: Solution, spectra: jax.Array, run: Run, window: Window
+) -> tuple[Solution, Carry]:
+    """Give all coils the phase of the lead's, and mark all frames if the coils that they share are wrong."""
+    lead, shape = window.lead if window.is_series else 0, solution.image.shape[1:]
+    if window.carry is None:
+        reference = phase.blurred(spectra[lead], shape) * phase.echo_ramp(shape, solution.echo_offset[lead])
+    else:
+        reference = jnp.asarray(window.carry.sensitivities)
+    turn = phase.turn_towards(solution.sensitivities[lead], reference)  # shared coils are alike in each frame
+    on_coils, coefficients = jnp.zeros((), jnp.int32), None
+    if window.is_series:
+        on_coils = judge_shared_coils(solution.verdict, jax.vmap(_has_reference)(window.frames).any())
+        on_coils = on_coils if window.carry is None else jnp.where(on_coils, on_coils, window.carry.verdict)
+        coefficients = run.state.coils.coefficients
+    solution = solution._replace(
+        phase=phase.angle(solution.phase * turn.conj()),
+        sensitivities=solution.sensitivities * turn,
+        verdict=jnp.where(solution.verdict, solution.verdict, on_coils * (solution.noise_level > 0)),
+    )
+    return solution, Carry(solution.sensitivities[lead], coefficients, on_coils)
