@@ -22,7 +22,7 @@ from jointdiff_jax.pipeline.solve.whole import solve
 from jointdiff_jax.prior.file import load_prior
 
 EXPECTED_DB, _TOLERANCE_DB = 32.28, 0.15  # on a CPU; a test holds it
-_SCALES = np.float32([1, 1e-6])
+_SCALES = np.array([1, 1e-6], np.float32)
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "h5py", "ismrmrd", "pydicom")
 _BACKENDS = ("cpu", "cuda", "rocm", "tpu")
 _VARIABLES = ("JAX_PLATFORMS", "JAX_NUM_CPU_DEVICES", "JAX_DEFAULT_MATMUL_PRECISION", "CUDA_VISIBLE_DEVICES")

@@ -28,7 +28,7 @@ from jointdiff_jax.pipeline.prepare.inputs import Slices
 from jointdiff_jax.pipeline.prepare.plan import Plan
 from jointdiff_jax.pipeline.problem import Carry, Solution
 from jointdiff_jax.pipeline.result import Part, Reconstruction
-from jointdiff_jax.pipeline.solve.error_bar import pool
+from jointdiff_jax.pipeline.solve.error_bar import Sample, pool
 from jointdiff_jax.pipeline.solve.stages import Controls
 from jointdiff_jax.pipeline.solve.whole import error_bar_weights
 from jointdiff_jax.pipeline.verdict import STATISTICS
@@ -90,7 +90,7 @@ def run_batch(
     programs: Programs, windows: list[jax.Array], controls: Controls, plan: Plan, report: Progress
 ) -> tuple[Solution, Carry]:
     """What `vmap(solve)` gives for these windows."""
-    options, samples = plan.options, []
+    options, samples = plan.options, list[Sample]()
 
     def report_run(fraction: float) -> None:
         report((len(samples) + fraction) / options.samples)

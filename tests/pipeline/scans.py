@@ -15,7 +15,7 @@ LINES = FULL * make_mask("cartesian2_acl20", (63, 60))
 
 def many_coils():
     """Whitened, compressed, with a late echo, folded in one slice, and clean enough to be refined."""
-    heads = small_head(), np.roll(small_head(), 14, 1)
+    heads = small_head(), np.roll(small_head(), 22, 1)
     kspace = np.stack([simulate_scan(head, coils=12, noise=1e-4) for head in heads])
     kspace[0] = np.roll(kspace[0], 4, 1)
     return kspace * regular_lines(60, 2, 14), {"noise": random_complex((12, 99)), "steps": 3}

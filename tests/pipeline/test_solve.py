@@ -130,7 +130,7 @@ def test_each_cause_has_a_check():
 
 
 def test_slices_of_several_kinds_share_one_set_of_programs_at_no_loss(monkeypatch):
-    heads = small_head(), np.roll(small_head(), 14, 1), np.roll(small_head(), 14, 0), 0 * small_head()
+    heads = small_head(), np.roll(small_head(), 22, 1), np.roll(small_head(), 22, 0), 0 * small_head()
     full = np.stack([simulate_scan(head, coils=4, noise=0.003) for head in heads[:3]])
     kspace = np.concatenate([full, 0.003 * random_complex(full[:1].shape)]) * (LINES[0, 0] != 0)
     real, seen = schedule.programs_for, set()

@@ -57,7 +57,7 @@ def bytes_per_frame(
 ) -> int:
     """The device memory for solving one slice: its data, its result and scratch."""
     copies = _COIL_IMAGE_COPIES if is_cartesian else _COIL_IMAGE_COPIES_OFF_GRID
-    name = getattr(network, "architecture", {}).get("name")
+    name = getattr(network, "architecture", {}).get("name", "")
     in_network = 0 if network is None else _BYTES_PER_PIXEL.get(name, _BYTES_PER_PIXEL_OTHERWISE)
     return math.prod(shape) * (8 * coils * copies + in_network)
 

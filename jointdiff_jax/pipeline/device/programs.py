@@ -71,11 +71,10 @@ class Programs:
         def call(run: list[jax.Array], windows: list[jax.Array], arguments: list[jax.Array]) -> PyTree:
             if run and self._run_tree is None:  # `begin` came from the trace cache
                 jax.eval_shape(self._on_leaves(begin, setup), [], windows, arguments)
-            inputs = (
-                self._run_tree.unflatten(run) if run else None,
-                *self._tree.unflatten(windows + arguments),
+            state = self._run_tree.unflatten(run) if run else None
+            result = _over_windows(
+                functools.partial(stage, setup), state, *self._tree.unflatten(windows + arguments)
             )
-            result = _over_windows(functools.partial(stage, setup), *inputs)
             if stage is not finish:
                 result, self._run_tree = jax.tree.flatten(result)
             return result

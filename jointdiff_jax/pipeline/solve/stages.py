@@ -18,7 +18,7 @@ from jointdiff_jax.pipeline.methods import METHODS, MethodSettings
 from jointdiff_jax.pipeline.options import Network
 from jointdiff_jax.pipeline.problem import Frame, Setup, Window
 from jointdiff_jax.samplers.sampler import Estimate, Sampler, advance
-from jointdiff_jax.samplers.series import frame_of, over_frames
+from jointdiff_jax.samplers.series import frame_of, over_frames, series_sampler
 
 # Of lines that a reference scan predicts. Without any, a prior can grow smooth blobs in the air that few
 # coils cannot refute; with much, the kernels' errors enter the image.
