@@ -34,6 +34,6 @@ def any_among(images: Iterable[np.ndarray], fingerprints: str) -> bool:
         known = np.frombuffer(base64.b64decode(fingerprints), np.uint8).reshape(-1, _SIDE**2 // 8)
     except (ValueError, TypeError):
         return False
-    views = (np.rot90(own, turns) for image in images for own in (image, image.T) for turns in range(4))
+    views = (np.rot90(view, turns) for image in images for view in (image, image.T) for turns in range(4))
     differences = (np.bitwise_count(known ^ np.frombuffer(fingerprint(view), np.uint8)) for view in views)
     return len(known) > 0 and any(bits.sum(1).min() <= _MOST_DIFFERENT_BITS for bits in differences)

@@ -35,7 +35,7 @@ def _read(index_name: str, count_name: str) -> tuple[int, int]:
     return int(index), int(count)
 
 
-def own_gpus() -> list[int] | None:
+def local_gpus() -> list[int] | None:
     """Under `srun`, this task's GPUs, numbered among those that it can see; None for all of them."""
     if process_share()[1] == 1 or any(name in os.environ for name in _MANUAL):
         return None

@@ -25,8 +25,8 @@ from jointdiff_jax.evaluation.metrics import psnr, ssim
 from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
 from jointdiff_jax.io.opening import open_scan
 from jointdiff_jax.physics.fourier import centred_fft, centred_ifft
-from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.physics.model import rss
+from jointdiff_jax.sampling.patterns import make_mask
 
 PIPELINES = {
     "ecalib + pics": ["ecalib -m1 -c0 kspace maps", f"{L1_WAVELET.format(weight=0.002)} kspace maps image"],

@@ -15,8 +15,8 @@ from benchmark_bart import simulated
 from threadpoolctl import threadpool_limits
 
 from jointdiff_jax import reconstruct
-from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.pipeline import schedule
+from jointdiff_jax.sampling.patterns import make_mask
 
 
 def masks(shape: tuple[int, int]) -> dict[str, np.ndarray]:

@@ -24,7 +24,7 @@ from jointdiff_jax.evaluation.peers.bart import read_planes, write_array
 from jointdiff_jax.physics.fourier import centred_ifft
 from jointdiff_jax.physics.masks import central_block
 from jointdiff_jax.physics.model import rss
-from jointdiff_jax.physics.trajectories import golden_angle_radial
+from jointdiff_jax.sampling.trajectories import golden_angle_radial
 
 NLINV_STEPS, PICS_WEIGHTS = (9, 12, 14), (0.0003, 0.001, 0.004)
 

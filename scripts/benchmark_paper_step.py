@@ -12,9 +12,9 @@ from benchmark_bart import simulated
 
 import jointdiff_jax as jd
 from jointdiff_jax.compilation import tuned_jit
-from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.samplers.paper import PAPER
 from jointdiff_jax.samplers.sampler import advance
+from jointdiff_jax.sampling.patterns import make_mask
 
 
 def milliseconds(work: Callable[[], object], repeats: int = 5) -> float:

@@ -23,7 +23,8 @@ from jointdiff_jax.evaluation.simulation import simulate_scan
 from jointdiff_jax.evaluation.slice_cache import SliceCache, digest
 from jointdiff_jax.io.arrays.domain import to_image, to_kspace
 from jointdiff_jax.io.output.targets import plan_folder
-from jointdiff_jax.physics.masks import central_block, make_mask
+from jointdiff_jax.physics.masks import central_block
+from jointdiff_jax.sampling.patterns import make_mask
 
 # Every so many lines, the share that partial Fourier leaves out, and by how many samples the echo is late.
 PROTOCOLS = {

@@ -20,7 +20,7 @@ import h5py
 import ismrmrd
 import numpy as np
 
-from jointdiff_jax.physics.masks import make_mask
+from jointdiff_jax.sampling.patterns import make_mask
 
 SLICES = (20, 200)
 MOST_TIME_RATIO, MOST_MEMORY_RATIO = 11, 1.3

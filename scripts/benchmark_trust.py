@@ -14,8 +14,8 @@ from scipy import ndimage, stats
 from jointdiff_jax import reconstruct
 from jointdiff_jax.evaluation.simulation import simulate_scan
 from jointdiff_jax.physics.fourier import centred_fft, centred_ifft
-from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.physics.model import rss
+from jointdiff_jax.sampling.patterns import make_mask
 
 DISC_RADIUS, DISC_CONTRAST, DISC_COUNT = 3, 0.25, 8
 ROW = "| {} | {:.2f} | {:.0%} | {:.0%} |"

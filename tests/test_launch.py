@@ -5,7 +5,7 @@ import pytest
 
 from jointdiff_jax.cli import main
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.launch import own_gpus, process_share
+from jointdiff_jax.launch import local_gpus, process_share
 from jointdiff_jax.training.run.parallel import join_processes
 
 SBATCH = {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "4", "SLURM_PROCID": "0"}
@@ -56,7 +56,7 @@ FOUR = SRUN | {"CUDA_VISIBLE_DEVICES": "0,1,2,3", "SLURM_LOCALID": "2"}
 def test_each_task_takes_gpus_of_its_own(monkeypatch, environment, gpus):
     with monkeypatch.context() as patch:
         patch.setattr(os, "environ", environment)
-        assert own_gpus() == gpus
+        assert local_gpus() == gpus
 
 
 def test_both_commands_give_jax_those_gpus(monkeypatch):

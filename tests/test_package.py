@@ -10,13 +10,14 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "jointdiff_jax"
 MAY_IMPORT = {
     "physics": "",
+    "sampling": "physics",
     "prior": "",
     "varnet": "physics",
     "samplers": "physics prior varnet",
-    "io": "physics",
-    "pipeline": "physics prior varnet samplers io",
-    "training": "physics prior varnet samplers io pipeline",
-    "evaluation": "physics prior varnet samplers io pipeline",
+    "io": "physics sampling",
+    "pipeline": "physics sampling prior varnet samplers io",
+    "training": "physics sampling prior varnet samplers io pipeline",
+    "evaluation": "physics sampling prior varnet samplers io pipeline",
 }
 
 

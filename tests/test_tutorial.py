@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 
 from jointdiff_jax.evaluation.metrics import psnr
-from jointdiff_jax.physics.masks import make_mask
+from jointdiff_jax.sampling.patterns import make_mask
 from tests.io.builders import acquisitions, header_xml, write_ismrmrd
 from tests.reference import assert_above, rss_image, small_scan
 
@@ -20,7 +20,7 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
     exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)), names)
     for images, floor in (
         (names["result"].image, 45.7),
-        (names["images"], 43.3),
+        (names["images"], 45.3),
         (names["again"].image, 45.3),
     ):
         assert_above(psnr(np.asarray(images), rss_image(full)), floor)

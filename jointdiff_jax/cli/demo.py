@@ -12,8 +12,8 @@ from jointdiff_jax.atomic import atomic_path
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
 from jointdiff_jax.io.output import targets
-from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.pipeline.api import reconstruct
+from jointdiff_jax.sampling.patterns import make_mask
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

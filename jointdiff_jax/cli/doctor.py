@@ -16,10 +16,10 @@ from jointdiff_jax.compilation import compiler_options
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
 from jointdiff_jax.io.arrays.domain import to_image
-from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.pipeline.api import prepare
 from jointdiff_jax.pipeline.solve.whole import solve
 from jointdiff_jax.prior.file import load_prior
+from jointdiff_jax.sampling.patterns import make_mask
 
 EXPECTED_DB, _TOLERANCE_DB = 32.28, 0.15  # on a CPU; a test holds it
 _SCALES = np.array([1, 1e-6], np.float32)
@@ -34,9 +34,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     installed = {
-        own.name.lower().replace("_", "-"): own.version
-        for own in importlib.metadata.distributions()
-        if own.name
+        package.name.lower().replace("_", "-"): package.version
+        for package in importlib.metadata.distributions()
+        if package.name
     }
     plugins = sorted(name for name in installed if re.fullmatch(r"jax-.*-plugin|libtpu", name))
     system = f"{platform.system()} {platform.machine()}"

@@ -31,8 +31,8 @@ def run(args: argparse.Namespace) -> int:
     path = Path(args.file)
     if args.file in (BUNDLED, EARLIER_BUNDLED) or (path.is_file() and is_prior_file(path)):
         prior = load_prior(args.file)
-        facts = {"format": "prior", "parameters": f"{prior.parameter_count:,}"}
-        _print(facts | {"architecture": prior.architecture, **prior.card})
+        fields = {"format": "prior", "parameters": f"{prior.parameter_count:,}"}
+        _print(fields | {"architecture": prior.architecture, **prior.card})
     elif result := describe_result(path):
         shapes = {name: spell_shape(shape) for name, shape in result.pop("shapes").items()}
         _print({"format": "result", **shapes, **result})
@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _describe(scan: Scan) -> dict[str, object]:
     chosen = scan.slice_numbers
-    facts: dict[str, object] = {
+    fields: dict[str, object] = {
         "format": scan.format,
         "understood": "; ".join(scan.notes),
         "slices": scan.shape[0]
@@ -55,22 +55,22 @@ def _describe(scan: Scan) -> dict[str, object]:
         + (f", cropped to {spell_shape(scan.crop)}" if scan.crop else ""),
     }
     if scan.geometry is not None:
-        facts["voxel"] = " x ".join(f"{size:.3g}" for size in scan.geometry.voxel_size) + " mm"
+        fields["voxel"] = " x ".join(f"{size:.3g}" for size in scan.geometry.voxel_size) + " mm"
     if scan.trajectory is not None:
-        facts["pattern"] = f"non-Cartesian, {scan.shape[2]} shots of {scan.shape[3]} samples"
+        fields["pattern"] = f"non-Cartesian, {scan.shape[2]} shots of {scan.shape[3]} samples"
     else:
         from_the_middle = sorted(chosen, key=lambda number: abs(number - chosen[len(chosen) // 2]))
         number = next(number for number in from_the_middle if scan.read_slice(number).any())
         kspace = scan.read_slice(number)
         mask = np.asarray(kspace.any(0))
         which = f" (slice {number})" if len(chosen) > 1 else ""
-        facts["pattern"] = _pattern(mask if scan.support is None else mask[bounds(scan.support)])
-        facts["acceleration"] = f"{acceleration(mask, scan.support):.2f}{which}"
-        facts["noise"] = f"{estimate_noise(kspace, mask):.3g}, estimated from the k-space{which}"
+        fields["pattern"] = _pattern(mask if scan.support is None else mask[bounds(scan.support)])
+        fields["acceleration"] = f"{acceleration(mask, scan.support):.2f}{which}"
+        fields["noise"] = f"{estimate_noise(kspace, mask):.3g}, estimated from the k-space{which}"
     if scan.noise is not None:
         level = np.sqrt(np.mean(np.abs(scan.noise.astype(complex)) ** 2))
-        facts["noise scan"] = f"{level:.3g} RMS, from {scan.noise.shape[1]} samples a coil"
-    return facts
+        fields["noise scan"] = f"{level:.3g} RMS, from {scan.noise.shape[1]} samples a coil"
+    return fields
 
 
 def _pattern(mask: np.ndarray) -> str:
@@ -92,9 +92,9 @@ def _lines(kept: np.ndarray, name: str) -> str:
     return f"{len(lines)} of {len(kept)} {name}, {centre} adjacent at the centre"
 
 
-def _print(facts: Mapping[str, object], indent: str = "") -> None:
-    width = max(map(len, facts), default=0) + 1
-    for name, value in facts.items():
+def _print(fields: Mapping[str, object], indent: str = "") -> None:
+    width = max(map(len, fields), default=0) + 1
+    for name, value in fields.items():
         if isinstance(value, Mapping) and value:
             print(f"{indent}{name}:")
             _print(value, f"{indent}  ")

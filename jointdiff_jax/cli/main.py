@@ -17,7 +17,7 @@ from tqdm import tqdm
 
 from jointdiff_jax import __version__
 from jointdiff_jax.cli.shared.failures import explain
-from jointdiff_jax.launch import own_gpus
+from jointdiff_jax.launch import local_gpus
 
 # Each is a module of this package with `add_arguments(parser)` and `run(args) -> int`.
 COMMANDS = {
@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            args = _parse_own_process() if argv is None else _parse(list(argv))
+            args = _parse_command_line() if argv is None else _parse(list(argv))
             _enable_compilation_cache()
             if argv is None and args.command in _RECONSTRUCTING:  # a caller's own JAX is left as it is
                 _choose_devices()
@@ -61,7 +61,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return EXIT_FAILED
 
 
-def _parse_own_process() -> argparse.Namespace:
+def _parse_command_line() -> argparse.Namespace:
     """Parsing imports JAX, whose many objects the garbage collector would scan again and again, to no end."""
     gc.disable()
     try:
@@ -101,7 +101,7 @@ def _compile_less() -> None:
 def _choose_devices() -> None:
     import jax
 
-    if (gpus := own_gpus()) is not None:  # or every task would take most of every GPU's memory
+    if (gpus := local_gpus()) is not None:  # or every task would take most of every GPU's memory
         for maker in ("cuda", "rocm"):
             jax.config.update(f"jax_{maker}_visible_devices", ",".join(map(str, gpus)))
     # XLA cannot spread one slice's FFTs and small operations over cores, but it can run a slice on each.

@@ -22,10 +22,10 @@ from jointdiff_jax.io.output.targets import DICOM, SUFFIXES, Target
 from jointdiff_jax.io.output.writing import Written, write_result
 from jointdiff_jax.io.settings_file import read_settings
 from jointdiff_jax.launch import process_share
-from jointdiff_jax.physics.masks import PATTERN_HELP
 from jointdiff_jax.pipeline.job import FILE_OPTIONS, Job
 from jointdiff_jax.pipeline.methods import METHODS
 from jointdiff_jax.pipeline.options import LEAST, Options
+from jointdiff_jax.sampling.patterns import PATTERN_HELP
 
 STREAM = "-"
 

@@ -61,7 +61,10 @@ def run_case(
 
 def data_digests(kspace: np.ndarray, scan: Scan, sampling: Sampling) -> list[str]:
     """For each slice of (slice, coil, row, column)."""
-    return [digest(own, scan.noise, scan.support, scan.crop, sampling.name, sampling.mask) for own in kspace]
+    return [
+        digest(samples, scan.noise, scan.support, scan.crop, sampling.name, sampling.mask)
+        for samples in kspace
+    ]
 
 
 def _run_chunk(
@@ -95,10 +98,10 @@ def _run_chunk(
 
     outcomes = {}
     for solver in solvers:
-        keys = [digest(own, solver.recipe(sampling.name)) for own in data]
+        keys = [digest(entry, solver.recipe(sampling.name)) for entry in data]
         outcomes[solver.method] = cache.fetch(keys, functools.partial(solve, solver))
         progress(len(kspace))
-    if any("residual" in own[0] for own in outcomes.values()):
-        keys = [digest(own, coil_quality.ESPIRIT, espirit.implementations()) for own in data]
+    if any("residual" in scores[0] for scores in outcomes.values()):
+        keys = [digest(entry, coil_quality.ESPIRIT, espirit.implementations()) for entry in data]
         outcomes[coil_quality.ESPIRIT] = cache.fetch(keys, calibrate)
     return outcomes

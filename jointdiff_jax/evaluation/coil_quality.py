@@ -44,4 +44,4 @@ def judge_espirit(measured: np.ndarray, sampling: Sampling, kspace: np.ndarray, 
     """`judge_coils` for whichever implementation leaves the least."""
     candidates = candidate_maps(measured, sampling.calibration_lines, sampling.phase_axis)
     judged = (judge_coils(maps, kspace, scan) for maps in candidates)
-    return min(judged, key=lambda own: np.linalg.norm(own["residual"].astype(float)))
+    return min(judged, key=lambda outcome: np.linalg.norm(outcome["residual"].astype(float)))

@@ -111,13 +111,13 @@ class _Run:
         self, case: Case, name: str, volume: np.ndarray, references: np.ndarray, where: str
     ) -> None:
         """A result in other units is scored after one factor, which is the reference's only help to it."""
-        own, wanted = volume.astype(float), references.astype(float)
-        factor = np.vdot(own, wanted) / (np.vdot(own, own) or np.inf)
+        found, wanted = volume.astype(float), references.astype(float)
+        factor = np.vdot(found, wanted) / (np.vdot(found, found) or np.inf)
         if factor > 0 and not 1 / _OTHER_SCALE < factor < _OTHER_SCALE:
             self._findings.notes.append(
                 f"{where}: {name} is in another scale, and is scored times {factor:.4g}."
             )
-            volume = (own * factor).astype(np.float32)
+            volume = (found * factor).astype(np.float32)
         case.images[name] = list(volume)
 
     def _handle_splines(self, case: Case, references: np.ndarray, contrast: str) -> None:
@@ -161,7 +161,7 @@ class _Run:
         if (
             self._study.correction is None
             and not self._study.fit_spline
-            and any(own.faithful and own.method in _SPLINED for own in self._study.solvers)
+            and any(solver.faithful and solver.method in _SPLINED for solver in self._study.solvers)
         ):
             findings.notes.append(
                 "The paper corrects intensities with a spline, and none was given with --spline."

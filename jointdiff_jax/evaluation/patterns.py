@@ -11,12 +11,15 @@ from jointdiff_jax.errors import InputError
 from jointdiff_jax.io import Scan
 from jointdiff_jax.io.arrays.domain import to_image
 from jointdiff_jax.io.mask_file import mask_for
-from jointdiff_jax.physics import masks
+from jointdiff_jax.physics.masks import acceleration
 from jointdiff_jax.physics.nufft import NonUniformFourier
-from jointdiff_jax.physics.trajectories import golden_angle_radial, spiral
+from jointdiff_jax.sampling import patterns
+from jointdiff_jax.sampling.trajectories import golden_angle_radial, spiral
 
 PAPER_PATTERNS = ("cartesian4", "cartesian4_acl4", "swapped4", "gaussian4", "radial11")
-PATTERN_HELP = f"{masks.PATTERN_HELP}; off the grid, goldenN for N golden-angle spokes or spiralN for N arms"
+PATTERN_HELP = (
+    f"{patterns.PATTERN_HELP}; off the grid, goldenN for N golden-angle spokes or spiralN for N arms"
+)
 _OFF_GRID = re.compile(r"(golden|spiral)([0-9]{1,6})")
 _TRAJECTORIES = {"golden": golden_angle_radial, "spiral": spiral}
 
@@ -47,7 +50,7 @@ class Sampling:
 
 
 def check_pattern(name: str) -> None:
-    if not masks.is_pattern(name) and not _OFF_GRID.fullmatch(name):
+    if not patterns.is_pattern(name) and not _OFF_GRID.fullmatch(name):
         raise InputError(f"{name!r} is not a sampling pattern. Use {PATTERN_HELP}.")
 
 
@@ -61,7 +64,7 @@ def sampling_for(name: str, scan: Scan, *, seed: int = 0) -> Sampling:
         mask[nearest[..., 0], nearest[..., 1]] = True
     else:
         trajectory, mask = None, mask_for(scan, name, seed=seed)[0]
-    factor = float(masks.acceleration(mask, scan.support))
+    factor = float(acceleration(mask, scan.support))
     return Sampling(
         name=name, mask=mask, acceleration=factor, trajectory=trajectory, phase_axis=scan.phase_axis
     )

@@ -51,8 +51,8 @@ class Solver:
 
     def recipe(self, pattern: str) -> dict[str, Any]:
         """Everything that shapes a result besides the data, as plain values."""
-        facts = {"method": self.method, "seed": self.seed, "faithful": self.faithful}
-        return facts | self.resolved(pattern) | self._network_facts
+        fields = {"method": self.method, "seed": self.seed, "faithful": self.faithful}
+        return fields | self.resolved(pattern) | self._network_facts
 
     @property
     def _network(self) -> Prior | VarNet | None:
@@ -71,7 +71,7 @@ class Solver:
         known, card = [self.tuned_on], {} if self._network is None else self._network.card
         while isinstance(card, dict) and card:
             known, card = [*known, card.get("seen", "")], card.get("fine_tuned_from", {})
-        return any(any_among(images(), own) for own in known if own)
+        return any(any_among(images(), seen) for seen in known if seen)
 
     def solve(self, measured: np.ndarray, sampling: Sampling, scan: Scan) -> Reconstruction:
         """Reconstruct slices (slice, coil, ...)."""

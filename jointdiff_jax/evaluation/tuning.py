@@ -74,12 +74,14 @@ def _scores(
     solver: Solver, kspace: np.ndarray, scan: Scan, sampling: Sampling, cache: SliceCache
 ) -> list[float]:
     def compute(places: list[int]) -> list[Arrays]:
-        images = solver.solve(np.stack([sampling.apply(own) for own in kspace[places]]), sampling, scan).image
+        images = solver.solve(
+            np.stack([sampling.apply(full) for full in kspace[places]]), sampling, scan
+        ).image
         pairs = zip(scan.cropped(images), kspace[places], strict=True)
-        return [{"psnr": psnr(image, reference_image(scan, own))} for image, own in pairs]
+        return [{"psnr": psnr(image, reference_image(scan, full))} for image, full in pairs]
 
-    keys = [digest(own, solver.recipe(sampling.name)) for own in data_digests(kspace, scan, sampling)]
-    return [float(own["psnr"]) for own in cache.fetch(keys, compute)]
+    keys = [digest(entry, solver.recipe(sampling.name)) for entry in data_digests(kspace, scan, sampling)]
+    return [float(scores["psnr"]) for scores in cache.fetch(keys, compute)]
 
 
 def best_of(trials: Sequence[Trial]) -> Trial:

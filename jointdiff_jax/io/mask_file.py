@@ -10,7 +10,7 @@ from jointdiff_jax.io.arrays.padding import bounds
 from jointdiff_jax.io.arrays.variables import choose_by_name, open_variables
 from jointdiff_jax.io.formats import blaming, detect
 from jointdiff_jax.io.scan import Scan, spell_shape
-from jointdiff_jax.physics.masks import PATTERN_HELP, make_mask
+from jointdiff_jax.sampling.patterns import PATTERN_HELP, make_mask
 
 
 def load_mask(path: Path) -> np.ndarray:

@@ -166,9 +166,9 @@ def _reader_by_slice(scan: Scan, reference: Scan) -> Callable[[int], np.ndarray]
         )
     if scan.geometry is not None and reference.geometry is not None:
         views = [
-            np.multiply(own.image_shape, own.geometry.voxel_size[:2])
-            for own in (scan, reference)
-            if own.geometry
+            np.multiply(each.image_shape, each.geometry.voxel_size[:2])
+            for each in (scan, reference)
+            if each.geometry
         ]
         if not np.allclose(views[0], views[1], 0.02):
             sizes = [spell_shape(view.round().astype(int)) for view in views]

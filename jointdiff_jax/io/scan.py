@@ -73,11 +73,11 @@ class Scan:
 
     def chunks(self, size: int) -> Iterator[tuple[tuple[int, ...], np.ndarray | None]]:
         """The chosen slices' numbers in groups of at most `size`, each with the trajectory that it shares."""
-        own_trajectories = self.trajectory is not None and self.trajectory.ndim == 4
-        size = 1 if own_trajectories else size
+        per_slice = self.trajectory is not None and self.trajectory.ndim == 4
+        size = 1 if per_slice else size
         for start in range(0, len(self.slice_numbers), size):
             numbers = self.slice_numbers[start : start + size]
-            yield numbers, np.asarray(self.trajectory)[numbers[0]] if own_trajectories else self.trajectory
+            yield numbers, np.asarray(self.trajectory)[numbers[0]] if per_slice else self.trajectory
 
     def cropped(self, images: np.ndarray) -> np.ndarray:
         """The part of (..., row, column) that the header asks for."""

@@ -62,8 +62,8 @@ def slice_volume(
         measured = block.any(1)
         if measured.any():
             samples_at, lines = samples_at + measured.sum(1), lines + int(measured.any(0).sum())
-            if (own_peak := float(np.abs(block).max())) > peak:
-                strongest, peak = block, own_peak
+            if (row_peak := float(np.abs(block).max())) > peak:
+                strongest, peak = block, row_peak
             spool.write_row(row, to_image(block, (0,))[kept], first_slice)
     if strongest is None:
         return

@@ -19,12 +19,12 @@ from jointdiff_jax.io.origin import FileIdentity, Origin
 from jointdiff_jax.io.output.targets import identities
 from jointdiff_jax.io.scan import middle
 from jointdiff_jax.io.trajectories import load_trajectory
-from jointdiff_jax.physics.masks import is_pattern
 from jointdiff_jax.pipeline.options import Options
 from jointdiff_jax.pipeline.prepare.inputs import from_scan
 from jointdiff_jax.pipeline.result import Part
 from jointdiff_jax.pipeline.schedule import Progress, solve_scan
 from jointdiff_jax.pipeline.verdict import warn_of
+from jointdiff_jax.sampling.patterns import is_pattern
 
 FILE_OPTIONS = (*Reading.__annotations__, *Options.__annotations__, "mask", "crop")
 _FILES = ("trajectory", "calibration", "sequence", "prior", "weights", "mask")

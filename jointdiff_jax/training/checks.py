@@ -8,8 +8,8 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.physics.masks import PATTERN_HELP, is_pattern
 from jointdiff_jax.prior.model import Network
+from jointdiff_jax.sampling.patterns import PATTERN_HELP, is_pattern
 from jointdiff_jax.training.overrides import flatten
 
 

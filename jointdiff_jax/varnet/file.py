@@ -73,10 +73,10 @@ def load_varnet(path: str | os.PathLike[str]) -> VarNet:
         raise InputError(f"There is no weights file {path}. Give a .safetensors file.")
     try:
         with safe_open(path, "numpy") as file:
-            facts, names = file.metadata() or {}, file.keys()
+            metadata, names = file.metadata() or {}, file.keys()
             arrays = {name.removeprefix("varnet."): file.get_tensor(name) for name in names}
-        if int(facts.get("format_version", 1)) <= FORMAT_VERSION:
-            return _assembled(arrays, json.dumps(dict(json.loads(facts.get("card", "{}")))))
+        if int(metadata.get("format_version", 1)) <= FORMAT_VERSION:
+            return _assembled(arrays, json.dumps(dict(json.loads(metadata.get("card", "{}")))))
     except (SafetensorError, ValueError, KeyError, TypeError, IndexError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(

@@ -30,9 +30,9 @@ class UNet(nnx.Module):
         self.bottom = _Pair(widths[-1], 2 * widths[-1], rngs)
         # A transposed convolution whose stride is its size gives each pixel a 2 x 2 block.
         self.grow = nnx.List(
-            [nnx.Linear(2 * own, 4 * own, use_bias=False, rngs=rngs) for own in widths[::-1]]
+            [nnx.Linear(2 * size, 4 * size, use_bias=False, rngs=rngs) for size in widths[::-1]]
         )
-        self.up = nnx.List([_Pair(2 * own, own, rngs) for own in widths[::-1]])
+        self.up = nnx.List([_Pair(2 * size, size, rngs) for size in widths[::-1]])
         self.out = nnx.Linear(width, 2, kernel_init=nnx.initializers.zeros, rngs=rngs)
 
     def start_as_identity(self) -> None:

@@ -13,7 +13,7 @@ from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.spline import read_correction
 from jointdiff_jax.io import open_scan
 from jointdiff_jax.io.settings_file import write_settings
-from jointdiff_jax.physics.masks import make_mask
+from jointdiff_jax.sampling.patterns import make_mask
 from tests.evaluation.builders import SHAPE, gaussian_prior, phantom, read_rows, run, smooth_maps, write_scan
 from tests.io.builders import ifft, rss, write_h5, write_npy
 from tests.reference import assert_above

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from jointdiff_jax.cli.main import main
-from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.prior.file import save_prior
 from jointdiff_jax.prior.model import Prior, build_network
+from jointdiff_jax.sampling.patterns import make_mask
 from tests.cli.running import recon
 from tests.io import builders as b
 

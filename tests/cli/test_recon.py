@@ -15,8 +15,8 @@ from PIL import Image
 
 from jointdiff_jax.io.output.result import describe_result
 from jointdiff_jax.io.settings_file import write_settings
-from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.pipeline import schedule
+from jointdiff_jax.sampling.patterns import make_mask
 from tests.cli.running import alter_reconstruct, batches_of, recon, stored
 from tests.io import builders as b
 

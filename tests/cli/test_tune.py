@@ -9,7 +9,7 @@ from jointdiff_jax.evaluation import solver
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.tuning import Trial, best_of
 from jointdiff_jax.io.settings_file import read_settings
-from jointdiff_jax.physics.masks import make_mask
+from jointdiff_jax.sampling.patterns import make_mask
 from tests.cli.running import stored
 from tests.evaluation.builders import SHAPE, gaussian_prior, phantom, run, write_scan
 from tests.io.builders import rss

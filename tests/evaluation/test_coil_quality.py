@@ -3,7 +3,7 @@ import pytest
 
 from jointdiff_jax.evaluation.coil_quality import null_space_residual, relative_residual
 from jointdiff_jax.evaluation.patterns import calibration_width
-from jointdiff_jax.evaluation.peers.espirit import candidate_maps, own_maps
+from jointdiff_jax.evaluation.peers.espirit import candidate_maps, espirit_maps
 from tests.evaluation.builders import SHAPE, phantom, smooth_maps
 from tests.io.builders import ifft, rss
 
@@ -37,7 +37,8 @@ def test_espirit_finds_the_true_maps_though_the_first_coil_is_dead():
 def test_espirit_gains_from_the_whole_length_of_few_lines():
     kspace = phantom()[0]
     square, whole = (
-        residual_of(own_maps(kspace[:, rows, 15:21], SHAPE), kspace) for rows in (slice(17, 23), slice(None))
+        residual_of(espirit_maps(kspace[:, rows, 15:21], SHAPE), kspace)
+        for rows in (slice(17, 23), slice(None))
     )
     assert whole < 0.72 * square
     for lines, phase_axis in ((kspace, 1), (kspace.mT, 0)):

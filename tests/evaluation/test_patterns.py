@@ -3,7 +3,7 @@ import pytest
 
 from jointdiff_jax.evaluation.patterns import sampling_for
 from jointdiff_jax.io import Scan
-from jointdiff_jax.physics.trajectories import golden_angle_radial, spiral
+from jointdiff_jax.sampling.trajectories import golden_angle_radial, spiral
 
 SHAPE = (21, 30)
 

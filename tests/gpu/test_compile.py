@@ -14,13 +14,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jointdiff_jax as jd
 from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
-from jointdiff_jax.physics.masks import make_mask
-from jointdiff_jax.physics.trajectories import golden_angle_radial
 from jointdiff_jax.pipeline.device import programs
 from jointdiff_jax.pipeline.device.batches import Batching, bytes_per_frame
 from jointdiff_jax.pipeline.solve.stages import Controls
 from jointdiff_jax.prior.guide import CONDITIONING, INPUT_MAPS
 from jointdiff_jax.prior.model import build_network
+from jointdiff_jax.sampling.patterns import make_mask
+from jointdiff_jax.sampling.trajectories import golden_angle_radial
 from jointdiff_jax.training.config import default_config
 from jointdiff_jax.training.objective import Batch
 from jointdiff_jax.training.step import initial_state, make_step
@@ -159,7 +159,7 @@ def test_a_large_slice_takes_few_launches_and_the_estimated_memory():
     head = np.pad(sample_head(), ((192, 192), (56, 56)))
     problem = jd.prepare(simulate_scan(head, coils=15), make_mask("cartesian4", head.shape))
     program = compiled_solve("A100", problem, jd.load_prior(), 16)
-    print(launches(program))
+    print(f"{launches(program)} launches")
     assert launches(program) < 7200
     assert_estimate_is_within_twice(program, 16, bytes_per_frame(15, head.shape, jd.load_prior()))
 

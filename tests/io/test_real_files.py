@@ -10,7 +10,8 @@ import scipy.ndimage
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io import open_scan
 from jointdiff_jax.io.raw.siemens_protocol import Protocol
-from jointdiff_jax.physics.masks import acceleration, make_mask
+from jointdiff_jax.physics.masks import acceleration
+from jointdiff_jax.sampling.patterns import make_mask
 from tests.cli.running import recon
 from tests.io import builders as b
 from tests.reference import assert_above

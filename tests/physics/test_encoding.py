@@ -7,7 +7,7 @@ import pytest
 from jointdiff_jax import CartesianFourier, NonUniformFourier, measure
 from jointdiff_jax.physics.encoding import Encoding
 from jointdiff_jax.physics.model import quantile
-from jointdiff_jax.physics.trajectories import golden_angle_radial
+from jointdiff_jax.sampling.trajectories import golden_angle_radial
 from tests.reference import coil_images, grid_trajectory, random_complex, relative_error, to_kspace
 
 SHAPE = (19, 34)

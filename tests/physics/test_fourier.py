@@ -6,7 +6,7 @@ import pytest
 from jointdiff_jax import CartesianFourier, NonUniformFourier
 from jointdiff_jax.physics.fourier import central_spectrum, from_central_spectrum
 from jointdiff_jax.physics.masks import central_block
-from jointdiff_jax.physics.trajectories import golden_angle_radial
+from jointdiff_jax.sampling.trajectories import golden_angle_radial
 from tests.reference import direct_dft, grid_trajectory, random_complex, relative_error, to_kspace
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.physics.trajectories import golden_angle_radial, spiral
+from jointdiff_jax.sampling.trajectories import golden_angle_radial, spiral
 
 SHAPES = [(32, 32), (45, 28)]
 

@@ -5,8 +5,8 @@ from flax import nnx
 
 import jointdiff_jax as jd
 from jointdiff_jax.evaluation.simulation import simulate_scan
-from jointdiff_jax.physics.masks import make_mask
-from jointdiff_jax.physics.trajectories import golden_angle_radial
+from jointdiff_jax.sampling.patterns import make_mask
+from jointdiff_jax.sampling.trajectories import golden_angle_radial
 from tests.reference import coil_images, direct_dft, random_complex, regular_lines, small_head, small_scan
 
 FULL = np.stack([small_scan(), 1e-5 * small_scan(seed=1)])
@@ -18,7 +18,11 @@ def many_coils():
     heads = small_head(), np.roll(small_head(), 22, 1)
     kspace = np.stack([simulate_scan(head, coils=12, noise=1e-4) for head in heads])
     kspace[0] = np.roll(kspace[0], 4, 1)
-    return kspace * regular_lines(60, 2, 14), {"noise": random_complex((12, 99)), "steps": 3}
+    return kspace * regular_lines(60, 2, 14), {
+        "noise": random_complex((12, 99)),
+        "steps": 3,
+        "virtual_coils": 8,
+    }
 
 
 def spokes():

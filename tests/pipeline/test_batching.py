@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jointdiff_jax import reconstruct
-from jointdiff_jax.physics.masks import make_mask
+from jointdiff_jax.sampling.patterns import make_mask
 from tests.reference import relative_error, small_scan
 
 ON_TWO_DEVICES = """

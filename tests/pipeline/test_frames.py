@@ -8,10 +8,10 @@ import pytest
 from jointdiff_jax import DataFitWarning, InputError, open_scan, reconstruct, reconstruct_file
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.simulation import ring_of_coils
-from jointdiff_jax.physics.masks import make_mask
-from jointdiff_jax.physics.trajectories import golden_angle_radial
 from jointdiff_jax.pipeline.prepare import frames
 from jointdiff_jax.pipeline.prepare.inputs import from_arrays
+from jointdiff_jax.sampling.patterns import make_mask
+from jointdiff_jax.sampling.trajectories import golden_angle_radial
 from tests.io.builders import acquisitions, header_xml, write_cfl, write_ismrmrd
 from tests.reference import (
     assert_above,
@@ -161,7 +161,7 @@ def test_the_mean_over_time_survives_a_slow_drift_and_a_quick_one_is_warned_of(r
 def test_a_mean_with_lines_that_were_measured_once_is_not_trusted(count, unrepeated):
     kspace = scanned(HEAD * np.exp(0.1j * np.arange(count)[:, None, None] * (1 + X)))
     masks = np.array([np.roll(regular_lines(60, 4), frame) for frame in range(count)])[:, None, None]
-    _, reference = frames.own_reference(from_arrays(kspace * masks).read, range(count))
+    _, reference = frames.self_reference(from_arrays(kspace * masks).read, range(count))
     assert (reference.unrepeated, reference.may_mismatch) == (unrepeated, unrepeated > 0)
 
 

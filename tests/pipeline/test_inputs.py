@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from jointdiff_jax import InputError, reconstruct
-from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.pipeline.methods import resolve_settings
 from jointdiff_jax.pipeline.prepare.coils import compression, enough_coils, principal_components, whitening
 from jointdiff_jax.pipeline.prepare.inputs import from_arrays
+from jointdiff_jax.sampling.patterns import make_mask
 from tests.reference import grid_trajectory, random_complex, small_scan
 
 KSPACE = random_complex((2, 8, 9))

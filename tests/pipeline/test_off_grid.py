@@ -13,8 +13,8 @@ from jointdiff_jax import (
 )
 from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.evaluation.metrics import psnr
-from jointdiff_jax.physics.masks import make_mask
-from jointdiff_jax.physics.trajectories import golden_angle_radial
+from jointdiff_jax.sampling.patterns import make_mask
+from jointdiff_jax.sampling.trajectories import golden_angle_radial
 from tests.reference import (
     assert_above,
     coil_images,

@@ -6,8 +6,8 @@ import pytest
 from jointdiff_jax import load_prior, reconstruct
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.physics.filters import blur
-from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.pipeline.prepare.corrections import find_delays
+from jointdiff_jax.sampling.patterns import make_mask
 from tests.reference import assert_above, coil_images, regular_lines, relative_error, rss_image, to_kspace
 
 pytestmark = pytest.mark.usefixtures("full_compilation")

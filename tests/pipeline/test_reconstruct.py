@@ -10,7 +10,7 @@ import scipy.stats
 from jointdiff_jax import DataFitWarning, load_prior, reconstruct
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.simulation import ring_of_coils, sample_head, simulate_scan
-from jointdiff_jax.physics.masks import make_mask
+from jointdiff_jax.sampling.patterns import make_mask
 from tests.reference import (
     assert_above,
     coil_images,

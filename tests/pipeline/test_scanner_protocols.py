@@ -7,9 +7,9 @@ import pytest
 
 from jointdiff_jax import DataFitWarning, reconstruct
 from jointdiff_jax.evaluation.metrics import psnr
-from jointdiff_jax.physics.masks import make_mask
-from jointdiff_jax.physics.trajectories import golden_angle_radial
 from jointdiff_jax.pipeline.prepare.corrections import find_delays, find_echo
+from jointdiff_jax.sampling.patterns import make_mask
+from jointdiff_jax.sampling.trajectories import golden_angle_radial
 from tests.cli.running import recon, stored
 from tests.io import builders as b
 from tests.reference import (

@@ -40,7 +40,7 @@ def test_every_released_call_still_binds(release):
     for name, then in frozen(release, "callables_and_attributes").items():
         now = present[name]
         if then is not None:
-            positional = [entry[:2] for entry in then if entry[1] != "KEYWORD_ONLY"]
+            positional = [entry[:2] for entry in then if "POSITIONAL" in entry[1]]
             assert [entry[:2] for entry in now[: len(positional)]] == positional, name
             assert {entry[0] for entry in then} <= {entry[0] for entry in now}, name
             assert {entry[0] for entry in now if entry[2]} <= {entry[0] for entry in then if entry[2]}, name

@@ -6,9 +6,9 @@ import pytest
 from jointdiff_jax import reconstruct
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.physics.fourier import CartesianFourier
-from jointdiff_jax.physics.masks import make_mask
 from jointdiff_jax.physics.model import measure
 from jointdiff_jax.samplers.tv import TvSettings, charbonnier, sample_tv
+from jointdiff_jax.sampling.patterns import make_mask
 from tests.evaluation.builders import SHAPE, phantom
 from tests.io.builders import fft, rss
 from tests.reference import assert_above

@@ -17,20 +17,20 @@ from jointdiff_jax.physics.masks import acceleration
 
 def summary(source: Path, scan: Scan, origin: Origin, mask: np.ndarray | None) -> str:
     count = len(scan.slice_numbers)
-    facts = [
+    phrases = [
         f"{count} slice{'s' * (count > 1)} of {spell_shape(scan.image_shape)}, "
         f"{scan.coils} coil{'s' * (scan.coils > 1)}",
         *scan.notes,
     ]
     if (most := max(map(len, origin.frames()))) > 1:
-        facts.append(f"{most} frames at one position")
+        phrases.append(f"{most} frames at one position")
     if scan.trajectory is None:
         number = scan.slice_numbers[count // 2]
         kept = True if mask is None else mask[number]
         pattern = np.asarray(scan.read_slice(number).any(0) & kept)
         if pattern.any():
-            facts.append(f"acceleration {acceleration(pattern, scan.support):.2f}")
-    return f"{source} ({scan.format}): {'; '.join(facts)}"
+            phrases.append(f"acceleration {acceleration(pattern, scan.support):.2f}")
+    return f"{source} ({scan.format}): {'; '.join(phrases)}"
 
 
 def corrections(echo_offsets: ArrayLike, gradient_delays: ArrayLike) -> list[str]:

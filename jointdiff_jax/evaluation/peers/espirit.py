@@ -27,7 +27,7 @@ def _kernel_side(width: int) -> int:
     return int(np.clip(-(-width // 3), SMALLEST_CALIBRATION, _LARGEST_KERNEL))
 
 
-def own_maps(block: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def espirit_maps(block: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """From a fully sampled block (coil, row, column) of any proportions, where SigPy takes only a square."""
     window = tuple(map(_kernel_side, block.shape[1:]))
     patches = np.moveaxis(sliding_window_view(block, window, (1, 2)), 0, 2).reshape(
@@ -74,7 +74,7 @@ def candidate_maps(measured: np.ndarray, lines: int, phase_axis: int = 1) -> Ite
     """(coil, row, column) from k-space with this many adjacent whole lines at its centre."""
     measured, width = measured / np.abs(measured).max(), min(lines, _WIDEST_CALIBRATION, *measured.shape[1:])
     region = (_LONGEST_CALIBRATION, width)[:: 1 if phase_axis else -1]
-    yield own_maps(
+    yield espirit_maps(
         measured[:, *central_block(measured.shape[1:], region)].astype(complex), measured.shape[1:]
     )
     if "SigPy" in implementations():

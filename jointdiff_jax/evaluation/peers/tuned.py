@@ -25,7 +25,8 @@ def _bart(measured: np.ndarray, calibration: np.ndarray) -> Candidates:
     # BART's maps and images do not fit each other at odd sizes, so those get one more line, not measured.
     rows, columns = (size % 2 for size in measured.shape[2:])
     measured, calibration = (
-        np.pad(own, [*[(0, 0)] * (own.ndim - 2), (rows, 0), (columns, 0)]) for own in (measured, calibration)
+        np.pad(part, [*[(0, 0)] * (part.ndim - 2), (rows, 0), (columns, 0)])
+        for part in (measured, calibration)
     )
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -72,6 +73,6 @@ def peer_coil_images(
         calibration[:, *central_block(measured.shape[2:], reference_scan.shape[1:])] = reference_scan
     for peer in (_grappa, _bart):
         for recipe, kspace in peer(measured / scale, calibration / scale):
-            for own in (kspace * scale, np.where(measured != 0, measured, kspace * scale)):
-                if np.isfinite(own).all():
-                    yield recipe, to_image(own)
+            for completed in (kspace * scale, np.where(measured != 0, measured, kspace * scale)):
+                if np.isfinite(completed).all():
+                    yield recipe, to_image(completed)

@@ -38,8 +38,8 @@ def write_metrics(findings: Findings, path: Path) -> None:
     header = ["scan", "pattern", "method", *Scores._fields, "seconds", "convention"]
     header += [*(f"fastmri_{name}" for name in Scores._fields), "acceleration", "slices", "contrast"]
     rows = (
-        [scan, pattern, method, *paper, seconds, PAPER_CONVENTION, *fastmri, *facts]
-        for scan, pattern, method, paper, fastmri, seconds, *facts in findings.images
+        [scan, pattern, method, *paper, seconds, PAPER_CONVENTION, *fastmri, *others]
+        for scan, pattern, method, paper, fastmri, seconds, *others in findings.images
     )
     _write_csv(path, header, rows)
 

@@ -28,7 +28,7 @@ class NamedArray:
     names: tuple[str, ...]
 
     def sizes(self, name: str) -> tuple[int, ...]:
-        return tuple(size for size, own in zip(self.array.shape, self.names, strict=True) if own == name)
+        return tuple(size for size, label in zip(self.array.shape, self.names, strict=True) if label == name)
 
     def size(self, name: str) -> int:
         return math.prod(self.sizes(name))
@@ -37,7 +37,7 @@ class NamedArray:
         """The complex part at `positions`, with its axes in `order`. Repeated names act as one axis."""
         index: list[int | slice] = [slice(None) if name else 0 for name in self.names]
         for name, position in positions.items():
-            axes = [axis for axis, own in enumerate(self.names) if own == name]
+            axes = [axis for axis, label in enumerate(self.names) if label == name]
             for axis in reversed(axes):
                 if isinstance(position, slice):
                     index[axis] = position
@@ -49,7 +49,7 @@ class NamedArray:
             real, imaginary = np.moveaxis(part, left.index("complex"), 0)
             part = real + 1j * imaginary
             left.remove("complex")
-        groups = [[axis for axis, own in enumerate(left) if own == name] for name in order]
+        groups = [[axis for axis, label in enumerate(left) if label == name] for name in order]
         shape = [math.prod(part.shape[axis] for axis in group) for group in groups]
         return part.transpose([axis for group in groups for axis in group]).reshape(shape)
 

@@ -158,8 +158,8 @@ def refuse_epi(kspace: np.ndarray) -> None:
         edges = np.arange(_BINS + 1) * lines.shape[2] // _BINS
         coarse = np.add.reduceat(np.abs(to_image(_scaled(lines), (-1,))), edges[:-1], -1) / np.diff(edges)
         lopsided = (coarse - coarse[..., ::-1]) / (np.linalg.norm(coarse, axis=(0, 2), keepdims=True) + 1e-30)
-        own, *others = (
+        asymmetry, *others = (
             (-1) ** lag * (lopsided[:, lag:] * lopsided[:, : -lag or None]).sum() for lag in range(5)
         )
-        if own > _LOPSIDED * lines.shape[1] and min(others) > _ALTERNATING * own:
+        if asymmetry > _LOPSIDED * lines.shape[1] and min(others) > _ALTERNATING * asymmetry:
             raise InputError(f"{EPI} If it is not EPI, pass --domain kspace.")

@@ -28,8 +28,8 @@ def reference_reader(
 
     `axes` is tried first, with and without its slices.
     """
-    own = [axes, ",".join(name for name in axes.split(",") if name.strip() != "slice")] if axes else []
-    for names in (*own, *_USUAL_AXES):
+    preferred = [axes, ",".join(name for name in axes.split(",") if name.strip() != "slice")] if axes else []
+    for names in (*preferred, *_USUAL_AXES):
         try:
             named = name_axes(array, names, cartesian=True)
         except InputError:

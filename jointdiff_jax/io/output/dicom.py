@@ -90,7 +90,7 @@ def dicom_images(
         image.FrameOfReferenceUID = generate_uid(None)
     echoes = origin.counters.get("contrast", np.zeros(len(corners), int))
     times = {place: time for frames in origin.frames() for time, place in _times(frames, echoes)}
-    peak = max(float(own.max()) for own in result["reconstruction"]) or 1.0
+    peak = max(float(values.max()) for values in result["reconstruction"]) or 1.0
 
     for number, kind in enumerate(("magnitude", "phase")[: 1 + with_phase]):
         low, high = (-np.pi, np.pi) if kind == "phase" else (0.0, peak)

@@ -73,7 +73,7 @@ def _sheet(rows: Sequence[Sequence[Image.Image]], mode: str) -> Image.Image:
 def _in_rows(slices: list[list[Image.Image]]) -> list[list[Image.Image]]:
     across = math.ceil(math.sqrt(len(slices) / len(slices[0])))
     return [
-        [tile for own in slices[at : at + across] for tile in own] for at in range(0, len(slices), across)
+        [tile for tiles in slices[at : at + across] for tile in tiles] for at in range(0, len(slices), across)
     ]
 
 

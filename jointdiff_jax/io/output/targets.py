@@ -35,7 +35,9 @@ class Target:
             raise InputError(
                 f"the format {self.format!r} is unknown. Use {DICOM!r}, or let the suffix choose."
             )
-        kind = self.format or next((own for own in SUFFIXES if self.path.name.lower().endswith(own)), None)
+        kind = self.format or next(
+            (suffix for suffix in SUFFIXES if self.path.name.lower().endswith(suffix)), None
+        )
         if kind is None:
             raise InputError(
                 f"{self.path}: the suffix chooses the output's format. Use one of {', '.join(SUFFIXES)}, "

@@ -135,10 +135,13 @@ def _references(lines: np.ndarray, frames: list[np.ndarray]) -> list[np.ndarray]
     """For each frame, the reference of its slice: its own if it has one, and otherwise the first."""
     references = []
     for frame in frames:
-        own = lines[lines["slice"] == frame[0]["slice"]]
-        for name in COUNTERS if len(own) else ():
-            own = own[own[name] == (frame[0][name] if frame[0][name] in own[name] else own[name].min())]
-        references.append(own)
+        matching = lines[lines["slice"] == frame[0]["slice"]]
+        for name in COUNTERS if len(matching) else ():
+            matching = matching[
+                matching[name]
+                == (frame[0][name] if frame[0][name] in matching[name] else matching[name].min())
+            ]
+        references.append(matching)
     return references if any(map(len, references)) else []
 
 

@@ -66,10 +66,10 @@ def scan_of(xml: bytes, records: Records, options: ReadOptions, resources: ExitS
     space = int(np.bincount(spaces[imaging if imaging.any() else slice(None)]).argmax())
     if space >= len(encodings):
         raise InputError(f"its header lacks encoding {space}, to which the readouts refer. Export it again.")
-    encoding, own = encodings[space], imaging & (spaces == space)
-    if encoding.from_siemens and own.any():
+    encoding, in_space = encodings[space], imaging & (spaces == space)
+    if encoding.from_siemens and in_space.any():
         # The converter's limits can be wrong, but it keeps the true centre here.
-        stated = zip(heads["idx"]["user"][own][0, 5:7].tolist(), encoding.centres, strict=True)
+        stated = zip(heads["idx"]["user"][in_space][0, 5:7].tolist(), encoding.centres, strict=True)
         line, partition = (true or limit for true, limit in stated)
         encoding = replace(encoding, centres=(line, partition))
     # A reference scan may have an encoding of its own, and is of use if it covers the same view.
@@ -96,7 +96,7 @@ def scan_of(xml: bytes, records: Records, options: ReadOptions, resources: ExitS
         active = np.flatnonzero(np.unpackbits(bits, bitorder="little"))
         return list(active.tolist() if len(active) == row["coils"] else range(row["coils"]))
 
-    has_points = own.any() and (heads["trajectory_dimensions"][own] >= 2).all()
+    has_points = in_space.any() and (heads["trajectory_dimensions"][in_space] >= 2).all()
     readouts = Readouts(
         table[kept], encoding, load_samples, channels, size, load_points if has_points else None
     )

@@ -101,9 +101,9 @@ def stream_scans(
         spool = _Spool(file)
 
         def scan_of(key: tuple[int, ...]) -> Iterator[tuple[Scan, np.void]]:
-            own = waiting.pop(key)
+            entries = waiting.pop(key)
             heads_bytes, addresses = zip(
-                *sorted({*noise, *references.get(key[-1], []), *own}, key=lambda x: x[1]), strict=True
+                *sorted({*noise, *references.get(key[-1], []), *entries}, key=lambda x: x[1]), strict=True
             )
             heads = np.frombuffer(b"".join(heads_bytes), _HEAD)
             table = ismrmrd_file.describe(heads, from_siemens=from_siemens)
@@ -135,7 +135,7 @@ def stream_scans(
                 noise.append(entry)
                 continue
             waiting.setdefault(key, []).append(entry)
-            if row["kind"] == Kind.CALIBRATION and not any(own[-1] == key[-1] for own in sent):
+            if row["kind"] == Kind.CALIBRATION and not any(done[-1] == key[-1] for done in sent):
                 references.setdefault(key[-1], []).append(entry)
             is_last = row["kind"] == Kind.IMAGING and any(map(readout.is_flag_set, _ENDS))
             if is_last and all(row[name] >= last for name, last in awaited.items()):
@@ -154,11 +154,11 @@ class ImageSender:
         """One real or complex image (row, column): that at `place` among the slices of `origin`."""
         self._count += 1
         kind = ismrmrd.IMTYPE_COMPLEX if np.iscomplexobj(pixels) else ismrmrd.IMTYPE_MAGNITUDE
-        facts = {name: int(head[name]) for name in ("measurement_uid", "acquisition_time_stamp")}
+        fields = {name: int(head[name]) for name in ("measurement_uid", "acquisition_time_stamp")}
         for name in COUNTERS[-5:]:
-            facts[name] = int(origin.counters[name][place] if name in origin.counters else head["idx"][name])
+            fields[name] = int(origin.counters[name][place] if name in origin.counters else head["idx"][name])
         image = ismrmrd.Image.from_array(
-            np.ascontiguousarray(pixels), image_type=kind, image_index=self._count % 2**16, **facts
+            np.ascontiguousarray(pixels), image_type=kind, image_index=self._count % 2**16, **fields
         )
         if (geometry := origin.geometry) is not None:
             sizes = np.multiply(geometry.voxel_size, (*pixels.shape, 1))

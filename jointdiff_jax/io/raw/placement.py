@@ -102,8 +102,8 @@ def _slice_reader(
     spool = Spool((len(frames) * read.kept, coils, plane[0], plane[1]), resources)
 
     def read_row(frame: np.ndarray, row: int) -> np.ndarray:
-        own = frame[frame["line"] + shifts[0] == row]
-        return _grid(readouts, own, own["partition"] + shifts[1], shape, read.origin).transpose(2, 0, 1)
+        rows = frame[frame["line"] + shifts[0] == row]
+        return _grid(readouts, rows, rows["partition"] + shifts[1], shape, read.origin).transpose(2, 0, 1)
 
     kept = middle(read.size, read.kept)
     for number, frame in enumerate(frames):

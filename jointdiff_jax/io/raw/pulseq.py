@@ -127,42 +127,42 @@ def with_sequence(readouts: Readouts, path: Path) -> Readouts:
     used = np.isin(table["kind"], (Kind.IMAGING, Kind.CALIBRATION))
     if not used.any():
         return replace(readouts, table=table)
-    own, starts = table[used], starts[used]
-    start_of = dict(zip(own["address"].tolist(), starts.tolist(), strict=True))
+    rows, starts = table[used], starts[used]
+    start_of = dict(zip(rows["address"].tolist(), starts.tolist(), strict=True))
 
     def points_of(rows: np.ndarray) -> Iterator[np.ndarray]:
         return (sequence.points[start_of[row["address"]] :][: row["samples"]] for row in rows)
 
-    paths = Paths.of(points_of(own)).mapped(np.diag(sequence.fov))
+    paths = Paths.of(points_of(rows)).mapped(np.diag(sequence.fov))
     moves = (np.abs(paths.last - paths.first) + paths.detour).max(0) > _STILL
     varies = moves | (np.ptp(paths.first, axis=0) > _STILL)
     axes = sorted(range(3), key=lambda axis: (not moves[axis], not varies[axis]))  # readout, phase, partition
     paths, fov = paths.mapped(np.eye(3)[:, axes]), sequence.fov[axes]
     excitations = sequence.excitations[starts]
-    _number_images(own, paths, excitations, sequence.frequencies)
+    _number_images(rows, paths, excitations, sequence.frequencies)
 
     is_lines = moves.sum() == 1
     lines = np.unique(np.c_[excitations, sequence.refocusings[starts], paths.first[:, 1:].round(1)], axis=0)
     if is_lines and np.median(_occurrences(lines[:, :2])) >= 1:  # several lines from one echo
         return replace(readouts, encoding=replace(readouts.encoding, trajectory="epi"))
-    if not (sequence.has_labels and is_lines) or np.ptp(own["slice"]):
-        own["directions"] = 0  # the interpreter's mapping of the gradient axes is not in the file
-    steps = _grid_steps(own, paths) if is_lines else np.ones(3)
-    sizes = 1000 * fov * [1, 1, 1 if varies.all() else 1 / len(np.unique(own["slice"]))]
+    if not (sequence.has_labels and is_lines) or np.ptp(rows["slice"]):
+        rows["directions"] = 0  # the interpreter's mapping of the gradient axes is not in the file
+    steps = _grid_steps(rows, paths) if is_lines else np.ones(3)
+    sizes = 1000 * fov * [1, 1, 1 if varies.all() else 1 / len(np.unique(rows["slice"]))]
     encoding = replace(
         readouts.encoding,
         encoded=Space((0, 0, 0), tuple(sizes / steps)),
         recon=Space((0, 0, 0), tuple(sizes)),
         separate_calibration=None,
     )
-    in_steps = paths.mapped(np.diag(_scanner_signs(own, paths, sequence) / steps))
-    if placed := onto_lines(own, in_steps, encoding):
+    in_steps = paths.mapped(np.diag(_scanner_signs(rows, paths, sequence) / steps))
+    if placed := onto_lines(rows, in_steps, encoding):
         table[used], encoding = placed
         return replace(readouts, table=table, encoding=encoding)
     if varies.all():
         raise InputError("its sequence is 3D and non-Cartesian. Only 2D trajectories are supported.")
-    own["partition"], own["directions"] = 0, 0
-    table[used] = own
+    rows["partition"], rows["directions"] = 0, 0
+    table[used] = rows
     return replace(
         readouts,
         table=table,

@@ -59,7 +59,7 @@ def read_scan(path: Path, options: ReadOptions, resources: ExitStack) -> Scan:
         numbers = [head.ChannelId for head in block_at(row).channel_hdr or []]
         if len(set(numbers)) != row["coils"]:
             numbers = list(range(row["coils"]))
-        names = next(own for span, own in protocols.items() if row["address"] in span).elements()
+        names = next(found for span, found in protocols.items() if row["address"] in span).elements()
         return [names[number] if max(numbers) < len(names) else number for number in numbers]
 
     encoding = protocol.encoding(centres)
@@ -72,9 +72,9 @@ def read_scan(path: Path, options: ReadOptions, resources: ExitStack) -> Scan:
         readouts = pulseq.with_sequence(readouts, sequence)
     elif protocol.is_pulseq:
         readouts = pulseq.without_protocol(readouts) if is_placed else pulseq.without_sequence(readouts)
-    for adjustment, own in reversed(adjustments):
+    for adjustment, earlier_protocol in reversed(adjustments):
         if not (readouts.table["kind"] == Kind.NOISE).any():
-            earlier, _ = _describe(file, adjustment, multi_raid, own)
+            earlier, _ = _describe(file, adjustment, multi_raid, earlier_protocol)
             readouts = replace(
                 readouts, table=np.append(readouts.table, earlier[earlier["kind"] == Kind.NOISE])
             )

@@ -49,21 +49,24 @@ class Protocol:
         return (self._fields.get("sRXSPEC", {}).get("alDwellTime") or [0])[0] / 1000
 
     def header(self) -> Header:
-        fields, is_own = self._fields, not self.is_pulseq  # whose protocol has placeholders for the times
+        fields, has_times = self._fields, not self.is_pulseq  # whose protocol has placeholders for the times
 
         def text(name: str) -> str:
             found = (
-                re.search(rf'<Param\w+\."{name}">\s*\{{\s*"?([^"{{}}]*?)"?\s*\}}', own) for own in self._texts
+                re.search(rf'<Param\w+\."{name}">\s*\{{\s*"?([^"{{}}]*?)"?\s*\}}', buffer)
+                for buffer in self._texts
             )
             return next((match[1] for match in found if match and match[1]), "")
 
         def times(name: str) -> list[float]:
             return [
-                value / 1000 for value in fields.get(name) or [] if isinstance(value, int | float) and is_own
+                value / 1000
+                for value in fields.get(name) or []
+                if isinstance(value, int | float) and has_times
             ]
 
         sequence: dict[str, float | str] = dict(zip(["RepetitionTime"], times("alTR"), strict=False))
-        if is_own and isinstance(angle := (fields.get("adFlipAngleDegree") or [None])[0], int | float):
+        if has_times and isinstance(angle := (fields.get("adFlipAngleDegree") or [None])[0], int | float):
             sequence["FlipAngle"] = angle
         if fields.get("sPrepPulses", {}).get("ucInversion") in _INVERSIONS:
             sequence |= zip(["InversionTime"], times("alTI"), strict=False)

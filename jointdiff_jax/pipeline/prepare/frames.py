@@ -17,7 +17,7 @@ _NO_CHANGE_SEEN = 0.03
 _BRIGHT_ENOUGH = 0.25  # of the brightest frame, for a frame to lead
 
 
-class OwnReference(NamedTuple):
+class SelfReference(NamedTuple):
     """What stands in for a reference scan when frames have no centre of their own."""
 
     calibration: np.ndarray | None = None  # (coil, row, column)
@@ -31,7 +31,7 @@ class Position(NamedTuple):
     surveys: list[Survey]
     lead: int  # the first bright frame: its window finds the coils, and it sets their phase
     pilot: Survey | None = None  # if the frames share their coils, it decides their compression and margins
-    reference: OwnReference = OwnReference()
+    reference: SelfReference = SelfReference()
 
     @property
     def windows(self) -> list[range]:
@@ -52,9 +52,9 @@ def _centre(kspace: np.ndarray) -> np.ndarray | None:
     return None if centre is None else centre[0]
 
 
-def own_reference(
+def self_reference(
     read: Callable[[int], Slice], places: Sequence[int], lead: int = 0
-) -> tuple[Slice, OwnReference]:
+) -> tuple[Slice, SelfReference]:
     """The first frame from `lead` on whose centre can serve as a reference, or else the mean over time.
 
     Each line of that mean comes from other frames, so whatever changes leaves ghosts in it. Tapered weights
@@ -65,7 +65,7 @@ def own_reference(
     for number in [*range(lead, len(places)), *range(lead)]:
         frame = read(places[number])
         if (calibration := _centre(frame.kspace)) is not None:
-            return frame, OwnReference(calibration, may_mismatch=False)
+            return frame, SelfReference(calibration, may_mismatch=False)
         weight, kspace = np.sin(np.pi * (number + 0.5) / len(places)) ** 2, frame.kspace.astype(complex)
         mask = np.asarray(kspace.any(0))
         total, power = total + weight * kspace, power + weight * np.abs(kspace) ** 2
@@ -77,10 +77,10 @@ def own_reference(
     error = np.sqrt(variance[..., *centre].sum() / (np.sum(np.abs(mean[..., *centre]) ** 2) or 1))
     unrepeated = np.count_nonzero(visits[centre] == 1) / (np.count_nonzero(visits[centre]) or 1)
     shows_change = error > _NO_CHANGE_SEEN and not unrepeated
-    return Slice(mean.astype(np.complex64)), OwnReference(_centre(mean), error, unrepeated, not shows_change)
+    return Slice(mean.astype(np.complex64)), SelfReference(_centre(mean), error, unrepeated, not shows_change)
 
 
-def read_frame(slices: Slices, place: int, reference: OwnReference) -> Slice:
+def read_frame(slices: Slices, place: int, reference: SelfReference) -> Slice:
     frame = slices.read(place)
     return frame if reference.calibration is None else frame._replace(calibration=reference.calibration)
 
@@ -94,7 +94,7 @@ def survey_position(
     position = Position(places, surveys, int(np.argmax(peaks >= _BRIGHT_ENOUGH * peaks.max())))
     if not shares_coils:
         return position
-    pilot, reference = slices.read(places[int(peaks.argmax())]), OwnReference()
+    pilot, reference = slices.read(places[int(peaks.argmax())]), SelfReference()
     if pilot.trajectory is not None:
         kspaces, shots, _ = zip(
             *(slices.read(places[n]) for n in position._replace(pilot=surveys[0]).windows[0]), strict=True
@@ -104,7 +104,7 @@ def survey_position(
     if all(found.has_centre for found in surveys):
         return position._replace(pilot=survey(pilot))
     if pilot.calibration is None:
-        pilot, reference = own_reference(slices.read, places, position.lead)
+        pilot, reference = self_reference(slices.read, places, position.lead)
     chosen = survey(pilot)
     frames = (read_frame(slices, place, reference) for place in places)
     surveys = [survey(frame, is_pilot=False, echo_offset=chosen.echo_offset) for frame in frames]

@@ -83,7 +83,7 @@ def second_opinion(image: jax.Array, zero_filled: jax.Array, other: jax.Array) -
 def assess(
     completed: Completed, spectrum: jax.Array, frame: Frame, scale: jax.Array, seen: jax.Array
 ) -> tuple[Array, dict[str, jax.Array]]:
-    """The noise level and the  `seen` marks what any frame under the same coils measured."""
+    """The noise level and the statistics. `seen` marks what any frame under the same coils measured."""
     completed, spectrum, frame, scale = jax.lax.stop_gradient((completed, spectrum, frame, scale))
     noise_level, found = frame.noise_level / scale, {"unexplained": completed.unexplained}
     if frame.encoding.is_cartesian:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jointdiff_jax.physics.filters import separable
-from jointdiff_jax.training.data.patches import MARGIN, Cut, Field, Looks
+from jointdiff_jax.training.data.patches import MARGIN, Augmentation, Cut, Field
 from jointdiff_jax.training.objective import Batch
 
 
@@ -54,59 +54,71 @@ class _Square:
         return jnp.fft.ifft2(kspace * jnp.exp(ramp * frequencies / side), norm="forward")
 
 
-def _tissue_phase(square: _Square, magnitude: jax.Array, side: int, looks: Looks) -> jax.Array:
+def _tissue_phase(square: _Square, magnitude: jax.Array, side: int, augmentation: Augmentation) -> jax.Array:
     """The phase that smooth coils leave in the image: drift, chemical shift, flow and susceptibility."""
     blur = functools.partial(square.blur, count=side // 5 + 2, most=side // 5 + 2)
     mean = blur(magnitude)
     # Layered tissue such as the scalp has a far rougher phase than the inside of an organ.
     layered = jnp.minimum(blur(jnp.abs(magnitude - mean)) / (mean + 0.02) / 0.35, 1) ** 2
-    by_tissue = jnp.sin(magnitude / (magnitude.max() + 1e-6) * looks.by_tissue[0] + looks.by_tissue[1])
-    phase = (
-        looks.offset + square.field(looks.drift) + (layered + 0.1) * by_tissue * square.field(looks.tissue)
+    by_tissue = jnp.sin(
+        magnitude / (magnitude.max() + 1e-6) * augmentation.by_tissue[0] + augmentation.by_tissue[1]
     )
-    return phase + (layered + 0.05) * square.field(looks.rough)
+    phase = (
+        augmentation.offset
+        + square.field(augmentation.drift)
+        + (layered + 0.1) * by_tissue * square.field(augmentation.tissue)
+    )
+    return phase + (layered + 0.05) * square.field(augmentation.rough)
 
 
-def _gradient_echo(square: _Square, magnitude: jax.Array, looks: Looks) -> jax.Array:
+def _gradient_echo(square: _Square, magnitude: jax.Array, augmentation: Augmentation) -> jax.Array:
     """A factor with the phase that no spin echo refocuses, less its mean turn, which coils absorb."""
     frame, (border, width, real, imaginary), (darkness, angle, strength) = (
         len(magnitude),
-        looks.fat,
-        looks.air,
+        augmentation.fat,
+        augmentation.air,
     )
     # Bright tissue turns against the rest as fat does against water, and the two cancel where they meet.
     brightness = square.blur(magnitude, square.size // 2, frame // 2) / (
         square.percentile(magnitude, 95) + 1e-3
     )
-    fat = (1 + jnp.tanh((brightness - border - square.field(looks.fat_border)) / width)) / 2
+    fat = (1 + jnp.tanh((brightness - border - square.field(augmentation.fat_border)) / width)) / 2
     # Whatever is dark is taken for air or bone, and has a dipole field.
     air = square.inside * jnp.exp(-((square.blur(magnitude, square.size // 6, frame // 6) / darkness) ** 2))
     dipole = jnp.cos(2 * (jnp.arctan2(jnp.fft.fftfreq(frame)[:, None], jnp.fft.rfftfreq(frame)) + angle))
-    phase = square.field(looks.echo_drift) + strength * jnp.fft.irfft2(jnp.fft.rfft2(air) * dipole, air.shape)
+    phase = square.field(augmentation.echo_drift) + strength * jnp.fft.irfft2(
+        jnp.fft.rfft2(air) * dipole, air.shape
+    )
     factor = (1 + fat * (real + 1j * imaginary - 1)) * jnp.exp(1j * phase)
     return factor * jnp.exp(-1j * jnp.angle(jnp.sum(magnitude**2 * factor)))
 
 
-def scan_like(pixels: ArrayLike, looks: Looks, *, side: int, gradient_echoes: bool) -> jax.Array:
+def scan_like(
+    pixels: ArrayLike, augmentation: Augmentation, *, side: int, gradient_echoes: bool
+) -> jax.Array:
     """A cut of a magnitude image as a complex scan (side, side) might show it."""
     magnitude = jnp.asarray(pixels, jnp.float32)
-    square, (floor, gamma, gain) = _Square(looks.size, len(magnitude)), looks.tone
+    square, (floor, gamma, gain) = _Square(augmentation.size, len(magnitude)), augmentation.tone
     # Air in a magnitude image sits on the noise floor; in a complex one it does not.
-    magnitude = jnp.maximum(magnitude - floor, 0) ** gamma * gain * jnp.exp(square.field(looks.shading))
-    signal = magnitude * jnp.exp(1j * _tissue_phase(square, magnitude, side, looks))
+    magnitude = (
+        jnp.maximum(magnitude - floor, 0) ** gamma * gain * jnp.exp(square.field(augmentation.shading))
+    )
+    signal = magnitude * jnp.exp(1j * _tissue_phase(square, magnitude, side, augmentation))
     if gradient_echoes:
-        signal *= _gradient_echo(square, magnitude, looks)
-    patch = square.resampled(signal, side, looks.ramp)
-    return jnp.where(looks.is_complex, patch, jnp.abs(patch))
+        signal *= _gradient_echo(square, magnitude, augmentation)
+    patch = square.resampled(signal, side, augmentation.ramp)
+    return jnp.where(augmentation.is_complex, patch, jnp.abs(patch))
 
 
 def augmented(cuts: Cut, *, patch: int, channels: int, gradient_echoes: bool) -> Batch:
     """A batch from a stack of cuts."""
 
     def one(cut: Cut) -> jax.Array:
-        if cut.looks is None:
+        if cut.augmentation is None:
             return jnp.asarray(cut.pixels, jnp.complex64)
-        image = scan_like(cut.pixels, cut.looks, side=patch + 2 * MARGIN, gradient_echoes=gradient_echoes)
+        image = scan_like(
+            cut.pixels, cut.augmentation, side=patch + 2 * MARGIN, gradient_echoes=gradient_echoes
+        )
         image = jnp.stack([jnp.rot90(image[MARGIN:-MARGIN, MARGIN:-MARGIN], n) for n in range(4)])[
             cut.turns[0]
         ]

@@ -20,7 +20,7 @@ class Field(NamedTuple):
     heights: Array
 
 
-class Looks(NamedTuple):
+class Augmentation(NamedTuple):
     """What makes a cut look like a scan; see augmentation.py."""
 
     size: Array  # of the cut, inside its padded array
@@ -42,7 +42,7 @@ class Looks(NamedTuple):
 class Cut(NamedTuple):
     pixels: Array  # (row, column), float16
     is_complex: Array
-    looks: Looks | None  # None without augmentation
+    augmentation: Augmentation | None  # None without augmentation
     turns: Array  # (2,): quarter turns, and whether to transpose
 
 
@@ -67,7 +67,9 @@ def crop(image: np.ndarray, size: int, rng: np.random.Generator | None, frame: i
     return square
 
 
-def draw_looks(size: int, side: int, data: ConfigDict, is_complex: bool, rng: np.random.Generator) -> Looks:
+def draw_augmentation(
+    size: int, side: int, data: ConfigDict, is_complex: bool, rng: np.random.Generator
+) -> Augmentation:
     """For a cut of `size` that becomes a patch of `side`. Stored runs resume with draws in this order."""
 
     def field(strength: float = 0, count: int = 0, most: int = _FEW) -> Field:
@@ -100,7 +102,7 @@ def draw_looks(size: int, side: int, data: ConfigDict, is_complex: bool, rng: np
     def plain(numbers: object) -> np.ndarray:
         return np.array(numbers, np.float32)
 
-    return Looks(
+    return Augmentation(
         np.array(size, np.int32), plain(tone), shading, np.array(is_complex), plain(offset), drift,
         plain(by_tissue), tissue, rough, plain(ramp), plain(fat), fat_border, plain(air), echo_drift,
     )  # fmt: skip
@@ -120,5 +122,7 @@ def cut_patch(image: np.ndarray, data: ConfigDict, is_complex: bool, rng: np.ran
         pixels = crop(image, size, rng, frame)
         if pixels[:size, :size].astype(np.float32).mean() > _EMPTY_BELOW:
             break
-    looks = draw_looks(size, side, data, is_complex, rng)
-    return Cut(pixels, np.array(is_complex), looks, np.array([rng.integers(4), rng.random() < 0.5], np.int32))
+    augmentation = draw_augmentation(size, side, data, is_complex, rng)
+    return Cut(
+        pixels, np.array(is_complex), augmentation, np.array([rng.integers(4), rng.random() < 0.5], np.int32)
+    )

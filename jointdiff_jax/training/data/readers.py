@@ -123,9 +123,9 @@ def _magnitude_frames(header: Any) -> list[bool]:
     shared = header.get("SharedFunctionalGroupsSequence") or []
     count = int(header.get("NumberOfFrames") or 1)
 
-    def is_magnitude(own: list[Any]) -> bool:
+    def is_magnitude(groups: list[Any]) -> bool:
         for described in [
-            *(item for group in own for item in group.get("MRImageFrameTypeSequence", [])),
+            *(item for group in groups for item in group.get("MRImageFrameTypeSequence", [])),
             header,
         ]:
             if (component := described.get("ComplexImageComponent", "MIXED")) != "MIXED":

@@ -48,8 +48,8 @@ def split_by_subject(subjects: Sequence[str], data: ConfigDict) -> Split:
 def balanced(pool: np.ndarray, subjects: Sequence[str], balance: float) -> np.ndarray:
     """The image numbers in `pool`, with those of subjects that have few images repeated."""
     counts = collections.Counter(subjects[index] for index in pool)
-    own = np.array([counts[subjects[index]] for index in pool])
-    return np.repeat(pool, np.rint((own.max() / own) ** balance).astype(int))
+    sizes = np.array([counts[subjects[index]] for index in pool])
+    return np.repeat(pool, np.rint((sizes.max() / sizes) ** balance).astype(int))
 
 
 def _shuffled_place(subject: str) -> bytes:

@@ -30,7 +30,7 @@ class Checkpoints:
     def peek(folder: Path) -> dict[str, Any]:
         """The latest record that can be read, without touching the folder; empty if there is none."""
         for path in sorted(
-            folder.glob("[0-9]*/record/metadata"), key=lambda own: own.parts[-3].zfill(20), reverse=True
+            folder.glob("[0-9]*/record/metadata"), key=lambda path: path.parts[-3].zfill(20), reverse=True
         ):
             with contextlib.suppress(OSError, ValueError, TypeError):
                 return dict(json.loads(path.read_bytes()))

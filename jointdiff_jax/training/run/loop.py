@@ -87,10 +87,10 @@ class Trainer:
             self._report()
         step = compile_step(self._network, config, self._layout.replicated, self._bent)
         steps = range(progress.step, config.steps)
-        own_batch = functools.partial(
-            self._task.own_batch, examples=self._layout.own_examples(config.batch_size)
+        local_batch = functools.partial(
+            self._task.local_batch, examples=self._layout.local_examples(config.batch_size)
         )
-        batches = prefetched(own_batch, steps, threads=config.compute.data_threads)
+        batches = prefetched(local_batch, steps, threads=config.compute.data_threads)
         with _deferred_signals() as signals, closing(batches), closing(progress):
             saved_at = time.monotonic()
             for number in steps:
@@ -115,7 +115,7 @@ class Trainer:
         bend = Bend(*record["bend"]) if record.get("bend") else None
         step, before = record["metrics"][-1]["step"], copy.deepcopy(self._config)
         before.steps = record["recipe"]["steps"]
-        then, now = (float(learning_rate_at(step - 1, own, bend)) for own in (before, self._config))
+        then, now = (float(learning_rate_at(step - 1, recipe, bend)) for recipe in (before, self._config))
         return bend if then == now else Bend(step, then)
 
     def _checked(self, value: float, step: int) -> float:

@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.launch import own_gpus, process_share
+from jointdiff_jax.launch import local_gpus, process_share
 
 _LOOPBACK = ("localhost:", "127.", "[::1]:")
 _MEETING_SECONDS = 5
@@ -43,7 +43,7 @@ def join_processes(*, coordinator: str | None = None, share: tuple[int, int] | N
         cluster_detection_method="deactivate" if is_manual else "slurm",
         local_device_ids=None
         if is_manual
-        else own_gpus(),  # JAX's own choice is the task's number on its node
+        else local_gpus(),  # JAX's own choice is the task's number on its node
         coordinator_bind_address=coordinator if is_local else None,  # the default is every interface
     )
 
@@ -85,18 +85,18 @@ class Layout:
         self.replicated = NamedSharding(mesh, PartitionSpec())
         self.divided = NamedSharding(mesh, PartitionSpec("batch"))
 
-    def own_examples(self, batch_size: int) -> list[int]:
+    def local_examples(self, batch_size: int) -> list[int]:
         """The examples of a batch that this process's devices get."""
         shares = self.divided.addressable_devices_indices_map((batch_size,)).values()
         return sorted(example for share in shares if share for example in range(batch_size)[share[0]])
 
-    def divide(self, own: PyTree, batch_size: int) -> PyTree:
-        """The whole batch, from each process's own examples."""
+    def divide(self, local: PyTree, batch_size: int) -> PyTree:
+        """The whole batch, from each process's local examples."""
         return jax.tree.map(
             lambda part: jax.make_array_from_process_local_data(
                 self.divided, part, (batch_size, *part.shape[1:])
             ),
-            own,
+            local,
         )
 
     def replicate(self, tree: PyTree) -> PyTree:

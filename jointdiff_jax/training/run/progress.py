@@ -57,14 +57,14 @@ class Progress:
         self.rows.append(row)
         self._losses = []
         self._restart_timing()
-        facts = [
+        phrases = [
             f"{name.replace('_', ' ')} {value:.4g}" for name in _SHOWN if (value := row.get(name)) is not None
         ]
         if timed_steps and self.step < self._steps:
-            facts.append(f"{tqdm.format_interval((self._steps - self.step) * seconds / timed_steps)} left")
-        if facts and not self._quiet:
+            phrases.append(f"{tqdm.format_interval((self._steps - self.step) * seconds / timed_steps)} left")
+        if phrases and not self._quiet:
             with tqdm.external_write_mode():
-                print(f"step {self.step}/{self._steps}: {', '.join(facts)}", flush=True)
+                print(f"step {self.step}/{self._steps}: {', '.join(phrases)}", flush=True)
 
     def close(self) -> None:
         self._bar.close()

@@ -123,7 +123,7 @@ def learn(
     def denoising_gradient(learnt: Prior, key: jax.Array, batch: Batch) -> PyTree:
         noisy, sigma = add_noise(key, batch, config.noise)
         clean, weighting = jnp.asarray(batch.images), config.noise.weighting
-        return jax.grad(lambda own: denoising_loss(own.network, clean, noisy, sigma, weighting))(learnt)
+        return jax.grad(lambda prior: denoising_loss(prior.network, clean, noisy, sigma, weighting))(learnt)
 
     @tuned_jit
     def updated(state: PyTree, gradients: list[PyTree], number: int) -> PyTree:

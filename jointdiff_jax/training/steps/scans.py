@@ -9,9 +9,9 @@ from ml_collections import ConfigDict
 from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.io.arrays.domain import to_kspace
 from jointdiff_jax.physics.fourier import offsets_from_centre
-from jointdiff_jax.physics.masks import make_mask
+from jointdiff_jax.sampling.patterns import make_mask
 from jointdiff_jax.training.data.augmentation import scan_like
-from jointdiff_jax.training.data.patches import crop, draw_looks, log_uniform
+from jointdiff_jax.training.data.patches import crop, draw_augmentation, log_uniform
 
 _RIM = 4  # cut off after resampling
 _WIRE_PIECES = 12
@@ -47,7 +47,7 @@ def _places(shape: tuple[int, ...], view: tuple[int, int]) -> tuple[np.ndarray, 
 def _smooth_field(shape: tuple[int, ...], count: int, rng: np.random.Generator) -> np.ndarray:
     """Of unit variance, with `count` bumps a side."""
     bumps = (np.exp(-((np.linspace(0, count - 1, size)[:, None] - np.arange(count)) ** 2)) for size in shape)
-    rows, columns = (own / np.linalg.norm(own, axis=1, keepdims=True) for own in bumps)
+    rows, columns = (bump / np.linalg.norm(bump, axis=1, keepdims=True) for bump in bumps)
     return (rows @ rng.standard_normal((count, count)) @ columns.T).astype(np.float32)
 
 
@@ -106,13 +106,13 @@ def _anatomy(
         reach = np.where(margins, rng.uniform(0.8, 1.02, 2), rng.uniform(0.7, 1.15, 2))
         reach[np.multiply(view, 2) < max(view)] *= rng.uniform(1, 2.5)  # a strip out of a longer readout
         magnitude = magnitude * _outline((size, size), reach * inner / size, rng)
-    pixels, looks = (
+    pixels, augmentation = (
         np.pad(magnitude * (1 + change), (0, -size % _FRAME_STEP)),
-        draw_looks(size, side, data, True, rng),
+        draw_augmentation(size, side, data, True, rng),
     )
-    anatomy = np.asarray(_scan_like(pixels.astype(np.float32), looks, side=side, gradient_echoes=True))[
-        coarse
-    ]
+    anatomy = np.asarray(
+        _scan_like(pixels.astype(np.float32), augmentation, side=side, gradient_echoes=True)
+    )[coarse]
     nearest = ((np.arange(side) + 0.5) * size / side).astype(int)
     return anatomy, (change[np.ix_(nearest, nearest)] != 0)[coarse] * (np.abs(anatomy) > 0.1)
 

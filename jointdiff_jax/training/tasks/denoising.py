@@ -38,7 +38,7 @@ class DenoisingTask:
     def describe(self) -> str:
         return describe_data(self._cache.catalogue, self.split)
 
-    def own_batch(self, step: int, examples: Sequence[int]) -> Cut:
+    def local_batch(self, step: int, examples: Sequence[int]) -> Cut:
         return cut_batch(
             self._cache, self._pool, self._config.data, seed=self._config.seed, step=step, examples=examples
         )

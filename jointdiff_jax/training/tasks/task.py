@@ -18,7 +18,7 @@ class Task(Protocol):
     def describe(self) -> str:
         """The data, for the user."""
 
-    def own_batch(self, step: int, examples: Sequence[int]) -> PyTree:
+    def local_batch(self, step: int, examples: Sequence[int]) -> PyTree:
         """On the host: these examples of a step's batch, stacked."""
 
     def prepare(self, batch: PyTree) -> PyTree:

@@ -90,9 +90,9 @@ class VarNetTask:
             raise InputError(
                 "No scans were found. Name a folder of fully sampled Cartesian multi-coil k-space."
             )
-        self.split = split_by_subject([own.subject for own in self._slices], config.data)
+        self.split = split_by_subject([entry.subject for entry in self._slices], config.data)
         self.seen = as_text(self._slices[index].fingerprint for index in self.split.training)
-        self.digest = hashlib.sha256(b"".join(own.fingerprint for own in self._slices)).hexdigest()
+        self.digest = hashlib.sha256(b"".join(entry.fingerprint for entry in self._slices)).hexdigest()
         self._alike = collections.defaultdict(list)
         for index in self.split.training:
             self._alike[self._slices[index].shapes].append(index)
@@ -133,7 +133,7 @@ class VarNetTask:
             )
             return Scans(*(part if scan.phase_axis else part.mT for part in parts))
 
-    def own_batch(self, step: int, examples: Sequence[int]) -> Scans:
+    def local_batch(self, step: int, examples: Sequence[int]) -> Scans:
         first = np.random.default_rng([self._config.seed, step]).choice(self.split.training)
         pool = self._alike[self._slices[first].shapes]
         generators = (np.random.default_rng([self._config.seed, step, example + 1]) for example in examples)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io import open_scan
-from jointdiff_jax.physics.masks import make_mask
+from jointdiff_jax.sampling.patterns import make_mask
 from tests.io import builders as b
 from tests.reference import small_scan
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jointdiff_jax.io.arrays.padding import find_support
-from jointdiff_jax.physics.masks import make_mask
+from jointdiff_jax.sampling.patterns import make_mask
 
 
 @pytest.mark.parametrize("pattern", ["cartesian1", "equispaced4", "cartesian3"])

@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.physics.masks import acceleration, make_mask
+from jointdiff_jax.physics.masks import acceleration
 from jointdiff_jax.pipeline.solve.statistics import distance_to_samples
+from jointdiff_jax.sampling.patterns import make_mask
 
 
 @pytest.mark.parametrize("shape", [(128, 96), (97, 131)])

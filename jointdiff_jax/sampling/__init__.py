@@ -1,0 +1,1 @@
+"""Masks and trajectories for undersampling a full scan, or for simulating one."""
