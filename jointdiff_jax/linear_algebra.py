@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -97,3 +98,19 @@ def inverse(matrices: jax.Array, *, block: int = 1) -> jax.Array:
     scale = scale[..., None] * scale[..., None, :]
     on_cpu = functools.partial(_eliminated, block=block)
     return scale * jax.lax.platform_dependent(matrices * scale, cpu=on_cpu, default=_by_cholesky)
+
+
+def pointwise(images: jax.Array, kernel: jax.Array, *_: Any, **__: Any) -> jax.Array:
+    """A `dot_general` for Flax's linear layers on images (batch, row, column, in).
+
+    On a GPU it is a 1 x 1 convolution. XLA would fuse a product with the reordering of pixels after it, and
+    for most batches then fail to compile with "Couldn't find output tile sizes".
+    """
+
+    def as_convolution(images: jax.Array, kernel: jax.Array) -> jax.Array:
+        layout = ("NHWC", "HWIO", "NHWC")
+        return jax.lax.conv_general_dilated(
+            images, kernel[None, None], (1, 1), "VALID", dimension_numbers=layout
+        )
+
+    return jax.lax.platform_dependent(images, kernel, cpu=jnp.matmul, default=as_convolution)

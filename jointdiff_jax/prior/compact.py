@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from flax import nnx
 from jax.typing import ArrayLike, DTypeLike
 
-from jointdiff_jax.prior.convolution import convolve, pointwise
+from jointdiff_jax.linear_algebra import pointwise
+from jointdiff_jax.prior.convolution import convolve
 from jointdiff_jax.prior.guide import CONDITIONING, HIDDEN_MAPS, INPUT_MAPS, STEP_SHAPES, Guide
 
 _IMAGE_SPREAD = 0.25

@@ -71,22 +71,6 @@ def convolve(
     return jax.lax.platform_dependent(images, kernel, cpu=by_tiles, default=direct)
 
 
-def pointwise(images: jax.Array, kernel: jax.Array, *_: Any, **__: Any) -> jax.Array:
-    """A `dot_general` for Flax's linear layers on images (batch, row, column, in).
-
-    On a GPU it is a 1 x 1 convolution. XLA would fuse a product with the reordering of pixels after it, and
-    for most batches then fail to compile with "Couldn't find output tile sizes".
-    """
-
-    def as_convolution(images: jax.Array, kernel: jax.Array) -> jax.Array:
-        layout = ("NHWC", "HWIO", "NHWC")
-        return jax.lax.conv_general_dilated(
-            images, kernel[None, None], (1, 1), "VALID", dimension_numbers=layout
-        )
-
-    return jax.lax.platform_dependent(images, kernel, cpu=jnp.matmul, default=as_convolution)
-
-
 def _with_convolution(network: Network, convolution: Callable[..., jax.Array]) -> Network:
     copy = nnx.clone(network)
     for _, module in nnx.iter_graph(copy):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jax.typing import DTypeLike
 
+from jointdiff_jax.linear_algebra import pointwise
 from jointdiff_jax.prior import fir
 
 _EPSILON = 1e-6
@@ -18,6 +19,7 @@ _ZEROS = nnx.initializers.zeros
 _GLOROT = nnx.initializers.glorot_uniform()
 
 dense = functools.partial(nnx.Linear, kernel_init=_GLOROT)
+_mixing = functools.partial(dense, dot_general=pointwise)  # of each pixel's channels
 conv = functools.partial(nnx.Conv, kernel_size=(3, 3), kernel_init=_GLOROT)
 
 
@@ -70,7 +72,9 @@ class Block(nnx.Module):
         self.level = dense(embedding, after, dtype=dtype, rngs=rngs)
         self.second_norm = GroupNorm(after)
         self.second = conv(after, after, kernel_init=_ZEROS, dtype=dtype, rngs=rngs)
-        self.shortcut = dense(before, after, dtype=dtype, rngs=rngs) if resample or before != after else None
+        self.shortcut = (
+            _mixing(before, after, dtype=dtype, rngs=rngs) if resample or before != after else None
+        )
 
     def __call__(self, x: jax.Array, embedding: jax.Array) -> jax.Array:
         branch = nnx.swish(self.first_norm(x))
@@ -88,14 +92,14 @@ class Attention(nnx.Module):
         small = nnx.initializers.variance_scaling(0.1, "fan_avg", "uniform")
         self.norm = GroupNorm(width)
         self.query, self.key, self.value = (
-            dense(width, width, kernel_init=small, dtype=dtype, rngs=rngs) for _ in range(3)
+            _mixing(width, width, kernel_init=small, dtype=dtype, rngs=rngs) for _ in range(3)
         )
-        self.out = dense(width, width, kernel_init=_ZEROS, dtype=dtype, rngs=rngs)
+        self.out = _mixing(width, width, kernel_init=_ZEROS, dtype=dtype, rngs=rngs)
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        pixels = self.norm(x).reshape(len(x), -1, 1, x.shape[-1])  # (batch, pixel, head, channel)
-        mixed = jax.nn.dot_product_attention(self.query(pixels), self.key(pixels), self.value(pixels))
-        return join(x, self.out(mixed).reshape(x.shape))
+        normed, shape = self.norm(x), (len(x), -1, 1, x.shape[-1])  # (batch, pixel, head, channel)
+        query, key, value = (layer(normed).reshape(shape) for layer in (self.query, self.key, self.value))
+        return join(x, self.out(jax.nn.dot_product_attention(query, key, value).reshape(x.shape)))
 
 
 class PyramidStep(nnx.Module):

@@ -16,7 +16,7 @@ from jointdiff_jax.physics.model import Measurement, energy, on_canvas, rss, uni
 from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.prior.guide import HIDDEN_MAPS, Guide
 from jointdiff_jax.prior.model import Prior
-from jointdiff_jax.prior.schedule import Denoiser, geometric
+from jointdiff_jax.prior.schedule import Denoiser, denoise, geometric
 from jointdiff_jax.samplers import least_squares as linear
 from jointdiff_jax.samplers.first_coils import first_coils
 from jointdiff_jax.samplers.least_squares import CoilProblem, Data
@@ -132,9 +132,9 @@ def _within_its_window(denoiser: Denoiser, noisy: jax.Array, sigma: jax.Array) -
     """A prior that describes only a central square gets that. The bundled one does the rest."""
     side = denoiser.window if isinstance(denoiser, Prior) else None
     if side is None or side >= max(noisy.shape):
-        return denoiser(noisy, sigma)
+        return denoise(denoiser, noisy, sigma)
     window = central_block(noisy.shape, (side, side))
-    return load_prior()(noisy, sigma).at[window].set(denoiser(noisy[window], sigma))
+    return denoise(load_prior(), noisy, sigma).at[window].set(denoise(denoiser, noisy[window], sigma))
 
 
 def _denoise(

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 
+from jointdiff_jax.linear_algebra import pointwise
+
 _SIZE_MULTIPLE = 16
 _LEAK = 0.2
 
@@ -30,7 +32,10 @@ class UNet(nnx.Module):
         self.bottom = _Pair(widths[-1], 2 * widths[-1], rngs)
         # A transposed convolution whose stride is its size gives each pixel a 2 x 2 block.
         self.grow = nnx.List(
-            [nnx.Linear(2 * size, 4 * size, use_bias=False, rngs=rngs) for size in widths[::-1]]
+            [
+                nnx.Linear(2 * size, 4 * size, use_bias=False, dot_general=pointwise, rngs=rngs)
+                for size in widths[::-1]
+            ]
         )
         self.up = nnx.List([_Pair(2 * size, size, rngs) for size in widths[::-1]])
         self.out = nnx.Linear(width, 2, kernel_init=nnx.initializers.zeros, rngs=rngs)

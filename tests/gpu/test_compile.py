@@ -134,8 +134,12 @@ def assert_estimate_is_within_twice(program, size, estimate):
     assert 0.7 < estimate / reported < 2
 
 
-@pytest.mark.parametrize("card", CARDS)
-@pytest.mark.parametrize("name", SCANS)
+# The tests of memory and of the gradient take the other ways for an A100.
+@pytest.mark.parametrize(
+    ("name", "card"),
+    [(name, "H100") for name in SCANS if name != "samples"]
+    + [(name, "A100") for name in ("paper", "tv frames", "zero-filled")],
+)
 def test_every_way_through_solve(name, card):
     text = compiled_solve(card, *arguments_of(name), size=3).as_text()
     assert "f64[" not in text and "c128[" not in text and "by_tiles" not in text
@@ -177,7 +181,7 @@ def test_other_scans_and_networks_take_the_estimated_memory(kind):
     elif kind == "series":
         kspace, options = np.stack([kspace] * 6), {"series": True}
     elif kind == "ncsnpp":
-        architecture = {"name": "ncsnpp", "widths": (128, 128), "blocks": 1}
+        architecture = {"name": "ncsnpp"}
         network = jd.Prior.of(build_network(architecture), architecture=architecture, window=None, card={})
     else:
         network, options = jd.VarNet(cascades=2, rngs=nnx.Rngs(0)), {"method": "varnet"}

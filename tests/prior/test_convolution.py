@@ -4,7 +4,6 @@ import pytest
 from scipy.signal import correlate
 
 from jointdiff_jax import load_prior
-from jointdiff_jax.prior import convolution
 from jointdiff_jax.prior.convolution import by_tiles, with_quick_gradients
 from tests.reference import relative_error
 
@@ -35,12 +34,10 @@ def test_tiles_have_the_direct_convolutions_gradients():
         assert relative_error(found, expected) < 1e-5
 
 
-def test_a_network_gives_the_same_by_tiles(monkeypatch):
-    network, calls = load_prior().network, []
-    monkeypatch.setattr(convolution, "by_tiles", lambda *inputs: calls.append(0) or by_tiles(*inputs))
+def test_a_network_gives_the_same_by_tiles():
+    network = load_prior().network
     inputs = np.random.default_rng(0).random((1, 24, 40, 2), np.float32), np.full((1, 2), 0.1, np.float32)
     run = jax.jit(lambda network: network(*inputs))
-    direct = run(network)
-    assert not calls
-    assert relative_error(run(with_quick_gradients(network)), direct) < 2e-6
-    assert len(calls) == 14
+    tiled = with_quick_gradients(network)
+    assert relative_error(run(tiled), run(network)) < 2e-6
+    assert [run.lower(each).as_text().count("call @by_tiles") for each in (network, tiled)] == [0, 14]

@@ -1,6 +1,7 @@
 """The stages of `solve`, compiled for a batch of windows: `vmap` on each device, sharded over all."""
 
 import functools
+import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -10,7 +11,7 @@ import jax
 import numpy as np
 
 from jointdiff_jax.aliases import PyTree
-from jointdiff_jax.compilation import compiler_options, single_precision
+from jointdiff_jax.compilation import compiler_options, compiles_slowly, single_precision
 from jointdiff_jax.pipeline.device.batches import SPLIT, WHOLE, Batching
 from jointdiff_jax.pipeline.device.trace_cache import stored
 from jointdiff_jax.pipeline.problem import Carry, Setup, Solution, Window
@@ -102,9 +103,8 @@ class Programs:
         lowered = jitted.lower(*self._inputs(size, list(map(self._batching.sharding, specs))))
         if stage is begin:
             self._kinds = ([(leaf.shape[1:], leaf.dtype) for leaf in lowered.out_info], *self._kinds[1:])
-        options = compiler_options(
-            devices[0].platform, devices=len(devices), is_light=stage is not take_steps
-        )
+        is_light = stage is not take_steps or compiles_slowly(math.prod(setup.matrix))
+        options = compiler_options(devices[0].platform, devices=len(devices), is_light=is_light)
         return ThreadPoolExecutor(1).submit(lowered.compile, options)
 
     def run(
