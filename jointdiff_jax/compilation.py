@@ -19,12 +19,18 @@ _CPU_OPTIONS: dict[str, str | bool] = {
 }
 # LLVM unrolls short loops, which makes compiling for a small image ten times slower, and gains nothing.
 _NO_UNROLLING = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
+_SMALL_IMAGE = 160**2  # pixels
 
 
 def compile_without_unrolling() -> None:
     """For a process of our own, before JAX starts: XLA takes this option only from the environment."""
     if "xla_backend_extra_options" not in (flags := os.environ.get("XLA_FLAGS", "")):
         os.environ["XLA_FLAGS"] = f"{flags} {_NO_UNROLLING}".strip()
+
+
+def compiles_slowly(pixels: int) -> bool:
+    """Whether LLVM would spend minutes on unrolling the loops over an image of this size."""
+    return pixels <= _SMALL_IMAGE and _NO_UNROLLING not in os.environ.get("XLA_FLAGS", "")
 
 
 def single_precision(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:

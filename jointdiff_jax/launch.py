@@ -21,8 +21,12 @@ def process_share() -> tuple[int, int]:
 
 
 def _is_interactive_shell() -> bool:
-    """`srun --pty bash` is a step of many tasks, of which only the first has a terminal to type into."""
-    return "SLURM_PTY_PORT" in os.environ
+    """`srun --pty bash` is a step of many tasks, of which only the first has a terminal to type into.
+
+    Steps that are started from that shell inherit its variables, but not its terminal.
+    """
+    has_terminal = any(map(os.isatty, range(3)))
+    return "SLURM_PTY_PORT" in os.environ and os.environ["SLURM_PROCID"] == "0" and has_terminal
 
 
 def _read(index_name: str, count_name: str) -> tuple[int, int]:

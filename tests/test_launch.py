@@ -19,13 +19,22 @@ MANUAL = {"JOINTDIFF_PROCESS_INDEX": "1", "JOINTDIFF_PROCESS_COUNT": "3"}
         ({}, (0, 1)),
         (SBATCH, (0, 1)),
         (SRUN, (2, 4)),
-        (SRUN | {"SLURM_PROCID": "0", "SLURM_PTY_PORT": "1"}, (0, 1)),
         (SRUN | MANUAL, (1, 3)),
     ],
 )
 def test_share(monkeypatch, environment, share):
     with monkeypatch.context() as patch:
         patch.setattr(os, "environ", environment)
+        assert process_share() == share
+
+
+@pytest.mark.parametrize(
+    ("task", "has_terminal", "share"), [("0", True, (0, 1)), ("0", False, (0, 4)), ("1", True, (1, 4))]
+)
+def test_only_the_shell_of_an_interactive_step_does_everything(monkeypatch, task, has_terminal, share):
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "environ", SRUN | {"SLURM_PROCID": task, "SLURM_PTY_PORT": "1"})
+        patch.setattr(os, "isatty", lambda _: has_terminal)
         assert process_share() == share
 
 

@@ -7,6 +7,7 @@ import glob
 import importlib
 import os
 import re
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -43,6 +44,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             args = _parse_command_line() if argv is None else _parse(list(argv))
             _enable_compilation_cache()
+            if argv is None and args.command != "train":  # which saves a checkpoint first
+                for name in ("SIGTERM", "SIGHUP"):
+                    if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
+                        signal.signal(getattr(signal, name), _stop)
             if argv is None and args.command in _RECONSTRUCTING:  # a caller's own JAX is left as it is
                 _choose_devices()
                 _compile_less()
@@ -59,6 +64,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         print(f"jointdiff: error: {message}", file=sys.stderr)
         return EXIT_FAILED
+
+
+def _stop(number: int, _frame: object) -> None:
+    """Leave by an exception, so that half-written files are removed."""
+    sys.exit(128 + number)
 
 
 def _parse_command_line() -> argparse.Namespace:

@@ -44,6 +44,6 @@ def run_stream(job: Job, *, is_complex: bool) -> int:
                     images = part.image * np.exp(1j * part.phase) if is_complex else part.image
                     for place, image, cause in zip(places, images, part.poor_fit_cause, strict=True):
                         remark = "For research only" + f". DO NOT TRUST ({cause})" * bool(cause)
-                        sender.send(image, origin, place, head, remark)
+                        sender.send(image, origin, place, head, remark, scan.slices_per_slab)
                         causes.add(cause)
             warn_of(list(causes), [int(head["idx"]["slice"])] * len(causes), stacklevel=1)

@@ -10,8 +10,8 @@ from jointdiff_jax.atomic import atomic_path, remove_leftovers
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.evaluation.patterns import Sampling
 from jointdiff_jax.io import Scan
-from jointdiff_jax.io.arrays import hdf5
 from jointdiff_jax.io.arrays.padding import bounds
+from jointdiff_jax.io.containers import hdf5
 from jointdiff_jax.io.formats import blaming
 from jointdiff_jax.io.output.result import new_hdf5
 from jointdiff_jax.io.scan import middle, spell_shape

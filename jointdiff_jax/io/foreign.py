@@ -45,5 +45,6 @@ def refuse_foreign_hdf5(file: h5py.File) -> None:
     names = {name.lower() for name in file}
     if "mrd" in names and isinstance(file.get("Mrd"), h5py.Group):
         raise ForeignFormatError(_MRD)
-    if {"data", "header"} <= names and Path(file.filename).name.startswith("ScanArchive"):
+    is_named = {"data", "header"} <= names and Path(file.filename).name.startswith("ScanArchive")
+    if is_named or "H5ArchiveVersion" in file.attrs or {"downloaddata.xml", "header.xml"} <= names:
         raise ForeignFormatError(_GE)

@@ -9,7 +9,7 @@ from pathlib import Path
 import h5py
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.io.arrays import bart
+from jointdiff_jax.io.containers import bart
 from jointdiff_jax.io.foreign import refuse_foreign
 
 

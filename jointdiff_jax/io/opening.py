@@ -2,6 +2,7 @@
 
 import functools
 import os
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
@@ -12,21 +13,25 @@ import h5py
 import numpy as np
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.io.arrays import bare, bart, fastmri, hdf5
+from jointdiff_jax.io.arrays import bare, fastmri
 from jointdiff_jax.io.arrays.domain import (
     DOMAINS,
+    SHIFTS,
     Conversion,
     find_conversions,
     is_centred_kspace,
+    is_encoded,
     refuse_epi,
 )
+from jointdiff_jax.io.arrays.layouts import LAYOUTS
 from jointdiff_jax.io.arrays.padding import bounds, find_support
 from jointdiff_jax.io.arrays.reference import reference_reader
-from jointdiff_jax.io.arrays.variables import CALIBRATION, choose_kspace, open_variables
+from jointdiff_jax.io.containers import bart, hdf5
+from jointdiff_jax.io.containers.variables import CALIBRATION, choose_kspace, open_variables
 from jointdiff_jax.io.foreign import refuse_foreign_hdf5
 from jointdiff_jax.io.formats import Format, blaming, detect
 from jointdiff_jax.io.raw import ismrmrd_file
-from jointdiff_jax.io.scan import ReadOptions, Scan, spell_shape
+from jointdiff_jax.io.scan import ReadOptions, Scan, shifted, spell_shape
 from jointdiff_jax.io.selection import parse_slices
 from jointdiff_jax.io.trajectories import UNITS
 
@@ -38,6 +43,7 @@ class Reading(TypedDict, total=False):
     axes: str | None
     slices: str | None
     domain: str | None
+    shift: str | None
     trajectory: str | os.PathLike[str] | None
     trajectory_units: str | None
     matrix: int | tuple[int, int] | None
@@ -52,6 +58,7 @@ def open_scan(
     axes: str | None = None,
     slices: str | None = None,
     domain: str | None = None,
+    shift: str | None = None,
     trajectory: str | os.PathLike[str] | None = None,
     trajectory_units: str | None = None,
     matrix: int | tuple[int, int] | None = None,
@@ -63,7 +70,12 @@ def open_scan(
     The chosen slices are read once, one at a time, so that bad data raise `InputError` here and not in
     the middle of a reconstruction.
     """
-    for name, value, allowed in (("domain", domain, DOMAINS), ("trajectory_units", trajectory_units, UNITS)):
+    choices = (
+        ("domain", domain, DOMAINS),
+        ("shift", shift, SHIFTS),
+        ("trajectory_units", trajectory_units, UNITS),
+    )
+    for name, value, allowed in choices:
         if value is not None and value not in allowed:
             raise InputError(f"{name} cannot be {value!r}. Use one of {', '.join(allowed)}.")
     options = ReadOptions(
@@ -84,8 +96,11 @@ def open_scan(
             raise InputError(
                 "--matrix and --trajectory-units are for data on a trajectory. Add --trajectory."
             )
+        if shift is not None and scan.trajectory is not None:
+            raise InputError("--shift is for Cartesian scans, and this one has a trajectory. Leave it out.")
+        says_its_domain |= scan.format in {layout.name for layout in LAYOUTS}
         scan = checked(scan, slices, domain=domain, says_its_domain=says_its_domain)
-        return _finished(scan, path, resources.pop_all())
+        return _finished(shifted(scan, shift), path, resources.pop_all())
 
 
 def checked(
@@ -93,11 +108,13 @@ def checked(
 ) -> Scan:
     """A reader's scan, with the chosen slices read once, as centred k-space whose padding is known."""
     numbers = tuple(range(scan.shape[0])) if slices is None else parse_slices(slices, scan.shape[0])
-    scan, probe = _surveyed(replace(scan, slice_numbers=numbers))
+    scan, probe, powers = _surveyed(replace(scan, slice_numbers=numbers))
+    if domain is None:
+        _warn_of_partitions(scan, powers)
     if scan.trajectory is not None:
         return scan
     if not says_its_domain and (conversions := find_conversions(probe, domain)):
-        scan, probe = _surveyed(_converted(scan, conversions))
+        scan, probe, _ = _surveyed(_converted(scan, conversions))
     if domain is None:
         refuse_epi(probe)
     return _with_support(scan)
@@ -178,10 +195,10 @@ def _reader_by_slice(scan: Scan, reference: Scan) -> Callable[[int], np.ndarray]
     return lambda number: reference.read_slice(number % reference.shape[0])
 
 
-def _surveyed(scan: Scan) -> tuple[Scan, np.ndarray]:
-    """Check every chosen slice. Gives the scan with `sampled`, and its strongest slice."""
+def _surveyed(scan: Scan) -> tuple[Scan, np.ndarray, np.ndarray]:
+    """Check every chosen slice. Gives the scan with `sampled`, its strongest slice and all peak powers."""
     sampled = np.zeros(scan.shape[2:], bool)
-    strongest, most, has_phase = None, 0.0, False
+    strongest, most, has_phase, powers = None, 0.0, False, []
     for number in scan.slice_numbers:
         kspace = scan.read_slice(number)
         if not np.isfinite(kspace).all():
@@ -191,7 +208,8 @@ def _surveyed(scan: Scan) -> tuple[Scan, np.ndarray]:
             )
         sampled |= kspace.any(0)
         has_phase = has_phase or bool(kspace.imag.any())
-        if (strength := float(np.abs(kspace).sum(dtype=float))) > most:
+        powers.append(float((magnitude := np.abs(kspace)).max()) ** 2)
+        if (strength := float(magnitude.sum(dtype=float))) > most:
             strongest, most = kspace, strength
     if strongest is None:
         raise InputError("the data are all zeros. Check the export, --key and --slices.")
@@ -199,7 +217,20 @@ def _surveyed(scan: Scan) -> tuple[Scan, np.ndarray]:
         raise InputError(
             "the data are real-valued (every imaginary part is zero). Give the complex raw data."
         )
-    return replace(scan, sampled=sampled), strongest
+    return replace(scan, sampled=sampled), strongest, np.array(powers)
+
+
+def _warn_of_partitions(scan: Scan, powers: np.ndarray) -> None:
+    """Some writers count kz as slices. `powers` are those of the chosen slices."""
+    corners = None if scan.geometry is None else scan.geometry.corners
+    lie_apart = scan.slices_per_slab > 1 or (corners is not None and np.ptp(corners, axis=0).any())
+    if not lie_apart and len(powers) == scan.shape[0] and is_encoded(powers):
+        warnings.warn(
+            "the signal gathers in the middle slice, as if the slices were the partitions (kz) of a 3D scan. "
+            "If so, the images are wrong: call that axis 'partition' in --axes, or count it as partitions "
+            "when you write the file.",
+            stacklevel=1,
+        )
 
 
 def _converted(scan: Scan, conversions: list[Conversion]) -> Scan:

@@ -8,6 +8,7 @@ import numpy as np
 from jointdiff_jax.io.geometry import Geometry
 
 FileIdentity = tuple[int, int]  # device and inode
+SIEMENS_TICK_MS, _DAY_MS = 2.5, 86_400_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,6 +17,8 @@ class Header:
 
     sequence: Mapping[str, float | str] = field(default_factory=dict)
     echo_times: tuple[float, ...] = ()  # by the counter "contrast"
+    lists: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # for those of `sequence` that vary
+    tick_ms: float = 0.0  # the unit of the time stamps, if it is known
     # Never written or shown unless the user asks for it.
     patient: Mapping[str, str] = field(default_factory=dict, repr=False)
 
@@ -26,6 +29,7 @@ class Origin:
     counters: Mapping[str, np.ndarray] = field(default_factory=dict)  # each (slice,)
     positions: np.ndarray | None = None  # (slice,): equal for the frames at one position
     geometry: Geometry | None = None  # of these very slices and pixels
+    time_stamps: Mapping[str, np.ndarray] = field(default_factory=dict)  # as in `Scan`
     header: Header = field(default_factory=Header)
     request: Mapping[str, object] = field(default_factory=dict)  # the options that shaped the result
     inputs: frozenset[FileIdentity] = frozenset()  # which no result may replace
@@ -33,6 +37,31 @@ class Origin:
     def for_slices(self, count: int) -> "Origin":
         """Slices that came from no file are numbered from 0."""
         return replace(self, slice_numbers=self.slice_numbers or tuple(range(count)))
+
+    def sequence_at(self, place: int) -> dict[str, float | str]:
+        """One slice's parameters. A list goes with the first counter that varies and that it has room for."""
+        found = dict(self.header.sequence)
+        for keyword, values in self.header.lists.items():
+            counters = [
+                self.counters[name]
+                for name in ("set", "contrast", "repetition", "phase")
+                if name in self.counters
+            ]
+            if fitting := [counter for counter in counters if counter.max() < len(values)]:
+                found[keyword] = values[fitting[0][place]]
+            elif "set" in self.counters:
+                del found[keyword]
+        echo = self.counters["contrast"][place] if "contrast" in self.counters else 0
+        return found | dict(zip(["EchoTime"], self.header.echo_times[echo:], strict=False))
+
+    def times_ms(self) -> dict[str, np.ndarray]:
+        """Those that the scan has, each (slice,): "acquisition" since the earliest slice, and "trigger"."""
+        times = {name: self.header.tick_ms * ticks for name, ticks in self.time_stamps.items()}
+        times = {name: values for name, values in times.items() if values.any()}
+        if "acquisition" in times:  # the scanner's clock starts again at midnight
+            elapsed = (times["acquisition"] - times["acquisition"][0] + _DAY_MS / 2) % _DAY_MS
+            times["acquisition"] = elapsed - elapsed.min()
+        return times
 
     def frames(self) -> list[list[int]]:
         """For each position, the places of its frames among the slices."""

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 
-from jointdiff_jax.io.arrays.domain import to_image
+from jointdiff_jax.io.arrays.domain import SHIFTS, move_origin, to_image
 from jointdiff_jax.io.geometry import Geometry
 from jointdiff_jax.io.origin import Header
 
@@ -55,6 +55,9 @@ class Scan:
     # (slice,): equal for the frames at one position. An array's hold only if the user calls it a series.
     positions: np.ndarray | None = None
     names_its_frames: bool = False
+    slices_per_slab: int = 1  # above 1, for a 3D scan
+    # "acquisition" and "trigger" -> (slice,): in the scanner's ticks, since midnight and since the heartbeat.
+    time_stamps: Mapping[str, np.ndarray] = field(default_factory=dict)
     header: Header = field(default_factory=Header)
     resources: ExitStack = field(default_factory=ExitStack)
 
@@ -94,6 +97,22 @@ class Scan:
 
     def __exit__(self, *_exception: object) -> None:
         self.close()
+
+
+def shifted(scan: Scan, shift: str | None) -> Scan:
+    """With a shift by half the field of view undone, along "rows", "columns" or "both"."""
+    if shift is None:
+        return scan
+
+    def moving(read: Callable[[int], np.ndarray]) -> Callable[[int], np.ndarray]:
+        return lambda number: move_origin(read(number), SHIFTS[shift], scan.shape)
+
+    return replace(
+        scan,
+        read_slice=moving(scan.read_slice),
+        read_calibration=scan.read_calibration and moving(scan.read_calibration),
+        notes=(*scan.notes, f"moved by half the field of view ({shift})"),
+    )
 
 
 def middle(size: int, kept: int) -> slice:

@@ -8,15 +8,18 @@ from contextlib import ExitStack
 import numpy as np
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.io.arrays.domain import is_centred_kspace, to_image
+from jointdiff_jax.io.arrays.domain import to_image
 from jointdiff_jax.io.limits import check_shape
 
 
 class Spool:
     """complex64 (slice, coil, row, column) on disk, zero until written."""
 
-    def __init__(self, shape: tuple[int, int, int, int], resources: ExitStack) -> None:
-        check_shape(shape)
+    def __init__(
+        self, shape: tuple[int, int, int, int], resources: ExitStack, matrix: tuple[int, int] | None = None
+    ) -> None:
+        """With the `matrix` of a trajectory, rows are shots and columns are samples."""
+        check_shape(shape, matrix)
         self.shape = shape
         slices, coils, rows, columns = shape
         self._row_bytes = 8 * coils * columns
@@ -47,14 +50,14 @@ def slice_volume(
     *,
     first_slice: int = 0,
     kept: slice = slice(None),
-    check_domain: bool = False,
+    axis: str = "readout",
+    is_meant_partial: bool = False,
 ) -> None:
-    """Fill `spool` from 3D k-space by an inverse FFT along the readout, of which `kept` become slices.
+    """Fill `spool` from 3D k-space by an inverse FFT along `axis`, of which `kept` become slices.
 
-    `read_row` gives (readout, coil, column).
+    `read_row` gives (`axis`, coil, column).
     """
     samples_at, lines = np.zeros(1, int), 0
-    strongest, peak = None, 0.0
     for row in range(spool.shape[2]):
         block = as_complex64(read_row(row))
         if not np.isfinite(block).all():
@@ -62,20 +65,16 @@ def slice_volume(
         measured = block.any(1)
         if measured.any():
             samples_at, lines = samples_at + measured.sum(1), lines + int(measured.any(0).sum())
-            if (row_peak := float(np.abs(block).max())) > peak:
-                strongest, peak = block, row_peak
             spool.write_row(row, to_image(block, (0,))[kept], first_slice)
-    if strongest is None:
+    if not lines:
         return
     first, last = np.flatnonzero(samples_at)[[0, -1]]
     if samples_at[first : last + 1].mean() < 0.9 * lines:
-        raise InputError("3D data need a fully sampled readout axis. Name that axis 'readout' in --axes.")
-    if check_domain and not is_centred_kspace(strongest.swapaxes(0, 1)):
         raise InputError(
-            "the volume does not look like centred 3D k-space. If it is a stack of slices, say so, as in "
-            "--axes row,column,slice,coil; if it is centred 3D k-space, pass --domain kspace."
+            f"3D data must be fully sampled along one axis, and its axis '{axis}' has gaps. "
+            "If another axis has none, give that this name in --axes."
         )
-    if last + 1 - first < 0.9 * len(samples_at):
+    if last + 1 - first < 0.9 * len(samples_at) and not is_meant_partial:
         warnings.warn(
-            "the readout is partial and is filled with zeros, which blurs across slices.", stacklevel=2
+            f"the {axis} axis is partial and is filled with zeros, which blurs across slices.", stacklevel=2
         )

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.io.arrays.lazy_array import LazyArray
-from jointdiff_jax.io.arrays.variables import TRAJECTORY_NAMES, choose_by_name, open_variables
+from jointdiff_jax.io.containers.lazy_array import LazyArray
+from jointdiff_jax.io.containers.variables import TRAJECTORY_NAMES, choose_by_name, open_variables
 from jointdiff_jax.io.formats import Format, blaming, detect
 from jointdiff_jax.io.limits import check_matrix
 from jointdiff_jax.io.scan import ReadOptions, spell_shape
@@ -39,6 +39,8 @@ def load_trajectory(path: Path) -> RawTrajectory:
 
 
 def from_array(array: LazyArray) -> RawTrajectory:
+    if len(array.shape) == 3 and array.shape[0] == 3 and array.shape[-1] > 3:
+        return _from_bart(array)
     points = array.read_all()
     if points.dtype.kind == "c" or points.ndim not in (2, 3, 4) or points.shape[-1] != 2 or not points.size:
         raise InputError(f"a trajectory is a real array of shot x sample x 2, not {array}. Save it that way.")

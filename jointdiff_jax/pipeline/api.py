@@ -78,7 +78,7 @@ def reconstruct(
         samples: above 1, `image` is the mean of that many stochastic runs and `std` their spread.
         trajectory: ([slice,] shot, sample, 2), along rows and along columns, in cycles per pixel.
         matrix: the image size for a trajectory.
-        noise: noise samples (coil, n), for whitening.
+        noise: noise samples (coil, n), or their covariance E[n n*] (coil, coil), for whitening.
         support: (row, column), False on zero-padded borders of k-space, which then stay empty.
         calibration: the k-space centre ([slice,] coil, row, column) of a separate reference scan with the
             same field of view. It informs the coils and never enters the image.

@@ -92,6 +92,7 @@ class Job:
         return Origin(
             slice_numbers=scan.slice_numbers,
             counters={name: values[numbers] for name, values in scan.counters.items()},
+            time_stamps={name: ticks[numbers] for name, ticks in scan.time_stamps.items()},
             positions=positions,
             geometry=geometry,
             header=scan.header,

@@ -23,7 +23,7 @@ CAUSES = {
     "for their mean to stand in for one, so aliasing may remain. Give a reference scan with --calibration, "
     "or measure centre lines in one frame",
     "shift": "the object seems shifted by half the field of view, as after fftshift(fft2(image)). "
-    "Use fftshift(fft2(ifftshift(image))), or negate every second line",
+    "Pass --shift with rows, columns or both, or use fftshift(fft2(ifftshift(image)))",
     "lines": "lines disagree in phase, so expect ghosts. Look for motion, flow or uncorrected echoes, "
     "and correct or drop those lines",
     "residual": "the model does not explain the data. Look for motion, spikes, a reference scan that does "
@@ -46,6 +46,21 @@ class Case(NamedTuple):
     statistics: Mapping[str, Array]
     has_reference: Array
     may_mismatch: Array
+    is_cartesian: bool
+
+    @property
+    def is_noticeable(self) -> Array:
+        return self.statistics["unexplained"] > NOTICEABLE
+
+    @property
+    def noise_share(self) -> Array:
+        """The noise's norm over the data's: near 1 in a slice of air."""
+        return self.statistics["unexplained"] / jnp.maximum(self.statistics["data_fit"], 1e-9)
+
+    @property
+    def is_ring_above_noise(self) -> Array:
+        """A prior smooths away weak signal, so a noisy slice leaves some of that in its residual."""
+        return self.statistics["ring_residual"] > 0.6 * self.noise_share
 
 
 class Check(NamedTuple):
@@ -66,17 +81,20 @@ CHECKS = (
     # A trunk that fills the view reaches 3 along one axis.
     Check("shift", "edge_brightness", 4.0, lambda case: True),
     Check("shift", "corner_brightness", 2.5, lambda case: True),
-    Check("residual", "unexplained", 0.5),
-    Check("residual", "ring_residual", 0.5),
-    Check("residual", "data_fit", 1.8, lambda case: case.statistics["unexplained"] > NOTICEABLE),
+    Check("residual", "unexplained", 0.5, lambda case: case.statistics["data_fit"] > 1.4),
+    Check("residual", "unexplained", 0.3, lambda case: case.statistics["data_fit"] > 1.8),
+    Check("residual", "ring_residual", 0.5, lambda case: case.is_ring_above_noise),
+    Check("residual", "data_fit", 1.8, lambda case: case.is_noticeable & case.is_cartesian),
+    # Off the grid, flow and off-resonance leave more: sound scans of hearts reach 2.05.
+    Check("residual", "data_fit", 2.5, lambda case: case.is_noticeable),
     # The model absorbs nine tenths of such errors, and sound scans reach 0.009.
     Check("lines", "line_phase", 0.0125, lambda case: case.method.fits_closely),
     Check("lines", "line_phase", 0.025),
-    Check("residual", "ring_residual", 0.15),
+    Check("residual", "ring_residual", 0.15, lambda case: case.is_ring_above_noise),
     # Wrong coils unfold regular lines wrongly while leaving little more than 0.04; sound scans reach 0.02.
     Check("residual", "ring_residual", 0.033, lambda case: case.method.fits_closely & case.may_mismatch),
     Check("method", "second_opinion", 1),
-    Check("shading", "gap_distance", 0.85, lambda case: ~case.has_reference),
+    Check("shading", "gap_distance", 0.85, lambda case: ~case.has_reference & (case.noise_share < 0.8)),
 )
 STATISTICS = tuple(dict.fromkeys(check.statistic for check in CHECKS))
 

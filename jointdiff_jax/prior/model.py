@@ -29,6 +29,8 @@ class Network(Protocol):
 NETWORKS: dict[str, type[CompactNet | NCSNpp]] = {"compact": CompactNet, "ncsnpp": NCSNpp}
 
 _EIGHTH_TURN = (1 + 1j) / 2**0.5
+_PEAKS = (0.4, 2.5)  # of images that the network denoises about as well as those that peak at 1
+_NOISE_PEAK = 6  # sigmas
 
 
 def build_network(architecture: Mapping[str, Any], *, seed: int = 0, **compute_options: Any) -> Network:
@@ -75,7 +77,26 @@ class Prior:
         return sum(leaf.size for leaf in jax.tree.leaves(self.network))
 
     def __call__(self, image: jax.Array, sigma: ArrayLike) -> jax.Array:
-        """Denoise a real or complex image (row, column) with noise sigma in each part."""
+        """Denoise real or complex images (..., row, column) of any scale, with noise sigma in each part.
+
+        The network knows images that peak near 1. One that clearly does not is scaled for it, and back.
+        """
+        if jnp.ndim(image) < 2:
+            raise InputError(
+                f"A prior takes images (..., row, column), not an array of shape {jnp.shape(image)}."
+            )
+        if jnp.ndim(image) > 2:
+            sigmas = jnp.broadcast_to(
+                jnp.reshape(sigma, jnp.shape(sigma)[: image.ndim - 2]), image.shape[:-2]
+            )
+            return jax.vmap(self.__call__)(image, sigmas)
+        most = jax.lax.stop_gradient(jnp.abs(image).max())
+        least = jax.lax.stop_gradient(most - _NOISE_PEAK * jnp.asarray(sigma))
+        unit = jnp.where(least > _PEAKS[1], least, jnp.where((most > 0) & (most < _PEAKS[0]), most, 1))
+        return unit * self.at_unit_scale(image * (1 / unit), sigma / unit)
+
+    def at_unit_scale(self, image: jax.Array, sigma: ArrayLike) -> jax.Array:
+        """The network's answer for one image (row, column) as it is, for samplers, which set the scale."""
         if not jnp.iscomplexobj(image):
             parts = jnp.stack([image, jnp.zeros_like(image)], axis=-1)[None, ..., : self.network.channels]
             return self._run(parts, jnp.eye(1, self.network.channels) * sigma)[0, ..., 0]

@@ -15,6 +15,11 @@ def geometric(first: ArrayLike, last: ArrayLike, position: ArrayLike) -> jax.Arr
     return jnp.exp(jnp.log(first) + position * (jnp.log(last) - jnp.log(first)))
 
 
+def denoise(denoiser: Denoiser, image: jax.Array, sigma: jax.Array) -> jax.Array:
+    """For a sampler, whose images a `Prior` must not scale again."""
+    return getattr(denoiser, "at_unit_scale", denoiser)(image, sigma)
+
+
 def score(denoiser: Denoiser, image: jax.Array, sigma: jax.Array) -> jax.Array:
     """The gradient of the log density at noise level sigma, by Tweedie's formula."""
-    return (denoiser(image, sigma) - image) / sigma**2
+    return (denoise(denoiser, image, sigma) - image) / sigma**2

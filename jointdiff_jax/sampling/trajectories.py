@@ -15,8 +15,11 @@ _MOST_SHOTS_PER_LINE = 4
 def golden_angle_radial(spokes: int, shape: tuple[int, int]) -> np.ndarray:
     """Spokes through the centre for an image of `shape`, each turned from the last by the golden angle."""
     _check_shots("spokes", spokes, shape)
-    along = np.fft.fftshift(np.fft.fftfreq(_READOUT_OVERSAMPLING * max(shape)))
-    return _turned(along, _GOLDEN_ANGLE * np.arange(spokes))
+    return golden_angle_spokes(spokes, _READOUT_OVERSAMPLING * max(shape))
+
+
+def golden_angle_spokes(spokes: int, samples: int) -> np.ndarray:
+    return _turned(np.fft.fftshift(np.fft.fftfreq(samples)), _GOLDEN_ANGLE * np.arange(spokes))
 
 
 def spiral(interleaves: int, shape: tuple[int, int]) -> np.ndarray:

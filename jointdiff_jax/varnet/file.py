@@ -3,6 +3,7 @@
 import itertools
 import json
 import os
+import re
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +19,8 @@ from jointdiff_jax.varnet.unet import UNet
 
 FORMAT_VERSION = 1
 _CASCADE, _COILS = "cascades.{}.model.unet.", "sens_net.norm_unet.unet."
+# What Lightning, DataParallel and torch.compile put in front of the names.
+_WRAPPERS = re.compile(r"\b(varnet|module|_orig_mod)\.")
 _FIRST_KERNEL = "down_sample_layers.{}.layers.0.weight"
 
 
@@ -74,7 +77,7 @@ def load_varnet(path: str | os.PathLike[str]) -> VarNet:
     try:
         with safe_open(path, "numpy") as file:
             metadata, names = file.metadata() or {}, file.keys()
-            arrays = {name.removeprefix("varnet."): file.get_tensor(name) for name in names}
+            arrays = {_WRAPPERS.sub("", name): file.get_tensor(name) for name in names}
         if int(metadata.get("format_version", 1)) <= FORMAT_VERSION:
             return _assembled(arrays, json.dumps(dict(json.loads(metadata.get("card", "{}")))))
     except (SafetensorError, ValueError, KeyError, TypeError, IndexError) as error:

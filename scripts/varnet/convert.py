@@ -102,7 +102,10 @@ def read_checkpoint(path: Path) -> tuple[Any, Callable[[str], bytes]]:
 def tensors_of(path: Path) -> dict[str, np.ndarray]:
     content, bytes_of = read_checkpoint(path)
     tensors = {}
-    for name, call in content.get("state_dict", content).items():
+    weights = next(
+        (content[key] for key in ("state_dict", "model") if isinstance(content.get(key), dict)), content
+    )
+    for name, call in weights.items():
         if isinstance(call, Call) and call.name == "torch._utils _rebuild_tensor_v2":
             (_, kind, key, *_), offset, shape, strides = call.arguments[:4]
             places = offset + sum(

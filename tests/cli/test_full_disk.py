@@ -42,3 +42,15 @@ def test_a_truncated_compilation_cache_heals_in_silence(tmp_path):
     process = run(tmp_path, [-1], ["out/a.h5"])
     assert (process.stdout, process.stderr) == ("0\n", "")
     assert largest.stat().st_size > 1000
+
+
+def test_sigterm_leaves_no_part_of_a_result(tmp_path):
+    b.write_npy(tmp_path / "scan.npy", b.make_kspace())
+    program = (
+        "import os, signal; from jointdiff_jax.io.output import writing;"
+        "writing.write_slices = lambda *_: os.kill(os.getpid(), signal.SIGTERM);"
+        "from jointdiff_jax.cli.main import main; exit(main())"
+    )
+    words = "recon", tmp_path / "scan.npy", "-o", tmp_path / "out.h5", "--method", "zero-filled"
+    assert subprocess.run([sys.executable, "-c", program, *words]).returncode == 143
+    assert [path.name for path in tmp_path.iterdir()] == ["scan.npy"]

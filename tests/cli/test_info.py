@@ -1,3 +1,4 @@
+import h5py
 import numpy as np
 import pytest
 
@@ -54,6 +55,11 @@ def test_a_result(tmp_path, info):
     assert recon(b.write_npy(tmp_path / "scan.npy", STACK), tmp_path / "out.h5") == 0
     facts = info(tmp_path / "out.h5")
     assert (facts["reconstruction"], facts["method"]) == ("3 x 32 x 24", "zero-filled")
+    assert facts["marked as poor"] == "no slice" and "poor_fit" not in facts
+    with h5py.File(tmp_path / "out.h5", "r+") as file:
+        file["poor_fit"][1:], file["poor_fit_cause"][1:], file["data_fit"][:] = True, b"lines", [0.5, 2, 3]
+    facts = info(tmp_path / "out.h5")
+    assert (facts["marked as poor"], facts["data fit"]) == ("slices 1,2 (lines)", "0.5 to 3")
 
 
 def test_a_prior_shows_its_card(tmp_path, info):

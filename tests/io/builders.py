@@ -161,13 +161,15 @@ def write_ismrmrd(path, xml, records, group="dataset"):
     return path
 
 
-def twix_block(samples, line=0, *, flags=(), centre_line=0, height=0.0, cut=0, channels=None, **counters):
+def twix_block(
+    samples, line=0, *, flags=(), centre_line=0, height=0.0, cut=0, channels=None, ticks=(0, 0), **counters
+):
     """One Siemens VE readout of (coil, sample)."""
     from twixtools import mdh_def
 
     head = mdh_def.Scan_header(CenterCol=samples.shape[1] // 2, CenterLin=centre_line)
     head.UsedChannels, head.SamplesInScan = samples.shape
-    head.CutOff.Pre = cut
+    head.CutOff.Pre, (head.TimeStamp, head.PMUTimeStamp) = cut, ticks
     head.SliceData.SlicePos.Tra = height
     head.SliceData.Quaternion[0] = 1
     for name, value in {"Lin": line, **counters}.items():

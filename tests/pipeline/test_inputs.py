@@ -99,3 +99,10 @@ def test_a_mask_that_could_pick_rows_follows_the_data_or_says_what_it_did():
     with pytest.warns(UserWarning, match="picks columns"):
         assert (kept_by(mask, kspace) == lines).all()
     assert (kept_by(mask, kspace * lines[:, None]) == lines[:, None]).all()
+
+
+def test_a_covariance_whitens_as_its_samples_do():
+    noise = (np.eye(5) + 0.3 * random_complex((5, 5))) @ random_complex((5, 300), 1)
+    np.testing.assert_allclose(
+        whitening(np.cov(noise, bias=True), 5), whitening(noise - noise.mean(1)[:, None], 5), atol=1e-6
+    )

@@ -4,6 +4,7 @@ import pytest
 
 from jointdiff_jax import (
     CartesianFourier,
+    DataFitWarning,
     FastSettings,
     NonUniformFourier,
     load_prior,
@@ -38,6 +39,13 @@ def test_radial_spokes_beat_gridding(method, least):
         for name in (method, "zero-filled")
     ]
     assert_above(psnr(images[0], rss_image(KSPACE)) - psnr(images[1], rss_image(KSPACE)), least)
+
+
+def test_spokes_in_the_wrong_order_are_marked_and_sound_ones_are_not():
+    trajectory = golden_angle_radial(16, SHAPE)
+    samples = direct_dft(coil_images(KSPACE), trajectory)
+    with pytest.warns(DataFitWarning, match="slice 1: the model does not explain"):
+        reconstruct(np.stack([samples, np.roll(samples[:, ::-1], 3, 1)]), trajectory=trajectory, matrix=SHAPE)
 
 
 @pytest.mark.parametrize("method", ["zero-filled", "fast"])

@@ -86,6 +86,13 @@ def test_samples_give_a_spread_that_follows_the_error_and_a_bar_that_holds_it():
     assert (reconstruct(KSPACE, MASK, samples=8, seed=1, **PLAIN).image != result.image).any()
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("signal", [0, 0.01, 0.03, 0.1])
+def test_noise_alone_marks_no_slice(signal):
+    result = reconstruct(signal * KSPACE + 0.01 * random_complex(KSPACE.shape), MASK, **PLAIN)
+    assert not result.poor_fit and result.statistics["unexplained"] > 0.2
+
+
 def test_data_that_no_image_explains_give_a_warning():
     scrambled = KSPACE * np.exp(2j * np.pi * np.random.default_rng(0).random(KSPACE.shape))
     with pytest.warns(DataFitWarning, match="slice 0: the model does not explain"):

@@ -8,6 +8,7 @@ import pytest
 from jointdiff_jax import DataFitWarning, reconstruct
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.pipeline.prepare.corrections import find_delays, find_echo
+from jointdiff_jax.pipeline.solve.statistics import _line_phase
 from jointdiff_jax.sampling.patterns import make_mask
 from jointdiff_jax.sampling.trajectories import golden_angle_radial
 from tests.cli.running import recon, stored
@@ -100,6 +101,13 @@ def test_phase_errors_from_line_to_line_are_warned_of(seed):
     doubted("lines", KSPACE * errors, regular_lines(60, 2, 24), **PLAIN)
 
 
+def test_phase_errors_count_alike_between_rows_and_between_columns():
+    errors = 0.05 * np.random.default_rng(0).standard_normal(60)
+    kspace, residual = KSPACE * np.exp(1j * errors), KSPACE * (np.exp(1j * errors) - 1)
+    found = [float(_line_phase(*pair)) for pair in ((kspace, residual), (kspace.mT, residual.mT))]
+    assert found == pytest.approx([np.sqrt(np.mean(errors**2))] * 2, rel=0.1)
+
+
 @pytest.mark.parametrize("axes", [(-1,), (-2, -1)])
 def test_an_image_shifted_by_half_its_size_is_warned_of(axes):
     doubted("shift", to_kspace(np.fft.fftshift(IMAGES, axes)), HALF, method="zero-filled")
@@ -145,6 +153,13 @@ def delayed_spokes(delays, coils=slice(None), spokes=24):
 @pytest.mark.parametrize("delays", [(0, 0, 0), (0.8, -0.4, 0.1), (-2.5, -2.2, 0)])
 def test_gradient_delays_are_found(delays, coils):
     np.testing.assert_allclose(find_delays(*delayed_spokes(delays, coils)[:2]), delays, atol=0.02)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_delays_that_do_not_make_the_spokes_agree_are_not_applied(seed):
+    samples, nominal, _ = delayed_spokes((0, 0, 0))
+    turns = np.exp(2j * np.pi * np.random.default_rng(seed).random((samples.shape[1], 1)))
+    assert not find_delays(samples * turns, nominal).any()
 
 
 def test_gradient_delays_are_corrected_reported_and_optional(tmp_path, capsys):

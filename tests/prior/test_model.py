@@ -7,8 +7,11 @@ import numpy as np
 import pytest
 
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.evaluation.metrics import psnr
+from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.prior.model import Prior, build_network
-from jointdiff_jax.prior.schedule import geometric, score
+from jointdiff_jax.prior.schedule import denoise, geometric, score
+from tests.reference import assert_above, random_complex, small_head
 from tests.training.builders import (
     TINY_COMPACT,
     random_prior,
@@ -65,3 +68,16 @@ def test_the_schedule_is_geometric():
 def test_an_unknown_network_is_refused():
     with pytest.raises(InputError, match="compact, ncsnpp"):
         build_network({"name": "unet"})
+
+
+def test_the_bundled_prior_denoises_at_any_scale_and_in_batches():
+    clean, scales = small_head() / small_head().max(), np.float32([1, 1e-6, 0.1, 0.45, 2.4, 10, 1e7])
+    noisy = (clean + 0.03 * random_complex(clean.shape)).astype(np.complex64) * scales[:, None, None]
+    found = np.abs(jax.jit(load_prior().__call__)(noisy, 0.03 * scales)) / scales[:, None, None]
+    for image in found:
+        assert_above(psnr(image, clean), 0)
+
+
+def test_a_sampler_meets_the_network_at_its_own_scale():
+    prior, image = Prior.of(Wiener(1), architecture={}, window=None, card={}), 100 * image_of("real")
+    np.testing.assert_allclose(denoise(prior, image, 0.5), image / 1.25, 1e-6)

@@ -38,6 +38,16 @@ def solve():
     return jax.jit(jax.vmap(one_position, (None, 0)))
 
 
+def test_each_frame_gets_noise_of_its_own():
+    settings = jd.SeriesSettings(steps=1, temperature=1.0, coupled=False, row_margin=0, column_margin=0)
+    frame = jd.measure(jd.CartesianFourier(np.arange(12)[None] % 3 > 0), small_scan()[:2, 25:37, 24:36])
+    twins = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), frame)
+    images = jax.jit(
+        lambda: jd.sample_series(jax.random.key(0), twins, lambda x, _: x, settings=settings).image
+    )()
+    assert relative_error(*images) > 0.05
+
+
 def test_positions_under_vmap_do_not_meet(solve):
     kspace = (
         np.array([[small_scan(seed=seed)] * 2 for seed in range(2)])

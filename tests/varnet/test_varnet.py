@@ -73,6 +73,16 @@ def test_checkpoints_are_converted(tmp_path, name):
     assert_same_weights(tmp_path / "out")
 
 
+@pytest.mark.parametrize("prefix", ["module.", "_orig_mod.", "module._orig_mod."])
+def test_wrapped_weights_under_the_key_model_are_converted(tmp_path, monkeypatch, prefix):
+    content, bytes_of = convert.__globals__["read_checkpoint"](GOLDEN / "lightning.ckpt")
+    wrapped = {"model": {prefix + name: call for name, call in content["state_dict"].items()}, "epoch": 3}
+    monkeypatch.setitem(convert.__globals__, "read_checkpoint", lambda _: (wrapped, bytes_of))
+    assert convert(["any.pt", str(tmp_path / "out")]) == 0
+    found, expected = (jax.tree.leaves(jd.load_varnet(path)) for path in (tmp_path / "out", WEIGHTS))
+    assert len(found) == len(expected) and all(map(np.array_equal, found, expected))
+
+
 def test_converting_runs_no_pickled_code(tmp_path):
     class Marker:
         def __reduce__(self):

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jointdiff_jax.io.arrays.axes import NAMES
-from jointdiff_jax.io.arrays.domain import DOMAINS
+from jointdiff_jax.io.arrays.domain import DOMAINS, SHIFTS
 from jointdiff_jax.io.opening import Reading
 from jointdiff_jax.io.trajectories import UNITS
 
@@ -23,6 +23,7 @@ def add_scan_options(parser: argparse.ArgumentParser) -> None:
         choices=DOMAINS,
         help="centred k-space, uncentred k-space or coil images (default: recognised)",
     )
+    group.add_argument("--shift", choices=SHIFTS, help="undo a shift of the image by half the field of view")
     group.add_argument("--trajectory", type=Path, metavar="FILE", help="the trajectory of non-Cartesian data")
     group.add_argument("--trajectory-units", choices=UNITS, help="its unit (default: the format's own)")
     group.add_argument(

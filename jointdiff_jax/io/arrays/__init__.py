@@ -1,1 +1,1 @@
-"""Files of whole arrays, and what they leave unsaid: axes, domain and padding."""
+"""From a whole array to a scan: its layout, axes, domain and padding."""

@@ -1,6 +1,7 @@
 """Make a scan of a bare array: NumPy, MATLAB, BART or plain HDF5."""
 
 import math
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -9,15 +10,22 @@ import numpy as np
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io import trajectories
-from jointdiff_jax.io.arrays import bart
-from jointdiff_jax.io.arrays.axes import NamedArray, infer_cartesian, infer_on_trajectory, name_axes
-from jointdiff_jax.io.arrays.lazy_array import LazyArray
+from jointdiff_jax.io.arrays.axes import STACKED, NamedArray, name_axes
+from jointdiff_jax.io.arrays.domain import is_centred_kspace
+from jointdiff_jax.io.arrays.inference import ambiguous, infer_cartesian, infer_on_trajectory
+from jointdiff_jax.io.arrays.layouts import Layout, recognise
 from jointdiff_jax.io.arrays.reference import reference_reader
-from jointdiff_jax.io.arrays.variables import CALIBRATION, TRAJECTORY_NAMES, Variables, choose_kspace
+from jointdiff_jax.io.arrays.repeats import Repeats
+from jointdiff_jax.io.containers import bart
+from jointdiff_jax.io.containers.lazy_array import LazyArray
+from jointdiff_jax.io.containers.variables import TRAJECTORY_NAMES, Variables, choose_kspace
 from jointdiff_jax.io.formats import Format
-from jointdiff_jax.io.limits import check_matrix, check_shape
-from jointdiff_jax.io.scan import ReadOptions, Scan
+from jointdiff_jax.io.limits import MAX_MATRIX, check_matrix, check_shape
+from jointdiff_jax.io.scan import ReadOptions, Scan, shifted
 from jointdiff_jax.io.spool import Spool, as_complex64, slice_volume
+from jointdiff_jax.sampling.trajectories import golden_angle_spokes
+
+Plane = tuple[str, str]
 
 
 def read_scan(
@@ -29,37 +37,52 @@ def read_scan(
     stack: str = "coil",
 ) -> Scan:
     """`stack` names a single axis in front of the plane."""
-    key = choose_kspace(variables, options.key)
-    array = variables[key]
-    _check_holds_numbers(array)
-    raw = _find_trajectory(variables, options)
-    axes = options.axes
-    if axes is None and file_format is Format.BART:
+    is_free = options.axes is None and options.domain in (None, "kspace")
+    known = recognise(variables, file_format, options.key) if is_free else None
+    layout, key = known or (Layout(), choose_kspace(variables, options.key))
+    if layout.refusal and options.domain is None:
+        raise InputError(layout.refusal)
+    _check_holds_numbers(variables[key])
+    array, raw = layout.stored(variables[key]), _find_trajectory(variables, options)
+    axes, is_bart = options.axes, file_format is Format.BART and options.axes is None
+    if known:
+        axes = ",".join(layout.names(array))
+    elif is_bart:
         axes = bart.axis_names(array.shape, cartesian=raw is None)
     if axes is not None:
-        named = name_axes(array, axes, cartesian=raw is None)
+        named = name_axes(array, axes, cartesian=raw is None and not layout.has_golden_angles)
     elif raw is None:
         named = infer_cartesian(array, stack=stack)
     else:
         named = infer_on_trajectory(array, *raw.points.shape[-3:-1])
+    matrix = _stored_matrix(variables) if raw else None
+    if layout.has_golden_angles and raw is None:
+        points = golden_angle_spokes(named.size("shot"), named.size("sample"))
+        raw, matrix = trajectories.RawTrajectory(points, trajectories.PER_PIXEL), (len(points[0]) // 2,) * 2
 
-    if raw is not None:
-        scan = _on_trajectory(named, raw, _stored_matrix(variables), options)
-    elif named.size("readout") > 1:
-        scan = _volume(named, options, resources)
-    else:
-        scan = _stack(named, resources)
-    if CALIBRATION in variables and key != CALIBRATION and raw is None:
-        own_axes = ",".join(filter(None, named.names))
-        reader = reference_reader(variables[CALIBRATION], scan.shape, own_axes)
+    slab = variables[layout.slab].shape[0] if layout.slab else None
+    scan = _averaged(_images(named, raw, matrix, slab, options, resources), named.size("average"))
+    scan = _padded_to_square(scan) if layout.pads_to_square else scan
+    if layout.calibration in variables and key != layout.calibration and raw is None:
+        names = ",".join(name for name in named.names if name not in ("", "average", "frame"))
+        reader = reference_reader(variables[layout.calibration], scan.shape, names, named.size("frame"))
         scan = replace(scan, read_calibration=reader, notes=(*scan.notes, "a separate reference scan"))
-    # In a series, the leading axis is frames; so are all of BART's but that for slices.
+    note = f"{f'array {key!r} with ' if key else ''}axes {named}{', as guessed' * (axes is None)}"
+    scan = replace(scan, format=layout.name or file_format, notes=(note, *scan.notes))
+    return shifted(_with_frames(scan, named, is_bart), layout.shift)
+
+
+def _with_frames(scan: Scan, named: NamedArray, is_bart: bool) -> Scan:
+    """Without an axis `frame`, a series has its frames on the leading axis, or on BART's 5 to 12."""
+    numbers, frames = np.arange(scan.shape[0]), named.size("frame")
+    if "frame" in named.names:
+        frame, position = np.divmod(numbers, len(numbers) // frames)
+        counters = {name: x for name, x in (("frame", frame), ("slice", position)) if x.any()}
+        return replace(scan, positions=position, names_its_frames=frames > 1, counters=counters)
     frames = (named.sizes("slice") or (1,))[0]
-    if file_format is Format.BART and options.axes is None:
-        frames = math.prod(array.shape[bart.MAPS_AXIS : bart.SLICE_AXIS])
-    scan = replace(scan, positions=np.arange(scan.shape[0]) % (scan.shape[0] // frames))
-    note = f"{f'array {key!r} with ' if key else ''}axes {named}"
-    return replace(scan, format=file_format, notes=(note, *scan.notes))
+    if is_bart:
+        frames = math.prod(named.array.shape[bart.MAPS_AXIS : bart.SLICE_AXIS])
+    return replace(scan, positions=numbers % (len(numbers) // frames))
 
 
 def _check_holds_numbers(array: LazyArray) -> None:
@@ -90,56 +113,103 @@ def _stored_matrix(variables: Variables) -> tuple[int, int] | None:
     return int(sizes[0]), int(sizes[-1])
 
 
-def _shape(named: NamedArray, plane: tuple[str, str]) -> tuple[int, int, int, int]:
-    return named.size("slice"), named.size("coil"), named.size(plane[0]), named.size(plane[1])
-
-
-def _stack(named: NamedArray, resources: ExitStack) -> Scan:
-    shape = _shape(named, ("row", "column"))
-    check_shape(shape)
+def _images(
+    named: NamedArray,
+    raw: trajectories.RawTrajectory | None,
+    file_matrix: tuple[int, int] | None,
+    slab: int | None,
+    options: ReadOptions,
+    resources: ExitStack,
+) -> Scan:
+    """Each average is still an image of its own. `slab` is as for `_placed_in_slab`."""
+    plane = ("row", "column") if raw is None else ("shot", "sample")
+    third = "readout" if "readout" in named.names else "partition"
+    count, depth = math.prod(map(named.size, STACKED)), slab or named.size(third)
+    shape = count * depth, named.size("coil"), named.size(plane[0]), named.size(plane[1])
+    scan = Scan(shape=shape, read_slice=partial(_read_slice, named, plane))
+    if raw is not None:
+        averaged = shape[0] // named.size("average"), *shape[1:]
+        points, matrix, note = trajectories.normalise(raw, options, averaged, file_matrix)
+        scan = replace(scan, trajectory=points, matrix=matrix, notes=(note,))
+    elif depth > 1:
+        _check_is_a_volume(named, third, options)
+    check_shape(shape, scan.matrix)
+    if depth > 1:
+        spool = Spool(shape, resources, scan.matrix)
+        for number in range(count):
+            read_row = partial(_read_row, named, (third, "coil", plane[1]), plane[0], number)
+            placed = _placed_in_slab(read_row, slab) if slab else read_row
+            slice_volume(spool, placed, first_slice=number * depth, axis=third, is_meant_partial=bool(slab))
+        notes = (*scan.notes, f"3D: slices run along the {third}{'s' * (third == 'partition')}")
+        return replace(scan, read_slice=spool.read_slice, notes=notes, slices_per_slab=depth)
     slow_to_fast = named.names[::-1] if named.array.column_major else named.names
-    after_plane = slow_to_fast[max(slow_to_fast.index("row"), slow_to_fast.index("column")) :]
-    if shape[0] > 1 and "slice" in after_plane:
+    if count > 1 and raw is None and {*STACKED} & {*slow_to_fast[max(map(slow_to_fast.index, plane)) :]}:
         # Each slice is spread over the whole file: reading them one by one would take quadratic time.
         spool = Spool(shape, resources)
         for row in range(shape[2]):
-            spool.write_row(row, named.take(("slice", "coil", "column"), row=row))
-        return Scan(shape=shape, read_slice=spool.read_slice)
-    return Scan(shape=shape, read_slice=partial(_read_slice, named, ("coil", "row", "column")))
+            spool.write_row(row, named.take((*STACKED, "coil", "column"), row=row).reshape(*shape[:2], -1))
+        return replace(scan, read_slice=spool.read_slice)
+    return scan
 
 
-def _read_slice(named: NamedArray, order: tuple[str, ...], number: int) -> np.ndarray:
-    return as_complex64(named.take(order, slice=number))
+def _read_slice(named: NamedArray, plane: Plane, number: int) -> np.ndarray:
+    return as_complex64(named.take(("coil", *plane), **named.place_of(number)))
 
 
-def _volume(named: NamedArray, options: ReadOptions, resources: ExitStack) -> Scan:
+def _read_row(named: NamedArray, order: tuple[str, ...], name: str, number: int, row: int) -> np.ndarray:
+    return named.take(order, **named.place_of(number), **{name: row})
+
+
+def _check_is_a_volume(named: NamedArray, third: str, options: ReadOptions) -> None:
     if options.domain not in (None, "kspace"):
         raise InputError(
             "3D data must be centred k-space. For coil images, call the third axis 'slice' in --axes."
         )
-    volumes, *rest = _shape(named, ("row", "column"))
-    depth = named.size("readout")
-    check_matrix((depth, *rest[1:]))
-    spool = Spool((volumes * depth, rest[0], rest[1], rest[2]), resources)
-
-    def read_row(volume: int, row: int) -> np.ndarray:
-        return named.take(("readout", "coil", "column"), slice=volume, row=row)
-
-    for volume in range(volumes):
-        slice_volume(
-            spool, partial(read_row, volume), first_slice=volume * depth, check_domain=not options.domain
-        )
-    return Scan(shape=spool.shape, read_slice=spool.read_slice, notes=("3D: slices run along the readout",))
+    check_matrix([max(named.array.shape)])
+    if options.domain is None:
+        read_row = partial(_read_row, named, ("coil", third, "column"), "row", 0)
+        near = range(max(named.size("row") // 2 - 4, 0), min(named.size("row") // 2 + 5, named.size("row")))
+        strongest = np.nan_to_num(max(map(read_row, near), key=lambda row: np.abs(row).max()))
+        if strongest.any() and not is_centred_kspace(strongest):
+            raise ambiguous(named.array, "does not look like centred 3D k-space; --domain kspace insists")
+    check_matrix([named.size(third)] * 2)
 
 
-def _on_trajectory(
-    named: NamedArray,
-    raw: trajectories.RawTrajectory,
-    file_matrix: tuple[int, int] | None,
-    options: ReadOptions,
-) -> Scan:
-    shape = _shape(named, ("shot", "sample"))
-    points, matrix, note = trajectories.normalise(raw, options, shape, file_matrix)
-    check_shape(shape, matrix)
-    read_slice = partial(_read_slice, named, ("coil", "shot", "sample"))
-    return Scan(shape=shape, read_slice=read_slice, trajectory=points, matrix=matrix, notes=(note,))
+def _placed_in_slab(read_row: Callable[[int], np.ndarray], slab: int) -> Callable[[int], np.ndarray]:
+    """Partial kz among `slab` partitions, mirrored, so that an inverse FFT acts as a forward one."""
+    powers = np.abs(read_row(0)).sum((1, 2))
+    if not len(powers) <= slab <= MAX_MATRIX:
+        raise InputError(f"its {len(powers)} partitions do not fit a slab of {slab} slices. Copy it again.")
+    places = (slab // 2 + powers.argmax() - np.arange(len(powers))) % slab
+
+    def read(row: int) -> np.ndarray:
+        partitions = read_row(row)
+        padded = np.zeros((slab, *partitions.shape[1:]), np.complex64)
+        padded[places] = partitions
+        return padded
+
+    return read
+
+
+def _averaged(scan: Scan, averages: int) -> Scan:
+    """Averages may hold different lines."""
+    count = scan.shape[0] // averages
+
+    def read_slice(number: int) -> np.ndarray:
+        repeats = Repeats(scan.shape[1:])
+        for place in range(number, scan.shape[0], count):
+            repeats.add(scan.read_slice(place), slice(None))
+        return repeats.mean()
+
+    return scan if averages == 1 else replace(scan, shape=(count, *scan.shape[1:]), read_slice=read_slice)
+
+
+def _padded_to_square(scan: Scan) -> Scan:
+    rows, columns = scan.shape[2:]
+    before = rows // 2 - columns // 2
+    widths = (0, 0), (0, 0), (before, rows - columns - before)
+    if columns >= rows:
+        return scan
+    return replace(
+        scan, shape=(*scan.shape[:3], rows), read_slice=lambda n: np.pad(scan.read_slice(n), widths)
+    )

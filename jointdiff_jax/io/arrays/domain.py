@@ -10,12 +10,14 @@ from jointdiff_jax.errors import InputError
 
 DOMAINS = ("kspace", "uncentred", "images")
 PLANE = (-2, -1)
+SHIFTS = {"rows": PLANE[:1], "columns": PLANE[1:], "both": PLANE}
 Conversion = Callable[[np.ndarray], np.ndarray]
 
 _CLEARLY = 2.0
 _ROUNDING = 2e-5  # of the RMS: what float32 images leave at k-space positions that were never measured
 _BLUR = 4  # samples from the centre that outline the object; the others would add aliasing
 _BINS = 16
+_ENCODED_PEAK = 10  # the power of the middle partition over that of a typical one, at least
 _LOPSIDED = 0.05  # a projection nearer to symmetry shows no direction
 _ALTERNATING = 0.15  # real scans: 0.25 to 0.95 with every second line reversed, and negative without
 EPI = (
@@ -59,7 +61,13 @@ def find_conversions(probe: np.ndarray, domain: str | None) -> list[Conversion]:
         probe = conversions[-1](probe)
         # `fft2(image)` and `ifftshift(centred k-space)` differ by half a field of view.
         if _corner_ratio(probe, shifted) > 1:
-            conversions.append(lambda kspace: _without_rounding(_move_origin(kspace, shifted)))
+            conversions.append(lambda kspace: _without_rounding(move_origin(kspace, shifted)))
+            if domain is None:
+                warnings.warn(
+                    "the object seems to lie in the corners, so it is moved by half the field of view. "
+                    "If that is wrong, --shift moves it back.",
+                    stacklevel=2,
+                )
     elif not conversions:
         _warn_of_oddities(probe)
     return conversions
@@ -69,6 +77,14 @@ def is_centred_kspace(probe: np.ndarray) -> bool:
     """Whether nothing speaks against (coil, row, column) being centred k-space."""
     probe = _scaled(probe)
     return not _spatial_axes(probe) and not any(_peaks_at_edge(probe, axis) for axis in PLANE)
+
+
+def is_encoded(powers: np.ndarray) -> bool:
+    """Whether the power along an axis gathers at its middle, as along kz, and unlike in slices or coils."""
+    peak = powers.max()
+    is_central = len(powers) >= 4 and peak > 0 and abs(powers.argmax() - len(powers) // 2) <= 1
+    is_narrow = np.count_nonzero(powers > peak / _ENCODED_PEAK) <= 5
+    return bool(is_central and is_narrow and peak > _ENCODED_PEAK * np.median(powers[powers > 0]))
 
 
 def _scaled(data: np.ndarray) -> np.ndarray:
@@ -129,10 +145,13 @@ def _corner_ratio(kspace: np.ndarray, axes: tuple[int, ...]) -> float:
     return float(power[corners].sum() / max(np.fft.fftshift(power, axes)[corners].sum(), 1e-30))
 
 
-def _move_origin(kspace: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+def move_origin(
+    kspace: np.ndarray, axes: tuple[int, ...], shape: tuple[int, ...] | None = None
+) -> np.ndarray:
+    """Undo an fftshift of the image along `axes`. `shape` is the image's, if k-space is only its centre."""
     for axis in axes:
-        size = kspace.shape[axis]
-        ramp = np.exp(2j * np.pi * (np.arange(size) - size // 2) * (size // 2) / size).astype(np.complex64)
+        count, size = kspace.shape[axis], (shape or kspace.shape)[axis]
+        ramp = np.exp(2j * np.pi * (np.arange(count) - count // 2) * (size // 2) / size).astype(np.complex64)
         kspace = kspace * (ramp[:, None] if axis == PLANE[0] else ramp)
     return kspace
 

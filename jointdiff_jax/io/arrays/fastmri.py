@@ -8,13 +8,16 @@ import h5py
 import numpy as np
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.io.arrays import bare, hdf5
+from jointdiff_jax.io.arrays import bare
+from jointdiff_jax.io.arrays.domain import EPI
 from jointdiff_jax.io.arrays.padding import support_of
-from jointdiff_jax.io.arrays.variables import TRAJECTORY_NAMES, Variables
+from jointdiff_jax.io.containers import hdf5
+from jointdiff_jax.io.containers.variables import TRAJECTORY_NAMES, Variables
 from jointdiff_jax.io.formats import Format
 from jointdiff_jax.io.geometry import Geometry
 from jointdiff_jax.io.mask_file import fit_mask
 from jointdiff_jax.io.raw.ismrmrd_header import Encoding, parse_encodings, parse_header
+from jointdiff_jax.io.raw.readouts import SIMULTANEOUS
 from jointdiff_jax.io.scan import ReadOptions, Scan
 
 _AXES = {3: "slice,row,column", 4: "slice,coil,row,column"}
@@ -29,19 +32,34 @@ def read_scan(file: h5py.File, variables: Variables, options: ReadOptions, resou
         sides = [min(pair) for pair in itertools.pairwise(kspace.shape)]
         if has_header or (len(kspace.shape) == 4 and sides[-1] > max(sides) / 2):
             options = replace(options, axes=_AXES[len(kspace.shape)])
+    xml = hdf5.read_text(file["ismrmrd_header"]) if has_header else None
+    encodings = [] if xml is None else parse_encodings(xml)
+    if encodings and options.domain is None:
+        _refuse_other_encodings(encodings[0], is_placed=not cartesian)
     scan = bare.read_scan(variables, Format.HDF5, options, resources, stack="slice")
-    if not cartesian:
+    if scan.trajectory is not None:
         return scan
-    scan = replace(scan, format="fastMRI")
+    scan = replace(scan, format="fastMRI") if scan.format == Format.HDF5 else scan
     if options.axes is None and scan.coils == 1 and scan.shape[0] > 1:
         hint = "taken for single-coil slices; if they are coils, pass --axes coil,row,column"
         scan = replace(scan, notes=(*scan.notes, hint))
     if "mask" in variables:
         scan = _masked(scan, variables["mask"].read_all())
-    xml = hdf5.read_text(file["ismrmrd_header"]) if has_header else None
-    if xml is None or not (encodings := parse_encodings(xml)):
+    if xml is None or not encodings:
         return scan
     return _with_header(replace(scan, header=parse_header(xml)), encodings[0])
+
+
+def _refuse_other_encodings(encoding: Encoding, *, is_placed: bool) -> None:
+    """The array may have been corrected since its header was written, so the user can overrule this."""
+    causes = {
+        EPI: encoding.trajectory == "epi" and not is_placed,
+        SIMULTANEOUS: encoding.multiband,
+        f"it is a {encoding.trajectory} scan without its trajectory. Pass --trajectory.": not is_placed
+        and encoding.trajectory in ("radial", "goldenangle", "spiral"),
+    }
+    if found := [words for words, holds in causes.items() if holds]:
+        raise InputError(f"by its header, {found[0]} If the array is plain k-space, pass --domain kspace.")
 
 
 def _masked(scan: Scan, stored_mask: np.ndarray) -> Scan:

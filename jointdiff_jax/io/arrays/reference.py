@@ -6,7 +6,7 @@ import numpy as np
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.arrays.axes import name_axes
-from jointdiff_jax.io.arrays.lazy_array import LazyArray
+from jointdiff_jax.io.containers.lazy_array import LazyArray
 from jointdiff_jax.io.limits import check_shape
 from jointdiff_jax.io.spool import as_complex64
 
@@ -22,11 +22,11 @@ _USUAL_AXES = (
 
 
 def reference_reader(
-    array: LazyArray, shape: tuple[int, int, int, int], axes: str | None
+    array: LazyArray, shape: tuple[int, int, int, int], axes: str | None, frames: int = 1
 ) -> Callable[[int], np.ndarray]:
     """For a scan of `shape`. The array is too small to tell its axes, but they must suit that scan.
 
-    `axes` is tried first, with and without its slices.
+    `axes` is tried first, with and without its slices. All `frames` at a position may share a reference.
     """
     preferred = [axes, ",".join(name for name in axes.split(",") if name.strip() != "slice")] if axes else []
     for names in (*preferred, *_USUAL_AXES):
@@ -36,7 +36,7 @@ def reference_reader(
             continue
         if (
             named.size("coil") == shape[1]
-            and named.size("slice") in (1, shape[0])
+            and named.size("slice") in (1, shape[0], shape[0] // frames)
             and named.size("readout") == 1
         ):
             break

@@ -1,6 +1,7 @@
 """A result as DICOM MR images, marked as derived and for research."""
 
 import datetime
+import math
 import unicodedata
 import warnings
 from collections.abc import Iterator
@@ -15,6 +16,8 @@ from jointdiff_jax import __version__
 from jointdiff_jax.io.origin import Origin
 
 _LEVELS = {"magnitude": 2**15 - 1, "phase": 2**12}  # some viewers take 16 bits for signed
+_UNITS = {"magnitude": ("[arb'U]", "arbitrary unit"), "phase": ("rad", "radian")}
+_DIGITS = (3, 8)  # the powers of ten between which the largest rescaled value lies
 _NOTICE = "FOR RESEARCH ONLY, NOT FOR DIAGNOSIS"
 _UNPLACED = "the scan does not say how it lies in the patient, so the DICOM's orientation is a placeholder"
 # These must be there, but may be empty.
@@ -51,16 +54,50 @@ def _common(origin: Origin, keep_patient: bool) -> pydicom.Dataset:
     image.StudyInstanceUID, image.FrameOfReferenceUID = generate_uid(None), generate_uid(None)
     image.PatientName, image.PatientID = "Anonymous^", "anonymous"
     image.ContentDate, image.ContentTime = now.strftime("%Y%m%d"), now.strftime("%H%M%S")
-    image.ScanningSequence, image.SequenceVariant = "RM", "NONE"  # research mode
+    image.SequenceVariant = "NONE"
     image.SoftwareVersions = f"jointdiff {__version__}"
-    for keyword, value in {
-        **origin.header.sequence,
-        **(origin.header.patient if keep_patient else {}),
-    }.items():
+    for keyword, value in origin.header.patient.items() if keep_patient else ():
         _put(image, keyword, value)
-    if "InversionTime" in image:
-        image.ScanningSequence = ["RM", "IR"]
     return image
+
+
+def _put_sequence(
+    image: pydicom.Dataset, origin: Origin, place: int, times_ms: dict[str, np.ndarray]
+) -> None:
+    """The series starts at midnight, so that its times tell nothing of the patient."""
+    image.EchoTime = ""
+    for keyword, value in origin.sequence_at(place).items():
+        _put(image, keyword, value)
+    image.ScanningSequence = ["RM", "IR"] if "InversionTime" in image else "RM"  # research mode
+    if "acquisition" in times_ms:
+        start = datetime.datetime.min + datetime.timedelta(milliseconds=times_ms["acquisition"][place])
+        image.AcquisitionTime = start.strftime("%H%M%S.%f")
+    if "trigger" in times_ms and "phase" in origin.counters:
+        image.ScanOptions, image.TriggerTime = (
+            "CG",
+            _decimals(times_ms["trigger"][place])[0],
+        )  # cardiac gating
+
+
+def _put_scale(image: pydicom.Dataset, low: float, high: float, levels: int, unit: tuple[str, str]) -> float:
+    """Viewers round rescaled values to integers, so those are ours times a power of ten. It is returned."""
+    digits = math.floor(math.log10(high))
+    factor = 10.0 ** (np.clip(digits, *_DIGITS) - digits)
+    image.RescaleIntercept, image.RescaleSlope = _decimals([factor * low, factor * (high - low) / levels])
+    image.WindowCenter, image.WindowWidth = _decimals([factor * (low + high) / 2, factor * (high - low)])
+    image.VOILUTFunction, image.RescaleType = "LINEAR_EXACT", "US"
+    mapping, code = pydicom.Dataset(), pydicom.Dataset()
+    code.CodeValue, code.CodeMeaning, code.CodingSchemeDesignator = *unit, "UCUM"
+    mapping.MeasurementUnitsCodeSequence, mapping.LUTLabel, mapping.LUTExplanation = (
+        [code],
+        "jointdiff",
+        unit[1],
+    )
+    mapping.add_new("RealWorldValueFirstValueMapped", "US", 0)
+    mapping.add_new("RealWorldValueLastValueMapped", "US", levels)
+    mapping.RealWorldValueIntercept, mapping.RealWorldValueSlope = low, (high - low) / levels
+    image.RealWorldValueMappingSequence = [mapping]
+    return factor
 
 
 def _planes(origin: Origin) -> tuple[tuple[float, ...], np.ndarray, np.ndarray]:
@@ -90,33 +127,37 @@ def dicom_images(
         image.FrameOfReferenceUID = generate_uid(None)
     echoes = origin.counters.get("contrast", np.zeros(len(corners), int))
     times = {place: time for frames in origin.frames() for time, place in _times(frames, echoes)}
-    peak = max(float(values.max()) for values in result["reconstruction"]) or 1.0
+    times_ms = origin.times_ms()
+    peak = max(float(_finite(values).max()) for values in result["reconstruction"]) or 1.0
 
     for number, kind in enumerate(("magnitude", "phase")[: 1 + with_phase]):
         low, high = (-np.pi, np.pi) if kind == "phase" else (0.0, peak)
-        image.RescaleIntercept, image.RescaleSlope = _decimals([low, (high - low) / _LEVELS[kind]])
-        image.WindowCenter, image.WindowWidth = _decimals([(low + high) / 2, high - low])
-        image.VOILUTFunction, image.RescaleType = "LINEAR_EXACT", "US"  # widths under 1 are common
+        factor = _put_scale(image, low, high, _LEVELS[kind], _UNITS[kind])
         image.SeriesInstanceUID, image.SeriesNumber = generate_uid(None), 1001 + number
         image.SeriesDescription = f"jointdiff {kind}, research only"
         image.ImageType = ["DERIVED", "SECONDARY", "OTHER", kind[0].upper(), "RESEARCH"]
         for place, values in enumerate(result["phase" if kind == "phase" else "reconstruction"]):
-            levels = np.rint((values.astype(float) - low) / (high - low) * _LEVELS[kind])
+            levels = np.rint((np.maximum(_finite(values), low) - low) / (high - low) * _LEVELS[kind])
             image.SOPInstanceUID = generate_uid(None)
             image.set_pixel_data(levels.astype(np.uint16), "MONOCHROME2", 16, generate_instance_uid=False)
             image.InstanceNumber, image.ImagePositionPatient = place + 1, _decimals(corners[place])
             image.EchoNumbers = int(echoes[place]) + 1
             image.AcquisitionNumber = image.TemporalPositionIdentifier = times[place] + 1
-            known = origin.header.echo_times[echoes[place] :]
-            image.EchoTime = _decimals(known[0])[0] if known else ""
+            _put_sequence(image, origin, place, times_ms)
             cause = result["poor_fit_cause"][place].decode()
             remarks = [
                 _NOTICE,
                 f"DO NOT TRUST ({cause})" * bool(cause),
                 "ORIENTATION UNKNOWN" * (not is_placed),
+                f"Rescaled values are {factor:g} times the {kind}" * bool(factor != 1),
             ]
             image.ImageComments = ". ".join(filter(None, remarks))
             yield f"{kind}_{place + 1:05}.dcm", image
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    """A slice that diverged is marked, and must not spoil the others' scale."""
+    return np.nan_to_num(values.astype(float), posinf=0, neginf=0)
 
 
 def _times(frames: list[int], echoes: np.ndarray) -> Iterator[tuple[int, int]]:

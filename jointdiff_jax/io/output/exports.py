@@ -10,8 +10,7 @@ import numpy as np
 from PIL import PngImagePlugin
 
 from jointdiff_jax.atomic import atomic_path, scratch_path
-from jointdiff_jax.io.arrays import bart
-from jointdiff_jax.io.geometry import Geometry
+from jointdiff_jax.io.containers import bart
 from jointdiff_jax.io.origin import Origin
 from jointdiff_jax.io.output.preview import grey_sheet
 from jointdiff_jax.io.output.targets import DICOM, Target
@@ -55,7 +54,7 @@ def export(result: h5py.File, origin: Origin, target: Target) -> None:
             with atomic_path(target.path.with_suffix(".hdr")) as header:
                 _write_bart(images, temporary, header, record)
         else:
-            _write_nifti(images, origin.geometry, temporary, record)
+            _write_nifti(images, origin, temporary, record)
 
 
 def _write_dicom(result: h5py.File, origin: Origin, target: Target, record: str) -> None:
@@ -92,11 +91,19 @@ def _write_bart(images: _Images, data: Path, header: Path, record: str) -> None:
     header.write_text(f"# Dimensions\n{' '.join(map(str, sizes))}\n# Jointdiff\n{record}\n", encoding="ascii")
 
 
-def _write_nifti(images: _Images, geometry: Geometry | None, path: Path, record: str) -> None:
+def _time_step(origin: Origin, stride: int) -> float | None:
+    """The seconds between volumes of `stride` slices, if they are evenly spaced time frames."""
+    varying = ",".join(name for name in origin.counters if name != "slice")
+    clock = {"repetition": "acquisition", "phase": "trigger"}.get(varying, "")
+    steps = np.diff(origin.times_ms().get(clock, np.zeros(1))[::stride]) / 1000
+    return float(steps.mean()) if steps.size and np.ptp(steps) < 0.2 * steps.mean() else None
+
+
+def _write_nifti(images: _Images, origin: Origin, path: Path, record: str) -> None:
     """Axes (row, column, slice[, volume]). Without a known orientation both transforms are marked unknown."""
     import nibabel
 
-    count, rows, columns = images.shape
+    (count, rows, columns), geometry = images.shape, origin.geometry
     depth = count if geometry is None else geometry.slices_per_volume(range(count))
     offsets = np.zeros(1) if geometry is None else geometry.slab_offsets(range(count))
     starts = (offsets - offsets.min()).round().astype(int)
@@ -107,8 +114,9 @@ def _write_nifti(images: _Images, geometry: Geometry | None, path: Path, record:
     header.set_data_dtype(images.dtype)
     header.set_data_shape((rows, width, depth, volumes)[: 3 + (volumes > 1)])
     if geometry is not None:
-        header.set_xyzt_units("mm")
-        header.set_zooms((*geometry.voxel_size, 1)[: 3 + (volumes > 1)])
+        seconds = _time_step(origin, count // volumes)
+        header.set_xyzt_units("mm", "sec" if seconds else None)
+        header.set_zooms((*geometry.voxel_size, seconds or 1)[: 3 + (volumes > 1)])
         leftmost = range(count)[int(starts.argmin()) * depth :][:depth]
         if (affine := geometry.affine(leftmost)) is not None:
             header.set_qform(_LPS_TO_RAS @ affine, code="scanner")

@@ -68,6 +68,7 @@ def start_result(file: h5py.File, origin: Origin) -> None:
     )
     file["slice_numbers"] = origin.slice_numbers
     file.update({f"counters/{name}": values for name, values in origin.counters.items()})
+    file.update({f"{name}_time_ms": values for name, values in origin.times_ms().items()})
     if origin.positions is not None:
         file["positions"] = origin.positions
     if origin.geometry is not None:
@@ -85,7 +86,10 @@ def write_slices(file: h5py.File, places: Sequence[int], arrays: Mapping[str, np
 
 
 def describe_result(path: Path) -> dict[str, Any] | None:
-    """A result's `request`, `settings`, `jointdiff_version` and `shapes`; None for any other file."""
+    """A result's `request`, `settings`, `jointdiff_version`, `shapes` and `values`; None for any other file.
+
+    The values are those of the datasets that have one for each slice.
+    """
     try:
         file = h5py.File(path, "r")
     except OSError:
@@ -97,9 +101,11 @@ def describe_result(path: Path) -> dict[str, Any] | None:
             raise InputError(
                 f"{path}: its format version {version} is newer than this program's. Upgrade jointdiff."
             )
+        datasets = {name: item for name, item in file.items() if isinstance(item, h5py.Dataset)}
         return {
             "request": json.loads(file.attrs["request"]),
             "settings": json.loads(file.attrs["settings"]),
             "jointdiff_version": file.attrs["jointdiff_version"],
-            "shapes": {name: item.shape for name, item in file.items() if isinstance(item, h5py.Dataset)},
+            "shapes": {name: item.shape for name, item in datasets.items() if item.ndim > 2},
+            "values": {name: item[()] for name, item in datasets.items() if item.ndim == 1},
         }

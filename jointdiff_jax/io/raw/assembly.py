@@ -12,10 +12,19 @@ from jointdiff_jax.io.arrays.domain import EPI
 from jointdiff_jax.io.raw.ismrmrd_header import Encoding
 from jointdiff_jax.io.raw.off_grid import off_grid
 from jointdiff_jax.io.raw.placement import on_grid
-from jointdiff_jax.io.raw.readouts import COUNTERS, SIMULTANEOUS, USER_COUNTERS, Kind, Readouts, kept_samples
+from jointdiff_jax.io.raw.readouts import (
+    CLOCKS,
+    COUNTERS,
+    SIMULTANEOUS,
+    USER_COUNTERS,
+    Kind,
+    Readouts,
+    kept_samples,
+)
 from jointdiff_jax.io.scan import ReadOptions, Scan
 
 _MOST_NOISE_SAMPLES = 2**16
+_FAR_STRONGER = 4
 _MOST_SEARCHED = 1024  # readouts around the middle line
 
 
@@ -27,6 +36,7 @@ def assemble(readouts: Readouts, options: ReadOptions, resources: ExitStack) -> 
         table = table[table["kind"] == Kind.CALIBRATION]
         table["kind"] = Kind.IMAGING
     _check_is_readable(table, encoding)
+    unencoded = _drop_unencoded_echo_train(table, readouts)
     _drop_idle_user_counters(table)
     imaging = table[table["kind"] == Kind.IMAGING]
     cartesian = encoding.trajectory == "cartesian" and options.trajectory is None
@@ -40,10 +50,12 @@ def assemble(readouts: Readouts, options: ReadOptions, resources: ExitStack) -> 
         on_grid(readouts, frames, references, resources) if cartesian else off_grid(readouts, frames, options)
     )
 
-    firsts = np.repeat(np.array([frame[0] for frame in frames]), scan.shape[0] // len(frames))
+    depth = scan.shape[0] // len(frames)
+    firsts = np.repeat(np.array([frame[0] for frame in frames]), depth)
     counters = {name: firsts[name] for name in COUNTERS if np.ptp(firsts[name])}
     counts = {name: len(np.unique(imaging[name])) for name in (*COUNTERS, "average")}
     notes = [f"{count} {name}s" for name, count in counts.items() if count > 1]
+    notes += [f"{unencoded} lines without phase encoding left out"] * bool(unencoded)
     if calibration := np.count_nonzero(table["kind"] == Kind.CALIBRATION):
         fate = (
             "of a separate scan"
@@ -55,13 +67,19 @@ def assemble(readouts: Readouts, options: ReadOptions, resources: ExitStack) -> 
         notes.append(f"{calibration} calibration lines {fate}")
     noise = _noise(readouts, imaging[0], averages=counts["average"] if cartesian else 1)
     # A slice may be moved or turned between its frames, and the coils then differ.
-    depths = np.arange(len(firsts)) % (len(firsts) // len(frames))
+    depths = np.arange(len(firsts)) % depth
     places = np.c_[
         firsts["slice"], depths, firsts["position"].round(1), firsts["directions"].reshape(-1, 9).round(3)
     ]
     positions = np.unique(np.nan_to_num(places), axis=0, return_inverse=True)[1].ravel()
     scan = replace(scan, positions=positions, names_its_frames=positions.max() + 1 < len(positions))
+    stamps = {name: np.repeat([_middle_value(frame[name]) for frame in frames], depth) for name in CLOCKS}
+    scan = replace(scan, slices_per_slab=depth, time_stamps=stamps)
     return replace(scan, counters=counters, noise=noise, notes=(*scan.notes, *notes))
+
+
+def _middle_value(values: np.ndarray) -> int:
+    return int(np.sort(values)[(len(values) - 1) // 2])
 
 
 def _check_is_readable(table: np.ndarray, encoding: Encoding) -> None:
@@ -82,6 +100,22 @@ def _check_is_readable(table: np.ndarray, encoding: Encoding) -> None:
         )
     if np.ptp(imaging["coils"]):
         raise InputError("its readouts differ in their number of coils. Split it into one file for each.")
+
+
+def _drop_unencoded_echo_train(table: np.ndarray, readouts: Readouts) -> int:
+    """GE's fast spin echo counts one on past its last line. Unlike true outer lines, it is strong."""
+    last, is_imaging = readouts.encoding.maxima[0], table["kind"] == Kind.IMAGING
+    beyond = is_imaging & (table["line"] > (last or np.inf))
+    inside = table[is_imaging & ~beyond]
+    if not (len(inside) and 0 < len(np.unique(table["line"][beyond])) <= readouts.encoding.segments > 1):
+        return 0
+    extra, outermost = (
+        np.median([np.abs(samples).max() for samples in readouts.load_samples(rows[:_MOST_SEARCHED])])
+        for rows in (table[beyond], inside[inside["line"] == inside["line"].max()])
+    )
+    beyond &= extra > _FAR_STRONGER * outermost
+    table["kind"][beyond] = Kind.OTHER
+    return int(beyond.sum())
 
 
 def _distinct(table: np.ndarray, names: Iterable[str]) -> int:

@@ -11,12 +11,13 @@ import h5py
 import numpy as np
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.io.arrays import hdf5
+from jointdiff_jax.io.containers import hdf5
 from jointdiff_jax.io.raw.assembly import assemble
 from jointdiff_jax.io.raw.ismrmrd_header import parse_encodings, parse_header
 from jointdiff_jax.io.raw.positions import Paths, onto_lines
 from jointdiff_jax.io.raw.readouts import COUNTERS, READOUT, USER_COUNTERS, Kind, Loader, Readouts
 from jointdiff_jax.io.scan import ReadOptions, Scan
+from jointdiff_jax.io.trajectories import PER_METRE
 
 _BLOCK = 128  # records in one read: `ismrmrd.Dataset` takes them singly, which is many times slower
 
@@ -82,10 +83,18 @@ def scan_of(xml: bytes, records: Records, options: ReadOptions, resources: ExitS
     if is_reference.any():
         encoding = replace(encoding, separate_calibration=True)
     kept = (spaces == space) | is_reference | (table["kind"] == Kind.NOISE)
+    is_negated = (encoding.chopped[0] * table["line"] + encoding.chopped[1] * table["partition"]) % 2 == 1
+    notes = ["chopped lines negated"] * bool(is_negated.any())
+    if encoding.has_pilot_tone:  # its removal spoils the ends of each readout
+        for name, count in (("discard_pre", 3), ("discard_post", 1)):
+            table[name] = np.maximum(table[name], count)
 
     def load_samples(rows: np.ndarray) -> Iterator[np.ndarray]:
         for row, record in zip(rows, load(rows), strict=True):
-            yield record["data"].astype(np.float32).view(np.complex64).reshape(row["coils"], row["samples"])
+            samples = (
+                record["data"].astype(np.float32).view(np.complex64).reshape(row["coils"], row["samples"])
+            )
+            yield -samples if is_negated[row["address"]] else samples
 
     def load_points(rows: np.ndarray) -> Iterator[np.ndarray]:
         for row, record in zip(rows, load(rows), strict=True):
@@ -100,29 +109,43 @@ def scan_of(xml: bytes, records: Records, options: ReadOptions, resources: ExitS
     readouts = Readouts(
         table[kept], encoding, load_samples, channels, size, load_points if has_points else None
     )
-    if has_points and encoding.trajectory == "cartesian" and options.trajectory is None:
+    may_be_lines = encoding.trajectory == "cartesian" or (encoding.from_koma and not options.trajectory_units)
+    if has_points and may_be_lines and options.trajectory is None:
         readouts = _placed_by_points(readouts, load_points)
     scan = assemble(readouts, options, resources)
     others = np.count_nonzero(~kept & (table["kind"] <= Kind.CALIBRATION))
-    notes = (f"{others} readouts of other encodings left out",) if others else ()
-    return replace(scan, format="ISMRMRD", notes=scan.notes + notes, header=parse_header(xml))
+    notes += [f"{others} readouts of other encodings left out"] * bool(others)
+    return replace(scan, format="ISMRMRD", notes=(*scan.notes, *notes), header=parse_header(xml))
 
 
 def _placed_by_points(readouts: Readouts, load_points: Loader) -> Readouts:
-    """Under a header that says Cartesian, a trajectory still overrules the counters."""
+    """A trajectory overrules the counters, also under a header that says Cartesian."""
     table, encoding = readouts.table.copy(), readouts.encoding
     used = table["kind"] <= (Kind.IMAGING if encoding.separate_calibration else Kind.CALIBRATION)
     paths = Paths.of(np.pad(p[:3], ((0, 3 - len(p[:3])), (0, 0))).T for p in load_points(table[used]))
     if not np.ptp([paths.first, paths.last], axis=1).any():  # a placeholder
         return replace(readouts, load_points=None)
     matrix, metres = np.array(encoding.encoded.matrix), np.array(encoding.encoded.fov_mm) / 1000
-    for to_steps in (np.ones(3), matrix, matrix / (2 * np.pi), metres):
+    units = [np.ones(3), matrix, matrix / (2 * np.pi), metres]
+    has_one_scale = encoding.from_koma and metres[:2].all() and matrix[:2].all()
+    if has_one_scale:  # of unknown size, but the samples of a line are one step apart
+        spacing = np.median(
+            np.abs(paths.last - paths.first)[:, 0] / np.maximum(table["samples"][used] - 1, 1)
+        )
+        units = [metres / (metres[0] * (spacing or 1))]
+    for to_steps in units:
         if placed := onto_lines(
             table[used], paths.mapped(np.diag(np.where(to_steps, to_steps, 1))), encoding
         ):
             table[used], encoding = placed
             return replace(readouts, table=table, encoding=encoding, load_points=None)
-    return replace(readouts, encoding=replace(encoding, trajectory="non-Cartesian"))
+    readouts = replace(readouts, encoding=replace(encoding, trajectory="non-Cartesian"))
+    if not has_one_scale:
+        return readouts
+    per_metre = (matrix[:2] / metres[:2]).max()  # 0.5 is the edge along the finest axis
+    return replace(
+        readouts, load_points=lambda rows: (per_metre * p for p in load_points(rows)), points_units=PER_METRE
+    )
 
 
 def _choose_group(groups: list[str], key: str | None) -> str:
@@ -146,8 +169,10 @@ def describe(heads: np.ndarray, *, from_siemens: bool) -> np.ndarray:
         ("discard_post", "discard_post"),
         ("dwell", "sample_time_us"),
         ("position", "position"),
+        ("acquisition", "acquisition_time_stamp"),
     ):
         table[ours] = heads[theirs]
+    table["trigger"] = heads["physiology_time_stamp"][:, 0]
     for name in (*COUNTERS, "average"):
         is_free = name in USER_COUNTERS
         table[name] = heads["idx"]["user"][:, USER_COUNTERS.index(name)] if is_free else heads["idx"][name]

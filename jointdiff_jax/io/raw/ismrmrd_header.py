@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from xml.etree import ElementTree
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.io.origin import Header
+from jointdiff_jax.io.origin import SIEMENS_TICK_MS, Header
 
 _NUMBER = re.compile(r"\s*[0-9]+\.?[0-9]*([eE][-+]?[0-9]+)?\s*")
+_PLACEHOLDER_TI = 300  # which Siemens' protocols have when there is no inversion
 # By DICOM's keywords.
 _NUMBERS = {
     "RepetitionTime": "sequenceParameters/TR",
@@ -55,7 +56,11 @@ class Encoding:
     separate_calibration: bool | None = None  # None where the header is silent
     multiband: bool = False
     from_siemens: bool = False  # through a converter, which has habits
+    from_koma: bool = False  # the simulator, whose trajectories have one scale for all axes
     noise_bandwidth: float = 1.0
+    segments: int = 1
+    chopped: tuple[bool, bool] = (False, False)  # whether odd lines, and odd partitions, are negated
+    has_pilot_tone: bool = False
 
 
 def parse_encodings(xml: bytes) -> list[Encoding]:
@@ -75,16 +80,26 @@ def parse_header(xml: bytes) -> Header:
             float(text) for text in texts if text and _NUMBER.fullmatch(text) and 0 < float(text) < math.inf
         ]
 
-    sequence: dict[str, float | str] = {
-        keyword: number for keyword, path in _NUMBERS.items() for number in positive([_text(root, path)])
+    listed = {
+        keyword: positive(item.text for item in root.findall(_path(path)))
+        for keyword, path in _NUMBERS.items()
     }
+    if _is_from(root, "siemens") and {*listed["InversionTime"]} == {_PLACEHOLDER_TI}:
+        del listed["InversionTime"]
+    sequence: dict[str, float | str] = {keyword: values[0] for keyword, values in listed.items() if values}
     if re.fullmatch("[A-Z]{3,4}", position := _text(root, "measurementInformation/patientPosition")):
         sequence["PatientPosition"] = position
     patient = {keyword: text for keyword, path in _PATIENT.items() if (text := _text(root, path))}
     for keyword in patient.keys() & {"PatientBirthDate", "StudyDate", "StudyTime"}:
         patient[keyword] = re.sub("[-:]", "", patient[keyword][: 8 if keyword == "StudyTime" else 10])
     echo_times = positive(echo.text for echo in root.findall("{*}sequenceParameters/{*}TE"))
-    return Header(sequence=sequence, echo_times=tuple(echo_times), patient=patient)
+    return Header(
+        sequence=sequence,
+        echo_times=tuple(echo_times),
+        lists={keyword: tuple(values) for keyword, values in listed.items() if len({*values}) > 1},
+        tick_ms=SIEMENS_TICK_MS * _is_from(root, "siemens"),
+        patient=patient,
+    )
 
 
 def last_counters(xml: bytes) -> dict[str, int]:
@@ -108,7 +123,9 @@ def _encoding(element: ElementTree.Element, root: ElementTree.Element) -> Encodi
         )
 
     mode = _text(element, "parallelImaging/calibrationMode")
-    is_epi = "EPI" in _text(element, "trajectoryDescription/identifier")
+    is_epi = "EPI" in _text(element, "trajectoryDescription/identifier").upper()
+    is_epi |= {"rampUpTime", "flatTopTime"} <= _parameters(element, "trajectoryDescription").keys()
+    user = _parameters(root, "userParameters")
     return Encoding(
         encoded=space("encodedSpace"),
         recon=space("reconSpace"),
@@ -117,13 +134,31 @@ def _encoding(element: ElementTree.Element, root: ElementTree.Element) -> Encodi
         trajectory="epi" if is_epi else _text(element, "trajectory").lower() or "cartesian",
         separate_calibration=mode in ("separate", "external") if mode not in ("", "other") else None,
         multiband=(_number(element, "parallelImaging/multiband/multiband_factor") or 1) > 1,
-        from_siemens="siemens" in _text(root, "acquisitionSystemInformation/systemVendor").lower(),
+        from_siemens=_is_from(root, "siemens"),
+        from_koma=_is_from(root, "koma"),
+        segments=int(_number(element, "encodingLimits/segment/maximum") or 0) + 1,
+        chopped=(user.get("ChopY") == 0, user.get("ChopZ") == 0),
+        has_pilot_tone=user.get("PilotTone") == 1,
         noise_bandwidth=_number(root, "acquisitionSystemInformation/relativeReceiverNoiseBandwidth") or 1.0,
     )
 
 
+def _is_from(root: ElementTree.Element, vendor: str) -> bool:
+    return vendor in _text(root, "acquisitionSystemInformation/systemVendor").lower()
+
+
+def _parameters(element: ElementTree.Element, path: str) -> dict[str, float]:
+    """Those under `path` that hold a number, whatever their declared type."""
+    pairs = ((_text(item, "name"), _text(item, "value")) for item in element.findall(_path(path) + "/*"))
+    return {name: float(value) for name, value in pairs if _NUMBER.fullmatch(value)}
+
+
+def _path(path: str) -> str:
+    return "/".join(f"{{*}}{tag}" for tag in path.split("/"))
+
+
 def _text(element: ElementTree.Element, path: str) -> str:
-    return element.findtext("/".join(f"{{*}}{tag}" for tag in path.split("/")), "").strip()
+    return element.findtext(_path(path), "").strip()
 
 
 def _number(element: ElementTree.Element, path: str) -> float | None:

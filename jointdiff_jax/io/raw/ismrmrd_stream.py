@@ -5,6 +5,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import BinaryIO
 
 import numpy as np
@@ -44,6 +45,10 @@ class _Deserializer(ProtocolDeserializer):
     def _deserialize_ismrmrd_header(self) -> bytes:
         """As it is: the library's schema refuses a header over elements that we do not use."""
         return self._stream.read(*struct.unpack("<I", self._stream.read(4)))
+
+    def _deserialize_config_file(self) -> None:
+        """A name that we do not use, in a field whose rest may be anything."""
+        self._stream.read(1024)
 
 
 def _messages(stream: BinaryIO) -> Iterator[object]:
@@ -115,7 +120,13 @@ def stream_scans(
                 records = ismrmrd_file.Records(
                     heads, lambda rows: (spool.get(addresses[at]) for at in rows["address"]), spool.size
                 )
-                yield checked(ismrmrd_file.scan_of(xml, records, options, resources)), heads[imaging][0]
+                scan = checked(ismrmrd_file.scan_of(xml, records, options, resources))
+                # A frame that leaves alone still needs its counters, for its echo and inversion time.
+                first = table[imaging][0]
+                fixed = {
+                    name: np.full(scan.shape[0], first[name]) for name in ("set", "contrast") if first[name]
+                }
+                yield replace(scan, counters=fixed | dict(scan.counters)), heads[imaging][0]
 
         for readout in messages:
             if not isinstance(readout, ismrmrd.Acquisition):
@@ -150,13 +161,20 @@ class ImageSender:
     def __init__(self, stream: BinaryIO) -> None:
         self._stream, self._serializer, self._count = stream, ProtocolSerializer(stream), 0
 
-    def send(self, pixels: np.ndarray, origin: Origin, place: int, head: np.void, remark: str) -> None:
-        """One real or complex image (row, column): that at `place` among the slices of `origin`."""
+    def send(
+        self, pixels: np.ndarray, origin: Origin, place: int, head: np.void, remark: str, depth: int = 1
+    ) -> None:
+        """One real or complex image (row, column): that at `place` among the slices of `origin`.
+
+        Clients file images by their counters, so each of the `depth` slices of a slab gets a number.
+        """
         self._count += 1
         kind = ismrmrd.IMTYPE_COMPLEX if np.iscomplexobj(pixels) else ismrmrd.IMTYPE_MAGNITUDE
-        fields = {name: int(head[name]) for name in ("measurement_uid", "acquisition_time_stamp")}
+        fields = {"measurement_uid": int(head["measurement_uid"])}
+        fields["acquisition_time_stamp"] = int(origin.time_stamps["acquisition"][place])
         for name in COUNTERS[-5:]:
             fields[name] = int(origin.counters[name][place] if name in origin.counters else head["idx"][name])
+        fields["slice"] = (fields["slice"] * depth + place % depth) % 2**16
         image = ismrmrd.Image.from_array(
             np.ascontiguousarray(pixels), image_type=kind, image_index=self._count % 2**16, **fields
         )
@@ -168,7 +186,11 @@ class ImageSender:
                 image.position = tuple(geometry.corners[place] + to_centre)
                 image.phase_dir, image.read_dir, image.slice_dir = map(tuple, geometry.directions)
         image.patient_table_position = tuple(head["patient_table_position"])
-        image.attribute_string = ismrmrd.Meta({"DataRole": "Image", "ImageComment": remark}).serialize()
+        image.physiology_time_stamp[0] = int(origin.time_stamps["trigger"][place])
+        # Scanners show ImageComments. Clients of our earlier releases read ImageComment.
+        attributes = {"DataRole": "Image", "ImageComments": remark, "ImageComment": remark}
+        attributes |= {keyword: str(value) for keyword, value in origin.sequence_at(place).items()}
+        image.attribute_string = ismrmrd.Meta(attributes).serialize()
         self._serializer.serialize(image)
         self._stream.flush()
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.arrays.padding import Span, support_of
+from jointdiff_jax.io.arrays.repeats import Repeats
 from jointdiff_jax.io.geometry import Geometry
 from jointdiff_jax.io.limits import check_declared_size, check_matrix, check_shape
 from jointdiff_jax.io.raw.ismrmrd_header import Encoding
@@ -38,7 +39,8 @@ class Axis:
 
 def _axis(encoding: Encoding, index: int, lowest: int, highest: int, limits: Span | None = None) -> Axis:
     """The grid for samples from `lowest` to `highest` around the centre; `limits` are the header's."""
-    needed = max(-2 * lowest, 2 * highest + 1)
+    # An even matrix that was measured backwards has its extra sample above the centre.
+    needed = 2 * highest if highest == 1 - lowest else max(-2 * lowest, 2 * highest + 1)
     encoded = encoding.encoded.matrix[index] or needed
     if needed > _MOST_GROWTH * encoded + 2:
         raise InputError(
@@ -73,16 +75,15 @@ def _grid(
     """(coil, place, sample): repeats are averaged; calibration counts only where imaging is missing."""
     wanted = (table["kind"] == Kind.IMAGING) | ~np.isin(places, places[table["kind"] == Kind.IMAGING])
     table, places = table[wanted], places[wanted]
-    total, count = np.zeros(shape, np.complex64), np.zeros(shape[1:], np.float32)
+    repeats = Repeats(shape)
     starts = first_offsets(table)[0] + origin
     for readout, place, start, samples in zip(
         table, places, starts, readouts.load_samples(table), strict=True
     ):
         kept = kept_samples(readout, samples)[:, :: -1 if readout["reversed"] else 1]
         kept, start = kept[:, max(-start, 0) : shape[2] - start], max(start, 0)  # a reference may overhang
-        total[:, place, start : start + kept.shape[1]] += kept
-        count[place, start : start + kept.shape[1]] += 1
-    return total / np.maximum(count, 1)
+        repeats.add(kept, place, slice(start, start + kept.shape[1]))
+    return repeats.mean()
 
 
 def _slice_reader(

@@ -1,69 +1,20 @@
 """Pulseq scans, whose protocol is a placeholder. The .seq file says where each sample lies."""
 
-import codecs
-import contextlib
-import io
-import tempfile
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.raw.ismrmrd_header import Space
 from jointdiff_jax.io.raw.positions import Paths, onto_lines
+from jointdiff_jax.io.raw.pulseq_file import Sequence, read_sequence
 from jointdiff_jax.io.raw.readouts import COUNTERS, Kind, Readouts
 from jointdiff_jax.io.trajectories import PER_METRE
 
 _STILL = 0.05  # cycles per field of view: less than this is no encoding
-
-
-class _Sequence(NamedTuple):
-    points: np.ndarray  # (sample, 3) in 1/m, in the order of acquisition
-    excitations: np.ndarray  # (sample,): how many came before
-    refocusings: np.ndarray  # (sample,)
-    frequencies: np.ndarray  # (1 + excitation,): the offsets that select slices
-    fov: np.ndarray  # (3,) in metres
-    has_labels: bool
-
-
-def _read(path: Path) -> _Sequence:
-    import pypulseq  # it imports pyplot, which takes a second
-
-    content = path.read_bytes()
-    is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = content.decode("utf-16" if is_wide else "utf-8-sig", "replace")
-    if "[BLOCKS]" not in text:
-        raise InputError(f"{path} is not a Pulseq sequence. Give the .seq file that the scanner ran.")
-    sequence = pypulseq.Sequence()
-    try:
-        with (
-            tempfile.TemporaryDirectory() as folder,
-            warnings.catch_warnings(action="ignore"),
-            contextlib.redirect_stdout(io.StringIO()),
-        ):
-            plain = Path(folder, "plain.seq")  # pypulseq takes a name, and reads in the locale's encoding
-            plain.write_text("\n".join(map(str.strip, text.splitlines())) + "\n\n", "ascii", "replace")
-            sequence.read(str(plain), detect_rf_use=None)  # None: guessed only where the file cannot say
-            points, _, excitations, refocusings, times = sequence.calculate_kspace()
-            frequencies = sequence.rf_times()[1][0]
-            has_labels = "LIN" in sequence.evaluate_labels()
-    except OSError:
-        raise
-    except Exception as error:  # its parser has no exception type of its own
-        raise InputError(
-            f"pypulseq cannot read {path} ({type(error).__name__}: {str(error)[:80]}). "
-            "Copy it again, or give the positions with --trajectory."
-        ) from error
-    fov = np.ravel(sequence.definitions.get("FOV", []))
-    if fov.dtype.kind not in "if" or len(fov) not in (2, 3) or not (fov > 0).all():
-        raise InputError(f"{path} does not define its FOV. Add a line such as 'FOV 0.25 0.25 0.005' to it.")
-    fov = np.append(fov / (1000 if fov.max() > 1 else 1), 0.001)[:3]  # old files have millimetres
-    counts = np.searchsorted(excitations, times), np.searchsorted(refocusings, times)
-    return _Sequence(points.T, *counts, np.append(0, frequencies.round()), fov, has_labels)
 
 
 def _occurrences(*columns: np.ndarray) -> np.ndarray:
@@ -108,21 +59,67 @@ def _grid_steps(table: np.ndarray, paths: Paths) -> np.ndarray:
     return np.array([along or 1, *(1 if abs(step - round(step)) < 0.01 else step for step in least)])
 
 
+def _first_samples(table: np.ndarray, sequence: Sequence, path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Which readouts the sequence played, and the place of each one's first sample in it."""
+    for played in (
+        np.ones(len(table), bool),
+        table["kind"] != Kind.NOISE,
+    ):  # the scanner may add a noise scan
+        lengths = table["samples"][played]
+        runs = len(np.unique(table[["repetition", "average"]][played]))
+        for order in (sequence.played(1), sequence.played(max(runs, 1))):
+            if len(order) == lengths.sum() > 0:
+                starts = np.zeros(len(table), int)
+                starts[played] = order[np.cumsum(lengths) - lengths]
+                return played, starts
+    raise InputError(
+        f"it holds {lengths.sum():,} samples a coil, but {path} measures {len(sequence.points):,}. "
+        "Give the sequence of this scan with --sequence."
+    )
+
+
+def _levelling(paths: Paths, points: np.ndarray, fov: np.ndarray) -> np.ndarray:
+    """The rotation (3, 3) that undoes a sequence's own: of a tilted plane, and of lines that run askew."""
+    from scipy.spatial.transform import Rotation
+
+    def onto_axis(direction: np.ndarray, axis: np.intp) -> np.ndarray:
+        if np.abs(direction).max() > (1 - 1e-8) * np.linalg.norm(direction):
+            return np.eye(3)
+        return (
+            Rotation.align_vectors([np.eye(3)[axis] * np.copysign(1, direction[axis])], [direction])[0]
+            .as_matrix()
+            .T
+        )
+
+    turn, centred = np.eye(3), points - points.mean(0)
+    principal = np.linalg.eigh(centred.T @ centred)[1]
+    extents = np.ptp(centred @ principal, axis=0) * fov.max()
+    if extents[0] < _STILL < extents[1]:  # a plane, whose normal is the axis that FOV makes thin
+        turn = onto_axis(principal[:, 0], np.lexsort([-np.abs(principal[:, 0]), fov])[0])
+    spans = (paths.last - paths.first) @ turn
+    are_parallel = np.abs(np.cross(spans, spans[0])).max() < 1e-4 * (spans[0] @ spans[0])
+    is_straight = paths.detour.max() * fov.max() < _STILL
+    return turn @ onto_axis(spans[0], np.abs(spans[0]).argmax()) if are_parallel and is_straight else turn
+
+
+def _slice_thickness(sequence: Sequence, extent: float, frequencies: np.ndarray, slices: int) -> float:
+    """In metres. FOV's `extent` across the slices is one's thickness or, if they fit into it, the stack's."""
+    stack = np.ptp(frequencies) / sequence.slice_gradient if sequence.slice_gradient else 0
+    if sequence.thickness or stack > 0.98 * extent:
+        return sequence.thickness or extent
+    return min(extent - stack, extent / slices)
+
+
 def with_sequence(readouts: Readouts, path: Path) -> Readouts:
     """The last measurement's readouts, with counters and an encoding from the sequence that made them."""
-    sequence, table = _read(path), readouts.table.copy()
-    played = np.ones(len(table), bool)
-    if table["samples"].sum() != len(sequence.points):
-        played = table["kind"] != Kind.NOISE  # the scanner added its own noise scan
-    total = int(table["samples"][played].sum())
-    runs = len(np.unique(table[["repetition", "average"]][played]))
-    if not total or len(sequence.points) not in (total, total / runs):
-        raise InputError(
-            f"it holds {total:,} samples a coil, but {path} measures {len(sequence.points):,}. "
-            "Give the sequence of this scan with --sequence."
+    sequence, table = read_sequence(path), readouts.table.copy()
+    if sequence.guesses_uses:
+        warnings.warn(
+            f"{path.name} does not state the use of its pulses, so those above 90 degrees are taken for "
+            "refocusing. If that is wrong, set `use` for each pulse.",
+            stacklevel=1,
         )
-    starts = np.zeros(len(table), int)
-    starts[played] = (np.cumsum(table["samples"][played]) - table["samples"][played]) % len(sequence.points)
+    played, starts = _first_samples(table, sequence, path)
     table["kind"][played & (sequence.excitations[starts] == 0)] = Kind.NOISE
     used = np.isin(table["kind"], (Kind.IMAGING, Kind.CALIBRATION))
     if not used.any():
@@ -133,10 +130,19 @@ def with_sequence(readouts: Readouts, path: Path) -> Readouts:
     def points_of(rows: np.ndarray) -> Iterator[np.ndarray]:
         return (sequence.points[start_of[row["address"]] :][: row["samples"]] for row in rows)
 
+    turn = _levelling(
+        Paths.of(points_of(rows)),
+        np.concatenate([p[:: 1 + len(p) // 8] for p in points_of(rows)]),
+        sequence.fov,
+    )
+    sequence = sequence._replace(points=sequence.points @ turn)
     paths = Paths.of(points_of(rows)).mapped(np.diag(sequence.fov))
     moves = (np.abs(paths.last - paths.first) + paths.detour).max(0) > _STILL
     varies = moves | (np.ptp(paths.first, axis=0) > _STILL)
-    axes = sorted(range(3), key=lambda axis: (not moves[axis], not varies[axis]))  # readout, phase, partition
+    # Readout, phase, partition. With labels, the phase axis is the one that LIN follows.
+    spread = (paths.first - paths.first.mean(0)) / np.maximum(paths.first.std(0), _STILL)
+    follows = np.abs(rows["line"] @ spread) * (sequence.has_labels and moves.sum() == 1)
+    axes = sorted(range(3), key=lambda axis: (not moves[axis], not varies[axis], -follows[axis]))
     paths, fov = paths.mapped(np.eye(3)[:, axes]), sequence.fov[axes]
     excitations = sequence.excitations[starts]
     _number_images(rows, paths, excitations, sequence.frequencies)
@@ -145,10 +151,13 @@ def with_sequence(readouts: Readouts, path: Path) -> Readouts:
     lines = np.unique(np.c_[excitations, sequence.refocusings[starts], paths.first[:, 1:].round(1)], axis=0)
     if is_lines and np.median(_occurrences(lines[:, :2])) >= 1:  # several lines from one echo
         return replace(readouts, encoding=replace(readouts.encoding, trajectory="epi"))
-    if not (sequence.has_labels and is_lines) or np.ptp(rows["slice"]):
+    if not (sequence.has_labels and is_lines) or np.ptp(rows["slice"]) or (turn != np.eye(3)).any():
         rows["directions"] = 0  # the interpreter's mapping of the gradient axes is not in the file
     steps = _grid_steps(rows, paths) if is_lines else np.ones(3)
-    sizes = 1000 * fov * [1, 1, 1 if varies.all() else 1 / len(np.unique(rows["slice"]))]
+    thickness = _slice_thickness(
+        sequence, fov[2], sequence.frequencies[excitations], len(np.unique(rows["slice"]))
+    )
+    sizes = 1000 * np.append(fov[:2], fov[2] if varies.all() else thickness)
     encoding = replace(
         readouts.encoding,
         encoded=Space((0, 0, 0), tuple(sizes / steps)),
@@ -172,7 +181,7 @@ def with_sequence(readouts: Readouts, path: Path) -> Readouts:
     )
 
 
-def _scanner_signs(table: np.ndarray, paths: Paths, sequence: _Sequence) -> np.ndarray:
+def _scanner_signs(table: np.ndarray, paths: Paths, sequence: Sequence) -> np.ndarray:
     """(3,): with labels the scanner shows an image too, and ours is turned to agree with that."""
     if not sequence.has_labels:
         return np.ones(3)

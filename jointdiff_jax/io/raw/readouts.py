@@ -21,6 +21,7 @@ class Kind(IntEnum):
 # Readouts that differ in one of these belong to different images. The last varies fastest in the result.
 USER_COUNTERS = tuple(f"user{number}" for number in range(5))  # Siemens' Ida to Ide
 COUNTERS = (*USER_COUNTERS, "repetition", "set", "phase", "contrast", "slice")
+CLOCKS = ("acquisition", "trigger")  # time stamps
 READOUT = np.dtype(
     [
         ("address", "i8"),  # whatever the format needs to find the samples
@@ -29,6 +30,7 @@ READOUT = np.dtype(
         *((name, "i4") for name in ("coils", "samples", "centre", "discard_pre", "discard_post")),
         *((name, "i4") for name in ("line", "partition", "average", *COUNTERS)),
         ("dwell", "f4"),
+        *((name, "i8") for name in CLOCKS),
         ("position", "f4", 3),  # LPS millimetres
         ("directions", "f4", (3, 3)),  # readout, phase, slice; zeros when unknown
     ]

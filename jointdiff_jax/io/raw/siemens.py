@@ -176,6 +176,8 @@ def _row(block: Mdb, dwell_us: float) -> np.ndarray:
             zip(USER_COUNTERS, (counter.Ida, counter.Idb, counter.Idc, counter.Idd, counter.Ide), strict=True)
         ),
         "dwell": dwell_us,
+        "acquisition": head.TimeStamp,
+        "trigger": head.PMUTimeStamp,
         "position": (place.Sag, place.Cor, place.Tra),
         "directions": _directions(head.SliceData.Quaternion),
     }

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from twixtools import geometry, twixprot
 
-from jointdiff_jax.io.origin import Header
+from jointdiff_jax.io.origin import SIEMENS_TICK_MS, Header
 from jointdiff_jax.io.raw.ismrmrd_header import Encoding, Space
 
 _TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral"}
@@ -58,22 +58,27 @@ class Protocol:
             )
             return next((match[1] for match in found if match and match[1]), "")
 
-        def times(name: str) -> list[float]:
-            return [
-                value / 1000
-                for value in fields.get(name) or []
-                if isinstance(value, int | float) and has_times
-            ]
+        def numbers(name: str, per_unit: int = 1000) -> tuple[float, ...]:
+            values = fields.get(name) or [] if has_times else []
+            return tuple(value / per_unit for value in values if isinstance(value, int | float))
 
-        sequence: dict[str, float | str] = dict(zip(["RepetitionTime"], times("alTR"), strict=False))
-        if has_times and isinstance(angle := (fields.get("adFlipAngleDegree") or [None])[0], int | float):
-            sequence["FlipAngle"] = angle
+        listed = {"RepetitionTime": numbers("alTR")[:1], "FlipAngle": numbers("adFlipAngleDegree", 1)}
         if fields.get("sPrepPulses", {}).get("ucInversion") in _INVERSIONS:
-            sequence |= zip(["InversionTime"], times("alTI"), strict=False)
+            listed["InversionTime"] = numbers("alTI")
+        sequence: dict[str, float | str] = {
+            keyword: values[0] for keyword, values in listed.items() if values
+        }
         if re.fullmatch("[A-Z]{3,4}", position := text("PatientPosition")):
             sequence["PatientPosition"] = position
         patient = {keyword: value for keyword, name in _PATIENT.items() if (value := text(name))}
-        return Header(sequence=sequence, echo_times=tuple(times("alTE")), patient=patient)
+        lists = {keyword: values for keyword, values in listed.items() if len({*values} - {0}) > 1}
+        return Header(
+            sequence=sequence,
+            echo_times=numbers("alTE"),
+            lists=lists,
+            tick_ms=SIEMENS_TICK_MS,
+            patient=patient,
+        )
 
     def elements(self) -> list[str]:
         """The names of the coil elements, in the order of their channels."""

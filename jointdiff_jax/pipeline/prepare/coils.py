@@ -22,7 +22,7 @@ class Components(NamedTuple):
 
 
 def whitening(noise: ArrayLike | None, coils: int) -> CoilMixing:
-    """Decorrelate coils from noise samples (coil, n), keeping their mean noise power."""
+    """Decorrelate coils from noise samples (coil, n) or their covariance, keeping their mean noise power."""
     if noise is None:
         return CoilMixing(np.eye(coils), np.eye(coils))
     noise = np.asarray(noise)
@@ -35,7 +35,14 @@ def whitening(noise: ArrayLike | None, coils: int) -> CoilMixing:
     if not noise.any():
         return whitening(None, coils)
     noise = noise.astype(np.complex128)
-    powers, directions = np.linalg.eigh(noise @ noise.conj().T)
+    is_covariance = (
+        noise.shape[1] == coils and np.abs(noise - noise.conj().T).max() < 1e-3 * np.abs(noise).max()
+    )
+    powers, directions = np.linalg.eigh(noise if is_covariance else noise @ noise.conj().T)
+    if powers[0] < -1e-3 * powers[-1]:
+        raise InputError(
+            "The noise is symmetric like a covariance, but has a negative eigenvalue. Give its samples."
+        )
     # The floor keeps a dead coil from being amplified without bound.
     deviations = np.sqrt(np.maximum(powers / powers.mean(), 1e-3))
     return CoilMixing(

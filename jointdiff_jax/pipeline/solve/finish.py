@@ -54,13 +54,14 @@ def finish(setup: Setup, run: Run, window: Window, controls: Controls) -> tuple[
         if method.needs_second_opinion:
             found["second_opinion"] = _second_opinion(image, setup, *jax.lax.stop_gradient((run, window)))
         has_signal, has_reference = frame.noise_level > 0, _has_reference(frame)
+        may_mismatch = has_reference & window.may_mismatch
         numbers = {name: jnp.where(has_signal, jax.lax.stop_gradient(found[name]), 0) for name in found}
         solution = Solution(
             image=jnp.where(has_signal, image[kept] * unit, 0),  # a prior makes something of an empty frame
             phase=combine(sensitivities, coil_images) * phase.echo_ramp(setup.matrix, frame.echo_offset),
             sensitivities=sensitivities,
             data_fit=numbers["data_fit"],
-            verdict=judge(Case(method, numbers, has_reference, has_reference & window.may_mismatch)),
+            verdict=judge(Case(method, numbers, has_reference, may_mismatch, frame.encoding.is_cartesian)),
             statistics=numbers,
             noise_level=jnp.where(has_signal, noise_level, 0),
             echo_offset=jnp.asarray(frame.echo_offset),

@@ -2,11 +2,13 @@
 
 import io
 import struct
+import sys
 
 import ismrmrd
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from tests.cli.running import recon
 from tests.io.builders import acquisitions, header_xml, make_kspace, write_ismrmrd
 
 READ, PHASE, NORMAL = Rotation.from_euler("xyz", [20, -35, 50], degrees=True).as_matrix()
@@ -48,6 +50,14 @@ def messages(records):
 
 
 CLOSE = struct.pack("<H", 4)
+
+
+def sent(monkeypatch, content, *flags, method="zero-filled"):
+    """The command's status for this stream, and the images that it sends."""
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(content)))
+        patch.setattr(sys, "stdout", output := io.TextIOWrapper(io.BytesIO()))
+        return recon("-", "-", *flags, method=method), images_in(output.buffer.getvalue())
 
 
 def images_in(content):

@@ -1,3 +1,4 @@
+import re
 import shutil
 import subprocess
 from dataclasses import replace
@@ -25,7 +26,9 @@ def read(folder, kind="magnitude"):
 
 
 def pixels(images):
-    return np.array([pydicom.pixels.apply_modality_lut(image.pixel_array, image) for image in images])
+    """These scans peak between 1 and 10, as the phase does, so DICOM has a thousand times our values."""
+    assert all("1000 times" in image.ImageComments for image in images)
+    return np.array([pydicom.pixels.apply_modality_lut(image.pixel_array, image) for image in images]) / 1000
 
 
 def test_it_holds_the_images_their_phase_and_the_times_but_no_patient(scan, tmp_path):
@@ -100,7 +103,8 @@ def check_with_other_tools(scan, folder):
     (path,) = folder.glob("theirs1001*.nii")
     ours, theirs = (nibabel.as_closest_canonical(nibabel.load(own)) for own in (folder / "ours.nii", path))
     np.testing.assert_allclose(theirs.affine, ours.affine, atol=0.01)
-    assert relative_error(theirs.get_fdata(), ours.get_fdata()) < 1e-3
+    factor = float(re.search(r"are (\S+) times", read(folder / "out")[0].ImageComments)[1])
+    assert relative_error(theirs.get_fdata(), factor * ours.get_fdata()) < 1e-3
 
 
 def test_other_tools_put_an_oblique_stack_where_our_nifti_is(scan, tmp_path):

@@ -1,4 +1,4 @@
-import io
+import functools
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -15,24 +15,17 @@ from tests.cli.outputs.scans import (
     NORMAL,
     READ,
     header_message,
-    images_in,
     messages,
     readouts,
+    sent,
     write_file,
 )
-from tests.cli.running import recon
 from tests.reference import relative_error
 
 
 @pytest.fixture
 def send(monkeypatch):
-    def send(content, *flags, method="zero-filled"):
-        with monkeypatch.context() as patch:
-            patch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(content)))
-            patch.setattr(sys, "stdout", output := io.TextIOWrapper(io.BytesIO()))
-            return recon("-", "-", *flags, method=method), images_in(output.buffer.getvalue())
-
-    return send
+    return functools.partial(sent, monkeypatch)
 
 
 def test_a_stream_gives_the_files_images_and_places(send, tmp_path):

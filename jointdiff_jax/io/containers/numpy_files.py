@@ -12,7 +12,7 @@ from typing import IO
 import numpy as np
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.io.arrays.lazy_array import LazyArray, check_length, on_disk
+from jointdiff_jax.io.containers.lazy_array import LazyArray, check_length, on_disk
 from jointdiff_jax.io.limits import check_declared_size
 
 
@@ -24,11 +24,12 @@ def open_npy(path: Path, resources: ExitStack) -> LazyArray:
 
 def open_npz(path: Path, resources: ExitStack) -> dict[str, LazyArray]:
     archive = resources.enter_context(zipfile.ZipFile(path))
+    copies = resources.enter_context(ExitStack())  # it stays in use after `resources` are handed to the scan
 
     @functools.cache
     def unpack(member: zipfile.ZipInfo) -> IO[bytes]:
         """A member can only be read from its start, so the one that is used goes to a temporary file."""
-        copy = resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        copy = copies.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         with archive.open(member) as source:
             shutil.copyfileobj(source, copy)
         copy.flush()

@@ -6,7 +6,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from jointdiff_jax.io.arrays.lazy_array import Index, LazyArray
+from jointdiff_jax.io.containers.lazy_array import Index, LazyArray
 from jointdiff_jax.io.limits import check_declared_size
 
 _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"))

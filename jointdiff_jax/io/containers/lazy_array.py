@@ -29,6 +29,15 @@ class LazyArray:
             raise InputError(f"expected a small array of numbers, but found {self}. Check the file.")
         return np.asarray(self.read((slice(None),) * len(self.shape)))
 
+    def paired(self) -> "LazyArray":
+        """Complex values, from real and imaginary parts that alternate along the last axis."""
+
+        def read(index: Index) -> np.ndarray:
+            parts = self.read((*index[:-1], slice(None)))
+            return (parts[..., ::2] + 1j * parts[..., 1::2])[..., index[-1]]
+
+        return LazyArray((*self.shape[:-1], self.shape[-1] // 2), np.dtype(complex), read, self.column_major)
+
     def __str__(self) -> str:
         return f"{spell_shape(self.shape)} {self.dtype.name}"
 

@@ -144,7 +144,7 @@ def test_3d_becomes_slices_along_the_readout(tmp_path):
 def test_3d_needs_a_full_readout(tmp_path):
     volume, _ = b.make_volume()
     volume[:, 1::2] = 0
-    with pytest.raises(InputError, match="fully sampled readout"):
+    with pytest.raises(InputError, match="'readout' has gaps"):
         read(b.write_cfl(tmp_path / "scan", last(volume)))
 
 

@@ -1,13 +1,13 @@
 """BART's pair of files: a text header (.hdr) and column-major complex64 (.cfl)."""
 
-import codecs
 from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.io.arrays.lazy_array import LazyArray, check_length, on_disk
+from jointdiff_jax.io.containers.lazy_array import LazyArray, check_length, on_disk
+from jointdiff_jax.io.containers.text import decoded
 
 DTYPE = np.dtype("<c8")
 COIL_AXIS, MAPS_AXIS, SLICE_AXIS = 3, 4, 13
@@ -81,10 +81,9 @@ def _sections(header: Path) -> dict[str, list[str]]:
     """Each `# Title`, in lower case, with the lines under it."""
     with header.open("rb") as file:
         content = file.read(_MAX_HEADER_BYTES)
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     sections: dict[str, list[str]] = {}
     lines: list[str] = []
-    for line in map(str.strip, content.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines()):
+    for line in map(str.strip, decoded(content).splitlines()):
         if line.startswith("#"):
             lines = sections.setdefault(line[1:].strip().lower(), [])
         elif line.strip("\x1a"):

@@ -7,8 +7,8 @@ from pathlib import Path
 import h5py
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.io.arrays import bart, hdf5, matlab, numpy_files
-from jointdiff_jax.io.arrays.lazy_array import LazyArray
+from jointdiff_jax.io.containers import bart, hdf5, matlab, numpy_files
+from jointdiff_jax.io.containers.lazy_array import LazyArray
 from jointdiff_jax.io.formats import Format
 from jointdiff_jax.io.limits import MIN_MATRIX
 

@@ -1,0 +1,1 @@
+"""Files that hold arrays by name: NumPy, MATLAB, HDF5 and BART."""

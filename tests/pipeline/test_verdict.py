@@ -1,0 +1,27 @@
+import numpy as np
+import pytest
+
+from jointdiff_jax.pipeline.methods import METHODS
+from jointdiff_jax.pipeline.verdict import STATISTICS, Case, cause_names, judge
+
+# Mostly what real scans gave: whether on the grid, unexplained, data_fit, ring_residual, and the right cause.
+MEASURED = {
+    "a radial heart": (False, 0.242, 2.05, 0, ""),
+    "that heart, with phase errors": (False, 0.356, 2.89, 0, "residual"),
+    "a spiral heart": (False, 0.174, 1.81, 0, ""),
+    "a phantom, with shuffled spokes": (False, 0.401, 1.97, 0, "residual"),
+    "spokes that leave a little too much": (False, 0.2, 2.6, 0, "residual"),
+    "a noisy head": (True, 0.654, 1.0, 0, ""),
+    "the end of a slab": (True, 0.512, 1.07, 0, ""),
+    "its other end": (True, 0.432, 1.29, 0.127, ""),
+    "a head with spikes": (True, 0.172, 2.43, 0.046, "residual"),
+    "a head with a ghost": (True, 0.151, 1.26, 0.182, "residual"),
+}
+
+
+@pytest.mark.parametrize("name", MEASURED)
+def test_the_bounds_part_sound_scans_from_flawed_ones(name):
+    is_cartesian, *values, cause = MEASURED[name]
+    found = dict(zip(("unexplained", "data_fit", "ring_residual"), values, strict=True))
+    case = Case(METHODS["fast"], dict.fromkeys(STATISTICS, 0.0) | found, np.False_, np.False_, is_cartesian)
+    assert cause_names(judge(case)) == cause
