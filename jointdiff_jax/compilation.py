@@ -63,11 +63,11 @@ def _cpu_options() -> dict[str, Any]:
     return {name: value for name, value in _CPU_OPTIONS.items() if _is_known(name)}
 
 
-def compiler_options(platform: str, *, devices: int = 1, is_light: bool = False) -> dict[str, Any]:
-    """A light program spends its time in FFTs and products, so optimising its own loops does not pay."""
+def compiler_options(platform: str, *, devices: int = 1, level: int | None = None) -> dict[str, Any]:
+    """A low `level` compiles sooner. It suits a program that is brief, or spends its time in FFTs."""
     if platform != "cpu":
         return {}
-    options = _cpu_options() | ({"xla_backend_optimization_level": 1} if is_light else {})
+    options = _cpu_options() | ({} if level is None else {"xla_backend_optimization_level": level})
     # With a device on each core, there is no idle core over which to split a loop.
     return options | ({"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if devices > 1 else {})
 

@@ -77,7 +77,7 @@ def _psnr_and_seconds(device: jax.Device) -> tuple[float, float, float]:
     problem = prepare(kspace, make_mask("cartesian4", (128, 128)))
     arguments = jax.device_put((jax.random.key(0), problem, load_prior()), device)
     compiled = jax.jit(
-        jax.vmap(solve, (None, 0, None)), compiler_options=compiler_options(device.platform, is_light=True)
+        jax.vmap(solve, (None, 0, None)), compiler_options=compiler_options(device.platform, level=0)
     )
     seconds = []
     for _ in range(2):

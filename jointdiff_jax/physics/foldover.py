@@ -84,12 +84,14 @@ def touches_edges(kspace: np.ndarray, noise_level: float = 0.0) -> tuple[bool, b
     centre = (centre * (1 / peak)).astype(np.complex64, copy=False)
 
     def touches(axis: int, *widths: float) -> bool:
+        reach = central_block(measured.shape, tuple(8 * int(width) + 1 for width in widths))
         down, across = (
-            waves(offsets, len(offsets)) * np.exp(-((offsets[:, None] / width) ** 2) / 2, dtype=np.float32)
-            for offsets, width in zip((rows[:, 0], columns), widths, strict=True)
+            waves(near := offsets[part], len(offsets))
+            * np.exp(-((near[:, None] / width) ** 2) / 2, dtype="f4")
+            for offsets, part, width in zip((rows[:, 0], columns), reach, widths, strict=True)
         )
-        image = np.linalg.norm(down.T @ centre @ across, axis=0)
-        noise = np.sqrt(len(centre) * np.abs(down[:, 0]) ** 2 @ measured @ np.abs(across[:, 0]) ** 2)
+        image = np.linalg.norm(down.T @ centre[:, *reach] @ across, axis=0)
+        noise = np.sqrt(len(centre) * np.abs(down[:, 0]) ** 2 @ measured[reach] @ np.abs(across[:, 0]) ** 2)
         edge = np.minimum(image.take(0, axis), image.take(-1, axis)).max()
         bright = (_TOUCHING + _ALIASING * gaps) * np.percentile(image, 99)
         return bool(edge > max(bright, _ABOVE_NOISE * noise * noise_level / peak))

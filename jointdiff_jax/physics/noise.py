@@ -11,6 +11,11 @@ def frequencies(shape: tuple[int, ...]) -> np.ndarray:
     return np.sqrt(rows[:, None] ** 2 + columns**2)
 
 
+def middle(values: np.ndarray) -> np.ndarray:
+    """The upper median along the last axis, in a fraction of the time that `np.median` takes."""
+    return np.partition(values, place := values.shape[-1] // 2)[..., place]
+
+
 def outer_noise(samples: np.ndarray, radius: np.ndarray) -> float:
     """The deviation of one complex sample, from the outermost of `samples` (coil, n) at `radius` (n,).
 
@@ -18,9 +23,9 @@ def outer_noise(samples: np.ndarray, radius: np.ndarray) -> float:
     """
     if radius.size == 0:
         return 0.0
-    outer = np.abs(samples[:, radius >= np.quantile(radius, 1 - _OUTER_SHARE)]).astype(np.float64)
+    outer = np.abs(samples.compress(radius >= np.quantile(radius, 1 - _OUTER_SHARE), axis=1))
     # The median of |noise|^2 is ln 2 times its mean, and ignores spikes.
-    return float(np.sqrt(np.mean(np.median(outer, axis=1) ** 2) / np.log(2)))
+    return float(np.sqrt(np.mean(middle(outer).astype(float) ** 2) / np.log(2)))
 
 
 def estimate_noise(kspace: np.ndarray, mask: np.ndarray) -> float:

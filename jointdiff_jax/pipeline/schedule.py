@@ -146,7 +146,8 @@ def solve_scan(
 
     with host_threads() as threads, host_threads(_UNDER_WAY) as runners:
         plan = Plan(slices, positions, options, threads)
-        if isinstance(network, Prior) and slices.length * options.samples * math.prod(plan.grid) <= _BRIEF:
+        is_brief = slices.length * options.samples * math.prod(plan.grid) <= _BRIEF
+        if is_brief and isinstance(network, Prior):
             network = dataclasses.replace(network, network=without_tiles(network.network))
         controls = Controls(np.array(options.seed, np.uint32), 0, network, plan.settings, 0, 0)
         controls_for = functools.cache(functools.partial(as_arguments, controls))
@@ -166,6 +167,7 @@ def solve_scan(
             for number, (tasks, batch, leaders) in enumerate(_batches(plan)):
                 carries = [jax.tree.map(operator.itemgetter(at), leading.result()[1]) for at in leaders]
                 reporter = functools.partial(report, number, sum(len(task.fresh) for task in tasks))
+                batch = batch._replace(is_brief=is_brief)
                 pending.append((tasks, start(tasks, batch, carries or [None] * len(tasks), reporter)))
                 leading = leading if leaders else pending[-1][1]
                 if len(pending) > _UNDER_WAY:

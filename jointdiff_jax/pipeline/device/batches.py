@@ -28,6 +28,7 @@ def stacked(trees: Sequence[PyTree]) -> PyTree:
 class Batching(NamedTuple):
     size: int  # a multiple of the number of devices
     devices: tuple[jax.Device, ...]
+    is_brief: bool = False  # the whole scan is solved far sooner than its programs are compiled
 
     def sharding(self, spec: PartitionSpec) -> NamedSharding:
         return NamedSharding(Mesh(np.array(self.devices), ("slice",)), spec)

@@ -90,7 +90,11 @@ class Programs:
 
     @single_precision
     def _start(self, stage: Callable[..., PyTree], setup: Setup) -> Future:
-        (size, devices), specs, split = self._batching, (SPLIT, SPLIT, WHOLE), self._batching.sharding(SPLIT)
+        (size, devices, _), specs, split = (
+            self._batching,
+            (SPLIT, SPLIT, WHOLE),
+            self._batching.sharding(SPLIT),
+        )
         identity = stage.__name__, setup, self._tree, self._configuration
         function = stored(
             self._on_leaves(stage, setup), self._inputs(size // len(devices), [None] * 3), identity
@@ -103,8 +107,9 @@ class Programs:
         lowered = jitted.lower(*self._inputs(size, list(map(self._batching.sharding, specs))))
         if stage is begin:
             self._kinds = ([(leaf.shape[1:], leaf.dtype) for leaf in lowered.out_info], *self._kinds[1:])
-        is_light = stage is not take_steps or compiles_slowly(math.prod(setup.matrix))
-        options = compiler_options(devices[0].platform, devices=len(devices), is_light=is_light)
+        is_sparing = self._batching.is_brief or compiles_slowly(math.prod(setup.matrix))
+        level = (1 if is_sparing else None) if stage is take_steps else 1 - self._batching.is_brief
+        options = compiler_options(devices[0].platform, devices=len(devices), level=level)
         return ThreadPoolExecutor(1).submit(lowered.compile, options)
 
     def run(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jointdiff_jax.physics.fourier import offsets_from_centre
+from jointdiff_jax.physics.noise import middle
 
 _ECHO_RADIUS = 6  # samples
 _HARMLESS_OFFSET = 1.25  # smooth coils hold such a phase ramp, and tissue alone can cause one
@@ -28,7 +29,7 @@ def find_echo(magnitude: np.ndarray) -> tuple[int, int]:
     )
     padded = np.pad(magnitude, 2)
     levels = [np.sort(padded[r : r + 5, c : c + 5], axis=None)[-3] for r, c in zip(*strongest, strict=True)]
-    if max(levels) < _LEAST_PROMINENCE * np.median(values):
+    if max(levels) < _LEAST_PROMINENCE * middle(values):
         return 0, 0
     near = [
         slice(max(at[np.argmax(levels)] - _ECHO_RADIUS, 0), at[np.argmax(levels)] + _ECHO_RADIUS + 1)
