@@ -15,7 +15,7 @@ from jointdiff_jax.io.raw.ismrmrd_header import parse_encodings
 from jointdiff_jax.io.selection import parse_slices, spell_slices
 from jointdiff_jax.io.settings_file import read_settings, write_settings
 from tests.io import builders as b
-from tests.io.arrays.test_layouts import KSPACE, WRITERS
+from tests.io.arrays.test_containers import KSPACE, WRITERS
 
 seeded = settings(derandomize=True, deadline=None, max_examples=40)
 
