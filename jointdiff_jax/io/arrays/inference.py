@@ -55,7 +55,7 @@ def infer_cartesian(array: LazyArray, *, stack: str = "coil") -> NamedArray:
     if guess.size("coil") > min(_COILS_PER_SIDE * sides[start], _MOST_COILS):
         raise ambiguous(array)
     coils = guess.take(("coil", "row", "column"), slice=guess.size("slice") // 2)
-    if len(coils) > 2 and _principal_share(coils) > _ONE_IMAGE:
+    if len(coils) > 2 and coils.imag.any() and _principal_share(coils) > _ONE_IMAGE:  # real data are refused
         warnings.warn(
             "the axis that is taken for coils holds nearly the same image each time. If those are frames or "
             "averages, name them so with --axes.",
