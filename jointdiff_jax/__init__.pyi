@@ -36,6 +36,7 @@ from .samplers.series import SeriesSettings as SeriesSettings
 from .samplers.series import sample_series as sample_series
 from .samplers.tv import TvSettings as TvSettings
 from .samplers.tv import sample_tv as sample_tv
+from .training.loss import reconstruction_loss as reconstruction_loss
 from .varnet.file import load_varnet as load_varnet
 from .varnet.network import VarNet as VarNet
 

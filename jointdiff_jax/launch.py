@@ -39,6 +39,10 @@ def _read(index_name: str, count_name: str) -> tuple[int, int]:
     return int(index), int(count)
 
 
+def has_chosen_cpu_devices() -> bool:
+    return "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
+
+
 def local_gpus() -> list[int] | None:
     """Under `srun`, this task's GPUs, numbered among those that it can see; None for all of them."""
     if process_share()[1] == 1 or any(name in os.environ for name in _MANUAL):

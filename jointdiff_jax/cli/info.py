@@ -35,27 +35,33 @@ def run(args: argparse.Namespace) -> int:
         _print(fields | {"architecture": prior.architecture, **prior.card})
     elif result := describe_result(path):
         shapes = {name: spell_shape(shape) for name, shape in result.pop("shapes").items()}
-        _print({"format": "result", **shapes, **_verdict(result.pop("values")), **result})
+        _print({"format": "result", **shapes, **_summaries(result.pop("values")), **result})
     else:
         with open_scan(path, **scan_options(args)) as scan:
             _print(_describe(scan))
     return 0
 
 
-def _verdict(values: Mapping[str, np.ndarray]) -> dict[str, str]:
-    """Words for a result's datasets that have one value for each slice."""
+def _range(values: np.ndarray) -> str:
+    return " to ".join(dict.fromkeys(f"{end(values):.3g}" for end in (np.min, np.max)))
+
+
+def _summaries(values: Mapping[str, np.ndarray]) -> dict[str, object]:
+    """Words for a result's datasets that have a few values for each slice."""
     numbers, is_poor = values["slice_numbers"], values["poor_fit"]
-    causes = values.get("poor_fit_cause", np.where(is_poor, "cause not recorded", "")).astype(str)
-    marks = [
-        f"{spell_slices(numbers[causes == cause].tolist())} ({cause})" for cause in np.unique(causes[is_poor])
-    ]
-    ranges = {
-        name.replace("_", " "): " to ".join(
-            dict.fromkeys(f"{end(values[name]):.3g}" for end in (np.min, np.max))
-        )
-        for name in ("data_fit", "noise_level")
-    }
-    return ranges | {"marked as poor": f"slices {'; '.join(marks)}" if marks else "no slice"}
+    words: dict[str, object] = {name: _range(x) for name, x in values.items() if x.dtype.kind in "iuf"}
+    words["slice_numbers"] = spell_slices(numbers.tolist())
+    words["poor_fit"] = f"slices {spell_slices(numbers[is_poor].tolist())}" if is_poor.any() else "no slice"
+    if "poor_fit_cause" in values:
+        causes = values["poor_fit_cause"].astype(str)
+        marks = [
+            f"{cause} ({spell_slices(numbers[causes == cause].tolist())})"
+            for cause in np.unique(causes[is_poor])
+        ]
+        words["poor_fit_cause"] = ", ".join(marks) or "none"
+    if "statistics" in values:
+        words["statistics"] = ", ".join(values["statistics"].dtype.names or ())
+    return words
 
 
 def _describe(scan: Scan) -> dict[str, object]:

@@ -18,14 +18,14 @@ from tqdm import tqdm
 
 from jointdiff_jax import __version__
 from jointdiff_jax.cli.shared.failures import explain
-from jointdiff_jax.launch import local_gpus
+from jointdiff_jax.launch import has_chosen_cpu_devices, local_gpus, process_share
 
 # Each is a module of this package with `add_arguments(parser)` and `run(args) -> int`.
 COMMANDS = {
     "recon": "reconstruct a scan, or a folder of scans",
     "info": "describe a scan, a result or a prior",
     "demo": "reconstruct a simulated scan; needs no data",
-    "train": "train or fine-tune a prior on your own images, or a variational network",
+    "train": "train or fine-tune a prior on your own scans or images, or a variational network",
     "sample": "draw unconditional images from a prior",
     "evaluate": "undersample fully sampled scans, reconstruct and score them",
     "tune": "search the paper's step sizes for your scans",
@@ -51,6 +51,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             if argv is None and args.command in _RECONSTRUCTING:  # a caller's own JAX is left as it is
                 _choose_devices()
                 _compile_less()
+            elif argv is None and args.command == "train":
+                _compile_less()
+                if (args.process or process_share())[1] == 1:
+                    _make_a_device_of_each_core()
             return int(args.run(args))
     except KeyboardInterrupt:
         print("jointdiff: interrupted. Finished files are kept.", file=sys.stderr)
@@ -114,8 +118,14 @@ def _choose_devices() -> None:
     if (gpus := local_gpus()) is not None:  # or every task would take most of every GPU's memory
         for maker in ("cuda", "rocm"):
             jax.config.update(f"jax_{maker}_visible_devices", ",".join(map(str, gpus)))
-    # XLA cannot spread one slice's FFTs and small operations over cores, but it can run a slice on each.
-    if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in os.environ.get("XLA_FLAGS", ""):
+    _make_a_device_of_each_core()
+
+
+def _make_a_device_of_each_core() -> None:
+    """XLA cannot spread one slice's FFTs and small operations over cores, but it can run a slice on each."""
+    import jax
+
+    if not has_chosen_cpu_devices():
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         jax.config.update("jax_num_cpu_devices", min(cores, _MOST_CPU_DEVICES))
 

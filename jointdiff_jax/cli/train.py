@@ -1,4 +1,4 @@
-"""`jointdiff train`: train or fine-tune a prior on magnitude images, or a variational network on k-space."""
+"""`jointdiff train`: train or fine-tune a prior, or a variational network."""
 
 import argparse
 import re
@@ -9,7 +9,7 @@ import jax
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.prior.model import Prior
-from jointdiff_jax.training.config import VARNET
+from jointdiff_jax.training.config import MODELS, PRIOR, VARNET
 from jointdiff_jax.training.overrides import resolve_config
 from jointdiff_jax.training.run.checkpoints import Checkpoints
 from jointdiff_jax.training.run.folder import RunFolder
@@ -25,8 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "images",
         type=Path,
-        metavar="IMAGES",
-        help="a folder of fastMRI .h5, DICOM, NIfTI, PNG or .npy files; subfolders are searched",
+        metavar="DATA",
+        help="a folder of raw scans, or of fastMRI .h5, DICOM, NIfTI, PNG or .npy images; subfolders too",
     )
     parser.add_argument(
         "-o", "--output", type=Path, metavar="RUN", help="the run's folder; the same command resumes it"
@@ -41,7 +41,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="change a field of the recipe, as in optimizer.learning_rate=1e-4; may be repeated",
     )
     parser.add_argument(
-        "--model", choices=("prior", VARNET), default="prior", help="varnet trains on fully sampled k-space"
+        "--model",
+        choices=MODELS,
+        default=PRIOR,
+        help="fast: through the default sampler, on k-space or images; prior (the default): by score "
+        "matching, on images; varnet: a variational network, on fully sampled k-space",
     )
     parser.add_argument("--init", metavar="PRIOR", help="fine-tune this prior or VarNet file, or 'bundled'")
     parser.add_argument(

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+MOST_FOR_FULL = 1.05  # acceleration: integer raw data hold a few exact zeros
+
 
 def acceleration(mask: np.ndarray, support: np.ndarray | None = None) -> float:
     """Grid points per measured sample of a bool (..., row, column) mask, inside `support` if given."""
@@ -21,7 +23,7 @@ def acceleration_near_centre(mask: np.ndarray, side: int) -> float:
 
 
 def is_fully_sampled(mask: np.ndarray, support: np.ndarray | None = None) -> bool:
-    return acceleration(mask, support) <= 1.05  # integer raw data hold a few exact zeros
+    return acceleration(mask, support) <= MOST_FOR_FULL
 
 
 def line_steps(mask: np.ndarray, axis: int) -> np.ndarray:

@@ -20,7 +20,7 @@ from jointdiff_jax.varnet.file import load_varnet
 from jointdiff_jax.varnet.network import VarNet
 
 Network = Denoiser | VarNet | None
-_SAMPLING_TEMPERATURE = 0.7
+SAMPLING_TEMPERATURE = 0.7
 LEAST = {"seed": 0, "samples": 1, "virtual_coils": 1}
 
 
@@ -120,7 +120,7 @@ class Options:
         if self.abilities.adapts:
             exact = chosen.get("steps") if self.steps is None else self.steps
             implied |= {"steps": default_steps(network)} if exact is None else {"most_steps": exact}
-            implied |= {"temperature": _SAMPLING_TEMPERATURE} if self.samples > 1 else {}
+            implied |= {"temperature": SAMPLING_TEMPERATURE} if self.samples > 1 else {}
         settings = resolve_settings(
             self.method, steps=self.steps, preset=self.preset, settings=implied | chosen
         )

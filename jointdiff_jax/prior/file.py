@@ -92,6 +92,11 @@ def _assemble(arrays: Mapping[str, np.ndarray], path: Path | str) -> Prior:
     prior = Prior.of(
         network, architecture=header["architecture"], window=header["window"], card=header["card"]
     )
+    if "error_bar" in header:
+        fitted = np.array(header["error_bar"], float)
+        if fitted.shape != (3,) or not np.isfinite(fitted).all() or not fitted.any():
+            raise ValueError("its error bar needs three finite weights")
+        prior = prior.described(error_bar=fitted.tolist())
     guide = {name.removeprefix(_GUIDE): arrays[name] for name in arrays if name.startswith(_GUIDE)}
     if guide and (
         not isinstance(network, CompactNet)

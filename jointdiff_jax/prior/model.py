@@ -49,9 +49,9 @@ class Prior:
 
     network: Network
     description: str = dataclasses.field(metadata={"static": True})
-    """JSON with `architecture`, `window` and `card`; text, since static fields must be hashable."""
+    """JSON with `architecture`, `window`, `card` and perhaps `error_bar`; text, which is hashable."""
     guide: Guide | None = None
-    """What fits this very network into the sampler `fast`. Drop it when you train the network further."""
+    """What fits this very network into the sampler `fast`. Train both, with `reconstruction_loss`."""
 
     @classmethod
     def of(
@@ -71,6 +71,15 @@ class Prior:
     @property
     def card(self) -> dict[str, Any]:
         return json.loads(self.description)["card"]
+
+    @property
+    def error_bar_weights(self) -> tuple[float, ...] | None:
+        """Those that were fitted to this prior at the end of its training."""
+        return tuple(json.loads(self.description).get("error_bar", ())) or None
+
+    def described(self, **entries: Any) -> "Prior":
+        """A copy with these entries in its description."""
+        return dataclasses.replace(self, description=json.dumps(json.loads(self.description) | entries))
 
     @property
     def parameter_count(self) -> int:

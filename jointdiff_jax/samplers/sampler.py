@@ -66,14 +66,23 @@ def advance(
     measurement: Measurement,
     denoiser: Denoiser | None,
     settings: Settings,
+    most: int | None = None,
 ) -> State:
-    """Take steps first, ..., stop - 1. A run cut into pieces equals the whole, random numbers included."""
+    """Take steps first, ..., stop - 1. A run cut into pieces equals the whole, random numbers included.
+
+    A gradient needs a loop of fixed length. If `stop` is traced, `most` is that, and idle rounds are skipped.
+    """
+
+    def step(index: jax.Array, state: State) -> State:
+        return sampler.step(jax.random.fold_in(key, index), state, index, measurement, denoiser, settings)
 
     @jax.checkpoint  # a gradient then keeps only the states between steps
     def body(index: jax.Array, state: State) -> State:
-        return sampler.step(jax.random.fold_in(key, index), state, index, measurement, denoiser, settings)
+        if most is None:
+            return step(index, state)
+        return jax.lax.cond(index < stop, step, lambda _, same: same, index, state)
 
-    return jax.lax.fori_loop(first, stop, body, state)
+    return jax.lax.fori_loop(first, stop if most is None else most, body, state)
 
 
 @single_precision

@@ -83,7 +83,7 @@ def conditioning(
         has_reference,
         jnp.minimum(temperature, 1),
     )
-    return jax.lax.stop_gradient(jnp.stack([jnp.asarray(value, jnp.float32) for value in values]))
+    return jnp.stack([jnp.asarray(value, jnp.float32) for value in values])
 
 
 def step_parameters(weights: Weights, conditioning: jax.Array) -> StepParameters:

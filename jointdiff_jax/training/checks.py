@@ -10,6 +10,7 @@ from ml_collections import ConfigDict
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.prior.model import Network
 from jointdiff_jax.sampling.patterns import PATTERN_HELP, is_pattern
+from jointdiff_jax.training.config import FAST, model_of
 from jointdiff_jax.training.overrides import flatten
 
 
@@ -32,22 +33,29 @@ _RULES: list[tuple[str, Callable[[Any], bool], str]] = [
         lambda value: 1 <= value < 2**31,
         "steps batch_size network.blocks network.cascades network.width network.levels network.coil_width "
         "network.coil_levels data.slices_per_axis data.patch compute.accumulation "
-        "compute.data_threads report.every_steps report.validation_examples",
+        "compute.data_threads sampler.patches report.every_steps report.validation_examples",
     ),
     (
         "0 or more",
         lambda value: 0 <= value < 2**31,
         "seed window data.central_slices optimizer.warmup_steps optimizer.weight_decay "
-        "report.checkpoint_seconds",
+        "report.checkpoint_seconds report.scans last_stage sampler.denoising_weight",
     ),
     ("above 0", lambda value: value > 0, "optimizer.learning_rate optimizer.clip_norm"),
     (
         "from 0 to 1",
         lambda value: 0 <= value <= 1,
-        "data.complex_fraction data.gradient_echo_fraction data.subject_balance optimizer.decay_fraction",
+        "data.complex_fraction data.gradient_echo_fraction data.subject_balance optimizer.decay_fraction "
+        "data.varied_fraction sampler.noisy_fraction",
     ),
     ("from 0 to below 1", lambda value: 0 <= value < 1, "data.validation_fraction optimizer.ema"),
     ("two positive numbers, low then high", _is_range, "data.zoom noise.sigma noise.complex_sigma"),
+    ("0, or at least 32", lambda value: value == 0 or value >= 32, "data.strip"),
+    (
+        "numbers from 1 to 1000",
+        lambda counts: bool(counts) and 1 <= min(counts) <= max(counts) <= 1000,
+        "sampler.steps",
+    ),
     ("a regular expression", _is_pattern, "data.subject_pattern"),
     (
         "positive multiples of 4",
@@ -69,8 +77,14 @@ def check_fields(config: ConfigDict) -> None:
     fields = flatten(config.to_dict())
     for wanted, holds, names in _RULES:
         for name in names.split():
-            if name in fields and not holds(fields[name]):
+            is_optional = name == "data.patterns" and model_of(config) == FAST and not fields[name]
+            if name in fields and not is_optional and not holds(fields[name]):
                 raise InputError(f"{name} is {fields[name]!r}. Make it {wanted}.")
+    if model_of(config) == FAST and config.network.name != "compact":
+        raise InputError(
+            f"--model fast trains the compact network, not {config.network.name}. "
+            "Use --init bundled, or leave out --model to train this one by score matching."
+        )
 
 
 def check_fit(config: ConfigDict, network: Network, *, devices: int) -> None:

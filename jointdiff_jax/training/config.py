@@ -2,7 +2,11 @@
 
 from ml_collections import ConfigDict
 
-VARNET = "varnet"
+PRIOR, FAST, VARNET = MODELS = "prior", "fast", "varnet"
+
+
+def model_of(config: ConfigDict) -> str:
+    return FAST if "sampler" in config else VARNET if config.network.name == VARNET else PRIOR
 
 
 def default_config() -> ConfigDict:
@@ -13,6 +17,8 @@ def default_config() -> ConfigDict:
     config.batch_size = 16
     config.network = ConfigDict({"name": "compact", "widths": (48, 64, 96)})
     config.window = 0  # the central square that the prior describes; 0 for any size
+    # After fine-tuning a guided prior: steps through the sampler, as a share of those after the warm-up.
+    config.last_stage = 0.0
     config.card = ConfigDict({"name": "", "credits": "", "limits": ""})
 
     config.data = data = ConfigDict()
@@ -55,13 +61,42 @@ def default_config() -> ConfigDict:
     report.every_steps = 250
     report.checkpoint_seconds = 120.0
     report.validation_examples = 64
+    report.scans = 8  # held-out ones, for the comparison and the error bar at the end; 0 for neither
+    return config
+
+
+def fast_config() -> ConfigDict:
+    """Training through the sampler, sized to adapt the bundled prior in minutes on a CPU."""
+    config = default_config()
+    del config["window"], config["last_stage"], config.compute["remat"], config.compute["dtype"]
+    del config.noise["summed"]
+    config.steps, config.batch_size = 500, 2
+    config.optimizer.update(learning_rate=5e-4, warmup_steps=20, decay_fraction=0.7, ema=0.98)
+    config.report.update(every_steps=100, validation_examples=12)
+
+    config.data.update(zoom=(1.1, 2.6), gradient_echo_fraction=0.5, subject_balance=0.5)
+    config.data.patterns = ""  # none: every mask is a varied one
+    config.data.varied_fraction = 0.3  # of the masks, so that other sampling does not suffer
+    config.data.strip = 64  # pixels along the readout that an example keeps of a scan; 0 for all
+
+    config.sampler = sampler = ConfigDict()
+    sampler.steps = (*[8] * 11, 16)  # of a run, drawn evenly
+    sampler.noisy_fraction = 0.1  # of the runs: with fresh noise, as for --samples
+    sampler.patches = 1  # for each scan, to be denoised
+    sampler.denoising_weight = 0.4  # of their gradient beside the scan's: the prior stays a denoiser
     return config
 
 
 def varnet_config() -> ConfigDict:
     """The recipe of Sriram et al. 2020, with the random columns on which the paper's baseline was trained."""
     config = default_config()
-    del config["window"], config["noise"], config.compute["remat"], config.compute["dtype"]
+    del (
+        config["window"],
+        config["last_stage"],
+        config["noise"],
+        config.compute["remat"],
+        config.compute["dtype"],
+    )
     config.batch_size = 1
     sizes = {"cascades": 12, "width": 18, "levels": 4, "coil_width": 8, "coil_levels": 4}
     config.network = ConfigDict({"name": VARNET, **sizes})

@@ -14,15 +14,16 @@ from ml_collections import ConfigDict
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.prior.model import NETWORKS, Prior
-from jointdiff_jax.training.config import VARNET, default_config, varnet_config
+from jointdiff_jax.training.config import FAST, PRIOR, VARNET, default_config, fast_config, varnet_config
 from jointdiff_jax.varnet.network import VarNet
 
 _FINE_TUNING_STEPS = 2000
 _FINE_TUNING_WARMUP = 100
+_GUIDED_LEARNING_RATE, _LAST_STAGE = 2e-4, 0.1  # a guide fits only weights near its own
 _INHERITED = (
     "batch_size",
+    "optimizer.",  # these two do not carry over from training through the sampler
     "noise.",
-    "optimizer.",
     "data.patch",
     "data.augment",
     "data.centre_crop",
@@ -46,7 +47,7 @@ def resolve_config(
     *,
     overrides: Sequence[str] = (),
     init: Prior | VarNet | None = None,
-    model: str = "prior",
+    model: str = PRIOR,
     resumed: Mapping[str, Any] | None = None,
 ) -> ConfigDict:
     """Overrides are "a.b=value". Without a file, fine-tuning follows the recipe that `init` records.
@@ -54,7 +55,9 @@ def resolve_config(
     `resumed` is the recipe of a run that goes on. Fields that are newer than it keep their defaults, whatever
     the file has come to say.
     """
-    config = varnet_config() if model == VARNET else default_config()
+    config = {PRIOR: default_config, FAST: fast_config, VARNET: varnet_config}[model]()
+    is_guided = model == PRIOR and isinstance(init, Prior) and bool(init.guide)
+    is_guided &= not resumed or "last_stage" in resumed
     if file is not None:
         fields, unchanged = _read_file(file), config.network.to_dict()
         newer = flatten(config.to_dict()).keys() - flatten(resumed).keys() if resumed else set()
@@ -68,13 +71,18 @@ def resolve_config(
         )
         if init is not None and config.network.to_dict() != unchanged and not resumed:
             _check_same_network(file, config.network.to_dict(), init.architecture)
-    elif init is not None:
+    elif init is not None and model != FAST:
         recipe = flatten(init.card.get("recipe", {}))
-        _update(config, {name: value for name, value in recipe.items() if name.startswith(_INHERITED)})
+        inherited = _INHERITED[2:] if "sampler.steps" in recipe else _INHERITED
+        _update(config, {name: value for name, value in recipe.items() if name.startswith(inherited)})
         config.steps = _FINE_TUNING_STEPS
         config.optimizer.warmup_steps = min(config.optimizer.warmup_steps, _FINE_TUNING_WARMUP)
+        if is_guided:
+            config.optimizer.learning_rate = _GUIDED_LEARNING_RATE
+    if is_guided and not config.last_stage:
+        config.last_stage = _LAST_STAGE
     if init is not None:
-        window = {"window": init.window or 0} if isinstance(init, Prior) else {}
+        window = {"window": init.window or 0} if isinstance(init, Prior) and model == PRIOR else {}
         _update(config, flatten({"network": init.architecture, **window}))
     inherited_network = config.network.to_dict()
     _update(config, dict(map(_split, overrides)))

@@ -13,11 +13,13 @@ from ml_collections import ConfigDict
 
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.compilation import tuned_jit
-from jointdiff_jax.training.config import VARNET
+from jointdiff_jax.prior.guide import STEP_SHAPES
+from jointdiff_jax.training.config import FAST, VARNET, model_of
 from jointdiff_jax.training.objective import add_noise, denoising_loss
 from jointdiff_jax.training.tasks.varnet import varnet_loss
 
 _SHORTEST_GLIDE = 100  # steps
+_GUIDE_PACE, _STEP_PARAMETER_PACE = 2.0, 7.5  # their learning rates over the network's
 Gradient = tuple[jax.Array, PyTree]  # the loss, and its gradient with respect to the weights
 
 
@@ -73,7 +75,13 @@ def make_optimizer(config: ConfigDict, bend: Bend | None = None) -> optax.Gradie
         )
     else:
         update = optax.adamw(learning_rate, weight_decay=options.weight_decay)
-    return optax.chain(optax.clip_by_global_norm(options.clip_norm), update)
+    paces = [optax.stateless(_with_quicker_guide)] if model_of(config) == FAST else []
+    return optax.chain(optax.clip_by_global_norm(options.clip_norm), update, *paces)
+
+
+def _with_quicker_guide(updates: PyTree, _: PyTree) -> PyTree:
+    paces = {name: _STEP_PARAMETER_PACE if name in STEP_SHAPES else _GUIDE_PACE for name in updates["guide"]}
+    return updates | {"guide": jax.tree.map(jnp.multiply, updates["guide"], paces)}
 
 
 def initial_state(network: PyTree, config: ConfigDict) -> TrainState:
@@ -96,16 +104,16 @@ def make_gradient(network: PyTree, config: ConfigDict) -> Callable[[TrainState, 
     def gradient(state: TrainState, batch: PyTree, part: ArrayLike) -> Gradient:
         key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.step)
 
-        def own(whole: PyTree) -> PyTree:
+        def its_part(whole: PyTree) -> PyTree:
             """Parts are interleaved, so that each has examples on every device."""
             return jax.tree.map(lambda x: jnp.asarray(x).reshape(-1, parts, *x.shape[1:])[:, part], whole)
 
         def loss_of(weights: PyTree) -> jax.Array:
             trained = with_weights(network, weights)
             if config.network.name == VARNET:
-                return varnet_loss(trained, own(batch)) / parts
+                return varnet_loss(trained, its_part(batch)) / parts
             # Noise is drawn for the whole batch, so it does not depend on the parts or the devices.
-            clean, noisy, sigma = own((batch.images, *add_noise(key, batch, config.noise)))
+            clean, noisy, sigma = its_part((batch.images, *add_noise(key, batch, config.noise)))
             return denoising_loss(trained, clean, noisy, sigma, config.noise.weighting) / parts
 
         return jax.value_and_grad(loss_of)(state.weights)
@@ -113,26 +121,33 @@ def make_gradient(network: PyTree, config: ConfigDict) -> Callable[[TrainState, 
     return gradient
 
 
+def make_update(config: ConfigDict, bend: Bend | None = None) -> Callable[[TrainState, PyTree], TrainState]:
+    """(state, gradient) -> state."""
+    optimizer = make_optimizer(config, bend)
+
+    def update(state: TrainState, gradient: PyTree) -> TrainState:
+        updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.weights)
+        weights = optax.apply_updates(state.weights, updates)
+        momentum = jnp.minimum(config.optimizer.ema, (1 + state.step) / (10 + state.step))
+        average = optax.incremental_update(weights, state.average, 1 - momentum)
+        return TrainState(state.step + 1, state.key, weights, average, optimizer_state)
+
+    return update
+
+
 def make_step(
     network: PyTree, config: ConfigDict, bend: Bend | None = None
 ) -> Callable[..., tuple[TrainState, jax.Array]]:
     """(state, batch) -> (state, loss). With accumulation, also pass the sum over all parts but the first."""
-    optimizer = make_optimizer(config, bend)
     # The loss that is reported stays a mean.
     factor = config.data.patch**2 * network.channels / 2 if config.get("noise", {}).get("summed") else 1
-    gradient_of = make_gradient(network, config)
+    gradient_of, update = make_gradient(network, config), make_update(config, bend)
 
     def step(
         state: TrainState, batch: PyTree, others: Gradient | None = None
     ) -> tuple[TrainState, jax.Array]:
-        loss, gradient = _add(gradient_of(state, batch, 0), others)
-        updates, optimizer_state = optimizer.update(
-            optax.tree.scale(factor, gradient), state.optimizer, state.weights
-        )
-        weights = optax.apply_updates(state.weights, updates)
-        momentum = jnp.minimum(config.optimizer.ema, (1 + state.step) / (10 + state.step))
-        average = optax.incremental_update(weights, state.average, 1 - momentum)
-        return TrainState(state.step + 1, state.key, weights, average, optimizer_state), loss
+        loss, gradient = added(gradient_of(state, batch, 0), others)
+        return update(state, optax.tree.scale(factor, gradient)), loss
 
     return step
 
@@ -144,7 +159,7 @@ def compile_step(
     gradient_of = make_gradient(network, config)
     finish = tuned_jit(make_step(network, config, bend), donate_argnums=0, out_shardings=replicated)
     accumulate = tuned_jit(
-        lambda total, *inputs: _add(gradient_of(*inputs), total), donate_argnums=0, out_shardings=replicated
+        lambda total, *inputs: added(gradient_of(*inputs), total), donate_argnums=0, out_shardings=replicated
     )
 
     def step(state: TrainState, batch: PyTree) -> tuple[TrainState, jax.Array]:
@@ -157,5 +172,5 @@ def compile_step(
     return step
 
 
-def _add(gradient: Gradient, total: Gradient | None) -> Gradient:
+def added(gradient: Gradient, total: Gradient | None) -> Gradient:
     return gradient if total is None else jax.tree.map(jnp.add, gradient, total)

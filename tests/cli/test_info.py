@@ -55,11 +55,15 @@ def test_a_result(tmp_path, info):
     assert recon(b.write_npy(tmp_path / "scan.npy", STACK), tmp_path / "out.h5") == 0
     facts = info(tmp_path / "out.h5")
     assert (facts["reconstruction"], facts["method"]) == ("3 x 32 x 24", "zero-filled")
-    assert facts["marked as poor"] == "no slice" and "poor_fit" not in facts
+    assert (facts["poor_fit"], facts["poor_fit_cause"]) == ("no slice", "none")
     with h5py.File(tmp_path / "out.h5", "r+") as file:
         file["poor_fit"][1:], file["poor_fit_cause"][1:], file["data_fit"][:] = True, b"lines", [0.5, 2, 3]
     facts = info(tmp_path / "out.h5")
-    assert (facts["marked as poor"], facts["data fit"]) == ("slices 1,2 (lines)", "0.5 to 3")
+    assert [facts[name] for name in ("poor_fit", "poor_fit_cause", "data_fit")] == [
+        "slices 1,2",
+        "lines (1,2)",
+        "0.5 to 3",
+    ]
 
 
 def test_a_prior_shows_its_card(tmp_path, info):

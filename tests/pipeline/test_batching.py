@@ -13,7 +13,7 @@ ON_TWO_DEVICES = """
 import sys, jax, numpy as np, jointdiff_jax
 from jointdiff_jax.pipeline.device import batches
 batches._gains_from_batches = lambda _: True  # as on a GPU
-assert jax.local_device_count() == 2 and batches.batching(3, 1) == (4, tuple(jax.devices()))
+assert jax.local_device_count() == 2 and batches.batching(3, 1)[:2] == (4, tuple(jax.devices()))
 np.save(sys.argv[2], jointdiff_jax.reconstruct(np.load(sys.argv[1]), steps=4, samples=2).image)
 """
 

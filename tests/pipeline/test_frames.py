@@ -9,7 +9,7 @@ from jointdiff_jax import DataFitWarning, InputError, open_scan, reconstruct, re
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.simulation import ring_of_coils
 from jointdiff_jax.pipeline.prepare import frames
-from jointdiff_jax.pipeline.prepare.inputs import from_arrays
+from jointdiff_jax.pipeline.prepare.inputs import Slice, from_arrays
 from jointdiff_jax.sampling.patterns import make_mask
 from jointdiff_jax.sampling.trajectories import golden_angle_radial
 from tests.io.builders import acquisitions, header_xml, write_cfl, write_ismrmrd
@@ -264,3 +264,12 @@ def test_a_series_needs_frames_and_the_method_fast():
     ):
         with pytest.raises(InputError, match=words):
             reconstruct(kspace, series=True, **options)
+
+
+def test_the_mean_over_time_has_no_ghost_of_a_steady_change():
+    """Whichever frames measured a line, and how many."""
+    full = random_complex((2, 16, 16)).astype(np.complex64)
+    masks = [regular_lines(16, 2, 4), *(np.roll(regular_lines(16, 2), n) for n in (1, 2, 3))]
+    series = [Slice(full * mask * (1 + 0.2 * n)) for n, mask in enumerate(masks)]
+    mean, _ = frames.self_reference(series.__getitem__, range(4))
+    assert relative_error(mean.kspace, 1.3 * full) < 0.003

@@ -45,7 +45,11 @@ def test_spokes_in_the_wrong_order_are_marked_and_sound_ones_are_not():
     trajectory = golden_angle_radial(16, SHAPE)
     samples = direct_dft(coil_images(KSPACE), trajectory)
     with pytest.warns(DataFitWarning, match="slice 1: the model does not explain"):
-        reconstruct(np.stack([samples, np.roll(samples[:, ::-1], 3, 1)]), trajectory=trajectory, matrix=SHAPE)
+        reconstruct(
+            np.stack([samples, samples[:, np.random.default_rng(0).permutation(16)]]),
+            trajectory=trajectory,
+            matrix=SHAPE,
+        )
 
 
 @pytest.mark.parametrize("method", ["zero-filled", "fast"])

@@ -96,7 +96,7 @@ def test_the_gradient_in_a_prior_is_its_finite_difference_and_an_empty_slice_add
         images = jax.vmap(jd.solve, (None, 0, None))(KEY, problem, lambda *noisy: gain * shrink(*noisy)).image
         return ((images - rss_image(kspace)) ** 2).sum()
 
-    assert float(loss(0.8)[1]) == pytest.approx(float(loss(0.81)[0] - loss(0.79)[0]) / 0.02, rel=0.1)
+    assert float(loss(0.8)[1]) == pytest.approx(float(loss(0.81)[0] - loss(0.79)[0]) / 0.02, rel=0.03)
 
 
 def test_the_steps_follow_the_prior_that_solve_is_given():

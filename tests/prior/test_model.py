@@ -75,7 +75,7 @@ def test_the_bundled_prior_denoises_at_any_scale_and_in_batches():
     noisy = (clean + 0.03 * random_complex(clean.shape)).astype(np.complex64) * scales[:, None, None]
     found = np.abs(jax.jit(load_prior().__call__)(noisy, 0.03 * scales)) / scales[:, None, None]
     for image in found:
-        assert_above(psnr(image, clean), 0)
+        assert_above(psnr(image, clean), 34.1)
 
 
 def test_a_sampler_meets_the_network_at_its_own_scale():

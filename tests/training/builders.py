@@ -26,6 +26,7 @@ TINY = [
     "optimizer.decay_fraction=0.5",
     "optimizer.weight_decay=0",
     "report.validation_examples=4",
+    "report.scans=0",
 ]
 TINY_COMPACT = {"name": "compact", "widths": [4, 8]}
 TINY_NCSNPP = {"name": "ncsnpp", "widths": [4, 8], "blocks": 1}

@@ -88,7 +88,7 @@ def write_slices(file: h5py.File, places: Sequence[int], arrays: Mapping[str, np
 def describe_result(path: Path) -> dict[str, Any] | None:
     """A result's `request`, `settings`, `jointdiff_version`, `shapes` and `values`; None for any other file.
 
-    The values are those of the datasets that have one for each slice.
+    The values are those of the datasets that have only a few for each slice.
     """
     try:
         file = h5py.File(path, "r")
@@ -107,5 +107,5 @@ def describe_result(path: Path) -> dict[str, Any] | None:
             "settings": json.loads(file.attrs["settings"]),
             "jointdiff_version": file.attrs["jointdiff_version"],
             "shapes": {name: item.shape for name, item in datasets.items() if item.ndim > 2},
-            "values": {name: item[()] for name, item in datasets.items() if item.ndim == 1},
+            "values": {name: item[()] for name, item in datasets.items() if item.ndim <= 2},
         }

@@ -14,6 +14,7 @@ _REFERENCE_SIDE = 32
 # A relative standard error of the mean over time. Lines that are measured once, or in step with the change,
 # show none, so a smaller one proves nothing.
 _NO_CHANGE_SEEN = 0.03
+_LEAST_SPREAD = 0.03  # of the repeats in time, as a share of the series, for their slope to count
 _BRIGHT_ENOUGH = 0.25  # of the brightest frame, for a frame to lead
 
 
@@ -58,25 +59,28 @@ def self_reference(
     """The first frame from `lead` on whose centre can serve as a reference, or else the mean over time.
 
     Each line of that mean comes from other frames, so whatever changes leaves ghosts in it. Tapered weights
-    cancel those of a slow change.
+    cancel those of a slow change, and a straight line through each sample's repeats takes it to mid-time.
     """
     total: np.ndarray = np.zeros(())
-    weights = squared_weights = power = visits = total
+    weights = squared_weights = power = visits = times = squared_times = timed = total
     for number in [*range(lead, len(places)), *range(lead)]:
         frame = read(places[number])
         if (calibration := _centre(frame.kspace)) is not None:
             return frame, SelfReference(calibration, may_mismatch=False)
-        weight, kspace = np.sin(np.pi * (number + 0.5) / len(places)) ** 2, frame.kspace.astype(complex)
-        mask = np.asarray(kspace.any(0))
+        time, kspace = (number + 0.5) / len(places) - 0.5, frame.kspace.astype(complex)
+        weight, mask = np.cos(np.pi * time) ** 2, np.asarray(kspace.any(0))
         total, power = total + weight * kspace, power + weight * np.abs(kspace) ** 2
         weights, squared_weights = weights + weight * mask, squared_weights + weight**2 * mask
-        visits = visits + mask
+        times, squared_times = times + weight * time * mask, squared_times + weight * time**2 * mask
+        visits, timed = visits + mask, timed + weight * time * kspace
     weights = np.maximum(weights, 1e-30)
     mean, centre = total / weights, central_block(mask.shape, (_REFERENCE_SIDE // 2,) * 2)
     variance = np.maximum(power / weights - np.abs(mean) ** 2, 0) * squared_weights / weights**2
     error = np.sqrt(variance[..., *centre].sum() / (np.sum(np.abs(mean[..., *centre]) ** 2) or 1))
     unrepeated = np.count_nonzero(visits[centre] == 1) / (np.count_nonzero(visits[centre]) or 1)
     shows_change = error > _NO_CHANGE_SEEN and not unrepeated
+    times = times / weights
+    mean -= times * (timed / weights - times * mean) / (squared_times / weights - times**2 + _LEAST_SPREAD**2)
     return Slice(mean.astype(np.complex64)), SelfReference(_centre(mean), error, unrepeated, not shows_change)
 
 

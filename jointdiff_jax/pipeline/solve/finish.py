@@ -1,6 +1,7 @@
 """The last stage of a run: from the sampler's state to each frame's image, phase, coils and verdict."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,13 @@ from jointdiff_jax.samplers.series import frame_of, over_frames
 from jointdiff_jax.samplers.tv import sample_tv
 
 
+class Outcome(NamedTuple):
+    solution: Solution
+    sample: Sample
+    carry: Carry
+    coil_images: jax.Array  # (frame, coil, row, column), in the units of the input, with the echo centred
+
+
 def _has_reference(frame: Frame) -> jax.Array:
     return jnp.asarray(frame.filled is not None and (frame.filled[0] > frame.encoding.weights).any())
 
@@ -34,6 +42,11 @@ def _second_opinion(image: jax.Array, setup: Setup, run: Run, window: Window) ->
 
 
 def finish(setup: Setup, run: Run, window: Window, controls: Controls) -> tuple[Solution, Sample, Carry]:
+    """Without the coil images, which only a loss needs."""
+    return outcome_of(setup, run, window, controls)[:3]
+
+
+def outcome_of(setup: Setup, run: Run, window: Window, controls: Controls) -> Outcome:
     method, sampler, shape = METHODS[setup.method], sampler_for(setup, window), window.frames.encoding.shape
     seen = jax.vmap(lambda encoding: encoding.mask)(window.frames.encoding).any(0)
     # Off the grid, the room around the matrix is dropped, with its share of the FFT's norm.
@@ -67,16 +80,19 @@ def finish(setup: Setup, run: Run, window: Window, controls: Controls) -> tuple[
             echo_offset=jnp.asarray(frame.echo_offset),
             gradient_delays=jnp.asarray(frame.gradient_delays),
         )
-        return solution, spectrum, jnp.sqrt(jax.lax.stop_gradient(completed.floor) / len(coil_images))
+        unknown_noise = jnp.sqrt(jax.lax.stop_gradient(completed.floor) / len(coil_images))
+        return solution, spectrum, unknown_noise, coil_images * unit
 
     estimates = sampler.estimate(run.state, run.virtual, controls.settings)
     estimates = estimates if window.is_series else jax.tree.map(lambda leaf: leaf[None], estimates)
-    solution, spectra, unknown_noise = over_frames(conclude, estimates, run.physical, window.frames, units)
+    solution, spectra, unknown_noise, coil_images = over_frames(
+        conclude, estimates, run.physical, window.frames, units
+    )
     solution, carry = _across_frames(solution, spectra, run, window)
     forecast = sampler.forecast(run.state, run.virtual)[kept] if sampler.forecast else jnp.zeros(setup.matrix)
     units = (units * (solution.noise_level > 0))[:, None, None]
     sample = Sample(solution.image, solution.phase, unknown_noise[:, None, None] * units, forecast * units)
-    return solution, sample, carry
+    return Outcome(solution, sample, carry, coil_images)
 
 
 def _across_frames(

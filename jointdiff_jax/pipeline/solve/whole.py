@@ -7,20 +7,22 @@ import numpy as np
 from jointdiff_jax.compilation import single_precision
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.pipeline.options import Network, Options
-from jointdiff_jax.pipeline.problem import Carry, Problem, Solution, Window
+from jointdiff_jax.pipeline.problem import Carry, Problem, Setup, Solution, Window
 from jointdiff_jax.pipeline.solve.error_bar import WEIGHTS, Sample, pool
-from jointdiff_jax.pipeline.solve.finish import finish
+from jointdiff_jax.pipeline.solve.finish import Outcome, outcome_of
 from jointdiff_jax.pipeline.solve.stages import Controls, begin, take_steps
+from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.samplers.fast import guide_of
 from jointdiff_jax.samplers.series import frame_of
 from jointdiff_jax.varnet.network import VarNet
 
 
 def error_bar_weights(options: Options, network: Network) -> tuple[float, ...] | None:
-    return WEIGHTS[bool(guide_of(network))] if options.abilities.has_error_bar else None
+    fitted = network.error_bar_weights if isinstance(network, Prior) else None
+    return fitted or WEIGHTS[bool(guide_of(network))] if options.abilities.has_error_bar else None
 
 
-def _check(problem: Problem, prior: Network) -> None:
+def check_arguments(problem: Problem, prior: Network) -> None:
     method = problem.options.abilities
     if np.ndim(problem.window.lead):
         raise InputError(
@@ -34,6 +36,12 @@ def _check(problem: Problem, prior: Network) -> None:
         raise InputError(
             f"For the method {problem.options.method}, the last argument of `solve` is {wanted}."
         )
+
+
+def run_once(setup: Setup, window: Window, controls: Controls, most_steps: int | None = None) -> Outcome:
+    """The three stages in turn. For `most_steps`, see `advance`."""
+    run = take_steps(setup, begin(setup, None, window, controls), window, controls, most_steps)
+    return outcome_of(setup, run, window, controls)
 
 
 @single_precision
@@ -50,15 +58,13 @@ def solve(key: jax.Array, problem: Problem, prior: Network) -> Solution:
         prior: a `Prior` or any function (image, sigma) -> denoised image; for the method varnet a `VarNet`;
             for tv and zero-filled, None will do.
     """
-    _check(problem, prior)
+    check_arguments(problem, prior)
     setup, options = problem.setup, problem.options
     settings = options.settings_for(prior, problem.step_factor)
 
     def solve_window(window: Window) -> tuple[Solution, Carry]:
         def one_run(sample: jax.Array | int) -> tuple[Solution, Sample, Carry]:
-            controls = Controls(key, sample, prior, settings, 0, settings.steps)
-            run = take_steps(setup, begin(setup, None, window, controls), window, controls)
-            return finish(setup, run, window, controls)
+            return run_once(setup, window, Controls(key, sample, prior, settings, 0, settings.steps))[:3]
 
         if options.samples == 1:
             return one_run(0)[::2]

@@ -21,6 +21,7 @@ class RunFolder:
         self.images = path / "images"
         self.checkpoints = path / "checkpoints"
         self.result = path / ("varnet.safetensors" if for_varnet else "prior.npz")
+        self.last_stage = path / "last_stage"
         self.metrics = path / "metrics.csv"
         self.loss_picture = path / "loss.png"
         self.denoising_picture = path / "denoising.png"
@@ -36,7 +37,7 @@ class RunFolder:
         """Create or take over the folder, unless that could destroy something."""
         results = (self.result, self.metrics, self.loss_picture, self.denoising_picture)
         if not self.is_run():
-            for path in (*results, self.recipe, self.images, self.checkpoints):
+            for path in (*results, self.recipe, self.images, self.checkpoints, self.last_stage):
                 if path.exists():
                     raise InputError(f"{path} exists and is not from a training run. Choose another -o.")
         elif self.result.exists() and not any(self.checkpoints.glob("[0-9]*")):

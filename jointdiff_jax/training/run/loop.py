@@ -18,6 +18,7 @@ from ml_collections import ConfigDict
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.prior.model import Prior
+from jointdiff_jax.training.config import FAST, model_of
 from jointdiff_jax.training.data.batches import prefetched
 from jointdiff_jax.training.run.checkpoints import Checkpoints
 from jointdiff_jax.training.run.folder import RunFolder
@@ -25,6 +26,7 @@ from jointdiff_jax.training.run.parallel import Layout, any_process, to_host
 from jointdiff_jax.training.run.pictures import draw_losses
 from jointdiff_jax.training.run.progress import Progress
 from jointdiff_jax.training.run.provenance import model_card, plain_recipe, weights_digest
+from jointdiff_jax.training.sampler_step import compile_sampler_step
 from jointdiff_jax.training.step import Bend, compile_step, initial_state, learning_rate_at, with_weights
 from jointdiff_jax.training.tasks.task import Task
 from jointdiff_jax.varnet.network import VarNet
@@ -67,7 +69,7 @@ class Trainer:
         self._config, self._task, self._init = config, task, init
         self._folder, self._checkpoints = folder, checkpoints
         self._is_first = jax.process_index() == 0
-        self._layout = Layout()
+        self._layout = Layout(config)
         fixed = nnx.to_pure_dict(nnx.state(network, nnx.Not(nnx.Param)))
         arrays = self._layout.replicate({"state": initial_state(network, config), "fixed": fixed})
         rows, self._bent = [], None
@@ -85,7 +87,8 @@ class Trainer:
             self._write_results()  # a kill may have come between a checkpoint and its prior
         else:
             self._report()
-        step = compile_step(self._network, config, self._layout.replicated, self._bent)
+        compiler = compile_sampler_step if model_of(config) == FAST else compile_step
+        step = compiler(self._network, config, self._layout.replicated, self._bent)
         steps = range(progress.step, config.steps)
         local_batch = functools.partial(
             self._task.local_batch, examples=self._layout.local_examples(config.batch_size)
@@ -132,7 +135,7 @@ class Trainer:
         return with_weights(self._network, jax.device_put(to_host(self._state.average)))
 
     def _report(self) -> None:
-        validates = self._is_first and len(self._task.split.validation)
+        validates = self._is_first and len(self._task.source.split.validation)
         loss = self._task.validation_loss(self._averaged_network()) if validates else None
         self.progress.add_row(loss)
         if self._is_first:
@@ -146,7 +149,7 @@ class Trainer:
         record = {
             "recipe": plain_recipe(self._config),
             "init": weights_digest(self._init),
-            "images": self._task.digest,
+            "images": self._task.source.digest,
             "bend": self._bent,
             "metrics": self.progress.rows,
         }
@@ -157,7 +160,7 @@ class Trainer:
         if not self._is_first:
             return
         rows, task = self.progress.rows, self._task
-        card = model_card(self._config, task.split, self._init, rows[-1]) | {"seen": task.seen}
+        card = model_card(self._config, task.source.split, self._init, rows[-1]) | {"seen": task.source.seen}
         task.write_result(self._averaged_network(), card, self._folder)
         self._folder.write_metrics(rows)
         draw_losses(rows, self._folder.loss_picture)

@@ -8,10 +8,12 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from ml_collections import ConfigDict
 
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.launch import local_gpus, process_share
+from jointdiff_jax.launch import has_chosen_cpu_devices, local_gpus, process_share
+from jointdiff_jax.training.config import FAST, model_of
 
 _LOOPBACK = ("localhost:", "127.", "[::1]:")
 _MEETING_SECONDS = 5
@@ -77,11 +79,23 @@ def to_host(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda array: np.array(array.addressable_data(0)), tree)
 
 
+def devices_for(config: ConfigDict) -> list[jax.Device]:
+    """All, but for the devices that the command makes of a CPU's cores.
+
+    Of those, the sampler takes as many as share a batch evenly. A network alone uses all cores from one.
+    """
+    devices = sorted(jax.devices(), key=lambda device: device.process_index)
+    if jax.default_backend() != "cpu" or jax.process_count() > 1 or has_chosen_cpu_devices():
+        return devices
+    size = config.batch_size // config.compute.accumulation if model_of(config) == FAST else 1
+    return devices[: max(count for count in range(1, len(devices) + 1) if size % count == 0)]
+
+
 class Layout:
     """Where arrays live on the devices of all processes."""
 
-    def __init__(self) -> None:
-        mesh = Mesh(np.array(sorted(jax.devices(), key=lambda device: device.process_index)), ("batch",))
+    def __init__(self, config: ConfigDict) -> None:
+        mesh = Mesh(np.array(devices_for(config)), ("batch",))
         self.replicated = NamedSharding(mesh, PartitionSpec())
         self.divided = NamedSharding(mesh, PartitionSpec("batch"))
 

@@ -43,6 +43,10 @@ def check_same_recipe(
     # A field that is newer than the run had, in effect, its default.
     before = flatten(plain_recipe(default_config())) | flatten(record["recipe"])
     now = flatten(plain_recipe(config))
+    if ("sampler.steps" in before) != ("sampler.steps" in now):
+        raise InputError(
+            f"{folder} holds a run of another --model. Repeat its command, or choose another -o."
+        )
     changes = [
         f"{name} was {before[name]!r} and is now {now[name]!r}"
         for name in before

@@ -6,17 +6,13 @@ from typing import Any, Protocol
 from flax import nnx
 
 from jointdiff_jax.aliases import PyTree
-from jointdiff_jax.training.data.split import Split
 from jointdiff_jax.training.run.folder import RunFolder
+from jointdiff_jax.training.scans.sources import Source
 
 
 class Task(Protocol):
-    split: Split
-    digest: str  # of the data: a resumed run must see the same
-    seen: str  # fingerprints of the images
-
-    def describe(self) -> str:
-        """The data, for the user."""
+    @property
+    def source(self) -> Source: ...
 
     def local_batch(self, step: int, examples: Sequence[int]) -> PyTree:
         """On the host: these examples of a step's batch, stacked."""

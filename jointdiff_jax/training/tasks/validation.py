@@ -11,6 +11,7 @@ from jointdiff_jax.prior.model import Network
 from jointdiff_jax.training.data.batches import augment, cut_batch
 from jointdiff_jax.training.data.image_cache import ImageCache
 from jointdiff_jax.training.objective import add_noise, weighted_error
+from jointdiff_jax.training.run.parallel import devices_for
 
 SIGMAS = (0.01, 0.03, 0.1, 0.3, 1.0)
 
@@ -39,7 +40,7 @@ class Validation:
         self._weighting = config.noise.weighting
         examples = range(config.report.validation_examples)
         # No more at once than one device trains on, so that validation cannot run out of memory.
-        self._chunk = max(config.batch_size // (config.compute.accumulation * jax.device_count()), 1)
+        self._chunk = max(config.batch_size // (config.compute.accumulation * len(devices_for(config))), 1)
         self._batch = jax.device_get(
             augment(
                 cut_batch(cache, pool, config.data, seed=0, step=0, examples=examples), config.data, channels

@@ -3,13 +3,13 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+from jointdiff_jax.training.steps import unrolled
+from jointdiff_jax.training.steps.scans import Kind, simulate
 
 from jointdiff_jax import load_prior
 from jointdiff_jax.evaluation.simulation import sample_head
 from jointdiff_jax.physics.masks import missing_neighbours
 from jointdiff_jax.training.config import default_config
-from jointdiff_jax.training.steps import unrolled
-from jointdiff_jax.training.steps.scans import Kind, simulate
 
 
 def scan_of(kind, seed):

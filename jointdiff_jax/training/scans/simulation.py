@@ -8,10 +8,9 @@ from ml_collections import ConfigDict
 
 from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.io.arrays.domain import to_kspace
-from jointdiff_jax.physics.fourier import offsets_from_centre
-from jointdiff_jax.sampling.patterns import make_mask
 from jointdiff_jax.training.data.augmentation import scan_like
 from jointdiff_jax.training.data.patches import crop, draw_augmentation, log_uniform
+from jointdiff_jax.training.scans.masks import random_mask
 
 _RIM = 4  # cut off after resampling
 _WIRE_PIECES = 12
@@ -24,13 +23,13 @@ class Kind(NamedTuple):
 
     shape: tuple[int, int]
     coils: int
-    pattern: str  # "columns", "rows", "points", or "separate": regular columns and a reference scan
+    layout: str  # of the mask: "columns", "rows", "points", or "separate" for columns and a reference scan
     margins: tuple[float, float] = (0.0, 0.0)
 
 
-class SimulatedScan(NamedTuple):
-    kspace: np.ndarray  # (coil, row, column), fully sampled
-    mask: np.ndarray  # (row, column)
+class TrainingScan(NamedTuple):
+    kspace: np.ndarray  # (coil, row, column): all that is known
+    mask: np.ndarray  # (row, column): what the sampler may see
     calibration: np.ndarray | None
     lesions: np.ndarray  # (row, column), from 0 to 1
 
@@ -161,33 +160,6 @@ def _coils(
     return coils * (shading / strength * np.exp(1j * phase))
 
 
-def _lines(size: int, rng: np.random.Generator) -> np.ndarray:
-    offsets = np.arange(size) - size // 2
-    centre = np.abs(offsets + 0.5) < max(round(size * log_uniform(rng, 0.035, 0.15)), 4) / 2
-    if rng.random() < 0.35:
-        kept = centre | (np.abs(offsets + 0.5) < 5) | (offsets % rng.choice([2, 3, 3, 4, 4, 4, 5]) == 0)
-    else:
-        odds = ~centre * np.exp(-np.abs(offsets) / size * rng.choice([0, 0, 3, 5]))
-        count = max(round(size / rng.choice([2.5, 3, 4, 4, 4, 4, 6, 8])) - centre.sum(), size // 16)
-        kept = centre.copy()
-        kept[rng.choice(size, count, replace=False, p=odds / odds.sum())] = True
-    if rng.random() < 0.12:  # partial Fourier
-        kept &= rng.choice([-1, 1]) * offsets < size * rng.uniform(0.15, 0.38)
-    return kept
-
-
-def _points(shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
-    rows, columns = offsets_from_centre(shape)
-    choice, seed = rng.random(), int(rng.integers(2**31))
-    if choice < 0.4:
-        return make_mask(f"radial{rng.uniform(4, 11):.1f}", shape)
-    if choice < 0.8:
-        return make_mask(f"gaussian{rng.uniform(2.5, 8):.1f}_acl{rng.integers(4, 15)}", shape, seed=seed)
-    centre = np.maximum(np.abs(rows), np.abs(columns)) < rng.integers(5, 11)
-    lattice = (rows % 2 == 0) & ((columns + rows // 2 * rng.integers(2)) % rng.integers(2, 4) == 0)
-    return centre | (lattice if choice < 0.9 else rng.random(shape) < 1 / rng.uniform(3, 8))
-
-
 def _folded(canvas: np.ndarray, view: tuple[int, int]) -> np.ndarray:
     folded = np.zeros((*canvas.shape[:-2], *view), canvas.dtype)
     rows, columns = ((np.arange(n) - (n - m) // 2) % m for n, m in zip(canvas.shape[-2:], view, strict=True))
@@ -199,7 +171,7 @@ def _white(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
     return rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
 
 
-def simulate(image: np.ndarray, kind: Kind, data: ConfigDict, rng: np.random.Generator) -> SimulatedScan:
+def simulate(image: np.ndarray, kind: Kind, data: ConfigDict, rng: np.random.Generator) -> TrainingScan:
     """A scan of part of a magnitude image (row, column) in [0, 1]."""
     view = kind.shape
     folds = rng.random() < 0.6  # or else the anatomy is cut off at the edge
@@ -220,14 +192,11 @@ def simulate(image: np.ndarray, kind: Kind, data: ConfigDict, rng: np.random.Gen
         return to_kspace(images).astype(np.complex64)
 
     calibration = None
-    if kind.pattern == "points":
-        mask = _points(view, rng)
-    elif kind.pattern == "separate":
+    if kind.layout == "separate":
         mask = np.broadcast_to((np.arange(view[1]) - view[1] // 2) % rng.choice([2, 3, 3, 4]) == 0, view)
         other = coil_images * (np.abs(anatomy) / bright + 0.05) ** rng.uniform(-0.7, 0.5)
         lines = int(rng.integers(8, 17))
         calibration = scanned(other)[..., view[1] // 2 - lines : view[1] // 2 + lines]
     else:
-        lines_kept = _lines(view[1], rng) if kind.pattern == "columns" else _lines(view[0], rng)[:, None]
-        mask = np.broadcast_to(lines_kept, view)
-    return SimulatedScan(scanned(coil_images), mask, calibration, _folded(lesions.astype(np.float32), view))
+        mask = random_mask("", view, kind.layout, rng)
+    return TrainingScan(scanned(coil_images), mask, calibration, _folded(lesions.astype(np.float32), view))
