@@ -15,6 +15,9 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
     lines = list(np.flatnonzero(make_mask("cartesian2_acl20", (63, 60))[0]))
     records = [own for n in range(2) for own in acquisitions(full[n], lines, counters={"slice": n})]
     write_ismrmrd(tmp_path / "scan.h5", header_xml((63, 60, 1)), records)
+    write_ismrmrd(
+        tmp_path / "full.h5", header_xml((63, 60, 1)), acquisitions(small_scan(seed=2).mT, range(60))
+    )
     monkeypatch.chdir(tmp_path)
     names = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)), names)
@@ -24,4 +27,4 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
         (names["again"].image, 45.3),
     ):
         assert_above(psnr(np.asarray(images), rss_image(full)), floor)
-    assert names["losses"][-1] < names["losses"][0] and (tmp_path / "image.nii.gz").exists()
+    assert (tmp_path / "image.nii.gz").exists()

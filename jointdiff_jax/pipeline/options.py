@@ -15,12 +15,14 @@ from jointdiff_jax.pipeline.methods import METHODS, Method, MethodSettings, reso
 from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.prior.schedule import Denoiser
-from jointdiff_jax.samplers.fast import FastSettings, default_steps
+from jointdiff_jax.samplers.fast import FastSettings, default_steps, guide_of
 from jointdiff_jax.varnet.file import load_varnet
 from jointdiff_jax.varnet.network import VarNet
 
 Network = Denoiser | VarNet | None
 SAMPLING_TEMPERATURE = 0.7
+# Where the centre has gaps, a prior without a guide needs more noise to take the coils' errors for noise.
+_PLAIN_SIGMA_END = 0.013
 LEAST = {"seed": 0, "samples": 1, "virtual_coils": 1}
 
 
@@ -121,6 +123,7 @@ class Options:
             exact = chosen.get("steps") if self.steps is None else self.steps
             implied |= {"steps": default_steps(network)} if exact is None else {"most_steps": exact}
             implied |= {"temperature": SAMPLING_TEMPERATURE} if self.samples > 1 else {}
+            implied |= {"sigma_end": _PLAIN_SIGMA_END} if step_factor > 1 and not guide_of(network) else {}
         settings = resolve_settings(
             self.method, steps=self.steps, preset=self.preset, settings=implied | chosen
         )

@@ -60,6 +60,7 @@ class CompactNet(nnx.Module):
     """
 
     channels = 2
+    avoids_convolutions = False  # inside a loop, a CPU is slow to find their gradients
 
     def __init__(
         self,
@@ -91,9 +92,13 @@ class CompactNet(nnx.Module):
     ) -> tuple[jax.Array, jax.Array]:
         """Denoise given maps (batch, row, column, INPUT_MAPS), and also give the next hidden state."""
         context = guide["context"][0] + conditioning @ guide["context"][1:]
-        # As a product with _to_depth(maps), XLA would fuse this with their making into a slow loop.
-        kernel, layout = jnp.reshape(guide["hints"], (2, 2, INPUT_MAPS, -1)), ("NHWC", "HWIO", "NHWC")
-        extra_features = jax.lax.conv_general_dilated(maps, kernel, (2, 2), "VALID", dimension_numbers=layout)
+        if self.avoids_convolutions:
+            extra_features = pointwise(_to_depth(maps), jnp.asarray(guide["hints"]))
+        else:  # XLA would fuse that product with the making of the maps into a slow loop
+            kernel, layout = jnp.reshape(guide["hints"], (2, 2, INPUT_MAPS, -1)), ("NHWC", "HWIO", "NHWC")
+            extra_features = jax.lax.conv_general_dilated(
+                maps, kernel, (2, 2), "VALID", dimension_numbers=layout
+            )
         denoised, features = self._run(images, sigma, extra_features, context)
         return denoised, _to_space(jnp.tanh(pointwise(features, jnp.asarray(guide["notes"]))))
 

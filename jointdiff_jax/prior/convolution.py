@@ -81,7 +81,9 @@ def _with_convolution(network: Network, convolution: Callable[..., jax.Array]) -
 
 def with_quick_gradients(network: Network) -> Network:
     """A copy, for a long run, in which small 3 x 3 layers go by tiles too."""
-    return _with_convolution(network, _in_training)
+    copy: Any = _with_convolution(network, _in_training)
+    copy.avoids_convolutions = True
+    return copy
 
 
 def without_tiles(network: Network) -> Network:

@@ -1,6 +1,6 @@
 """The numbers of a step of `fast`, as a small learnt function of how the run stands.
 
-scripts/prior/learn_steps.py makes the weights: a prior's guide, and plain_steps.npz for other priors.
+`jointdiff train --model fast` makes the weights: a prior's guide, and plain_steps.npz for other priors.
 """
 
 import functools

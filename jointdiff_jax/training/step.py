@@ -75,13 +75,21 @@ def make_optimizer(config: ConfigDict, bend: Bend | None = None) -> optax.Gradie
         )
     else:
         update = optax.adamw(learning_rate, weight_decay=options.weight_decay)
-    paces = [optax.stateless(_with_quicker_guide)] if model_of(config) == FAST else []
+    paces = (
+        [optax.stateless(functools.partial(_paced, config.sampler.steps_only))]
+        if model_of(config) == FAST
+        else []
+    )
     return optax.chain(optax.clip_by_global_norm(options.clip_norm), update, *paces)
 
 
-def _with_quicker_guide(updates: PyTree, _: PyTree) -> PyTree:
-    paces = {name: _STEP_PARAMETER_PACE if name in STEP_SHAPES else _GUIDE_PACE for name in updates["guide"]}
-    return updates | {"guide": jax.tree.map(jnp.multiply, updates["guide"], paces)}
+def _paced(steps_only: bool, updates: PyTree, _: PyTree) -> PyTree:
+    pace = float(not steps_only)
+    paces = {
+        name: _STEP_PARAMETER_PACE if name in STEP_SHAPES else pace * _GUIDE_PACE for name in updates["guide"]
+    }
+    guide = jax.tree.map(jnp.multiply, updates["guide"], paces)
+    return {"network": optax.tree.scale(pace, updates["network"]), "guide": guide}
 
 
 def initial_state(network: PyTree, config: ConfigDict) -> TrainState:

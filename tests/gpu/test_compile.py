@@ -15,15 +15,19 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import jointdiff_jax as jd
 from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
 from jointdiff_jax.pipeline.device import programs
-from jointdiff_jax.pipeline.device.batches import Batching, bytes_per_frame
+from jointdiff_jax.pipeline.device.batches import Batching, bytes_per_frame, stacked
 from jointdiff_jax.pipeline.solve.stages import Controls
 from jointdiff_jax.prior.guide import CONDITIONING, INPUT_MAPS
 from jointdiff_jax.prior.model import build_network
 from jointdiff_jax.sampling.patterns import make_mask
 from jointdiff_jax.sampling.trajectories import golden_angle_radial
-from jointdiff_jax.training.config import default_config
+from jointdiff_jax.training.config import default_config, fast_config
 from jointdiff_jax.training.objective import Batch
+from jointdiff_jax.training.sampler_step import make_gradients
+from jointdiff_jax.training.scans.examples import Schedule, example_of
+from jointdiff_jax.training.scans.simulation import Kind, simulate
 from jointdiff_jax.training.step import initial_state, make_step
+from jointdiff_jax.training.tasks.sampler import GuidedNetwork
 from tests.pipeline.scans import SCANS, arguments_of
 from tests.reference import random_complex
 
@@ -75,7 +79,7 @@ def devices_of(card, count=1):
 
 def compiled(function, card, shared, batched, size, count=1):
     """`function(shared, batched)`, with `size` in place of the length of each leading axis of `batched`."""
-    mesh = Mesh(np.array(devices_of(card, count)), ("slice",))
+    mesh = Mesh(np.array(devices_of(card, count)), ("batch",))
 
     def described(tree, *axes):
         sharding = NamedSharding(mesh, PartitionSpec(*axes))
@@ -87,7 +91,7 @@ def compiled(function, card, shared, batched, size, count=1):
             kinds,
         )
 
-    return jax.jit(function).lower(described(shared), described(batched, "slice")).compile(NO_TUNING)
+    return jax.jit(function).lower(described(shared), described(batched, "batch")).compile(NO_TUNING)
 
 
 def compiled_solve(card, problem, network, size):
@@ -215,6 +219,21 @@ def test_the_training_step_on_four_gpus(card):
     batch = Batch(np.zeros((1, 64, 64, 2), np.float32), np.zeros(1, bool))
     program = compiled(make_step(network, config), card, initial_state(network, config), batch, 16, count=4)
     assert "all-reduce" in program.as_text()
+
+
+def test_the_step_through_the_sampler_is_batched_and_folded_on_four_gpus():
+    config, prior, rng = fast_config(), jd.load_prior(), np.random.default_rng(0)
+    config.batch_size, kind = 8, Kind((64, 96), 4, "columns")
+    network = GuidedNetwork(prior.network, prior.guide)
+    example = example_of(simulate(sample_head(), kind, config.data, rng), kind, rng)
+    batch = stacked([(example, Schedule(np.int32(8), np.float32(0)))])
+    gradient = make_gradients(network, config, Mesh(np.array(devices_of("A100", 4)), ("batch",)))[0]
+    weights = initial_state(network, config).weights
+    text = compiled(
+        lambda weights, batch: gradient(weights, *batch, 0), "A100", weights, batch, 8, 4
+    ).as_text()
+    assert "all-reduce" in text and "all-gather" not in text and "by_tiles" not in text
+    assert 10 < text.count('custom_call_target="__cudnn$convBackwardFilter') < 30  # those of one step
 
 
 def test_the_gradient_through_solve():

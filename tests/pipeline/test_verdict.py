@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from jointdiff_jax.pipeline.methods import METHODS
+from jointdiff_jax.pipeline.solve.statistics import _line_phase
 from jointdiff_jax.pipeline.verdict import STATISTICS, Case, cause_names, judge
 
 # Mostly what real scans gave: whether on the grid, unexplained, data_fit, ring_residual, and the right cause.
@@ -25,3 +26,12 @@ def test_the_bounds_part_sound_scans_from_flawed_ones(name):
     found = dict(zip(("unexplained", "data_fit", "ring_residual"), values, strict=True))
     case = Case(METHODS["fast"], dict.fromkeys(STATISTICS, 0.0) | found, np.False_, np.False_, is_cartesian)
     assert cause_names(judge(case)) == cause
+
+
+@pytest.mark.parametrize(("samples", "least", "most"), [(1, 0, 0.005), (12, 0.05, 0.1)])
+def test_a_turned_line_counts_but_a_stray_sample_does_not(samples, least, most):
+    mask = np.zeros((12, 12), bool)
+    mask[:9], mask[10, :samples] = True, True
+    model = np.ones((8, 12, 12), np.complex64) * mask
+    kspace = model * np.exp(0.3j * (np.arange(12) == 10))[:, None]
+    assert least <= float(_line_phase(kspace, kspace - model)) < most

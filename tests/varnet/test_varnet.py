@@ -111,6 +111,7 @@ def test_it_trains_resumes_and_is_caught_on_its_own_training_scans(tmp_path, cap
         "optimizer.decay_fraction=0",
         "data.patterns=cartesian2_acl20",
         "data.validation_subjects=2.h5",
+        "report.scans=1",
     ]
     words = [
         "train",

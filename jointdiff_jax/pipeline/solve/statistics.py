@@ -16,6 +16,7 @@ from jointdiff_jax.pipeline.verdict import NOTICEABLE
 _NOISE_BAND = (0.1, 0.2)  # cycles per pixel: past most of the signal, and before a filter sets in
 _RING = (3, 12)  # samples from the centre: far above the noise, yet too many for the model to bend to
 _LINES, _BEYOND_CHANCE = 33, 2.5
+_SURE_PHASE = 0.03  # radians: lines whose phase is known better than this count alike
 _BROAD, _WIDEST_GAP = 6, 4  # samples
 _BETTER = 10 ** (-0.5 / 20)
 
@@ -48,8 +49,10 @@ def _line_phase(kspace: jax.Array, residual: jax.Array) -> jax.Array:
     terms, worst = jnp.stack([energy(model), products.imag, energy(products)]).sum(1), jnp.zeros(())
     for axis in (1, 2):
         power, turn, spread = terms.sum(axis)
-        squares = jnp.where(power > 1e-15, (turn**2 - _BEYOND_CHANCE * spread / 2) / power**2, 0)
-        worst = jnp.maximum(worst, squares.sum() / jnp.maximum((power > 1e-15).sum(), 1))
+        squares, variances = (jnp.where(power > 1e-15, part / power**2, 0) for part in (turn**2, spread / 2))
+        weights = (power > 1e-15) / (variances + _SURE_PHASE**2) ** 2  # or one faint line could decide
+        excess = (weights * (squares - _BEYOND_CHANCE * variances)).sum() / jnp.maximum(weights.sum(), 1e-9)
+        worst = jnp.maximum(worst, excess)
     return jnp.sqrt(worst)
 
 

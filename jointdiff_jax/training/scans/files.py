@@ -23,6 +23,9 @@ from jointdiff_jax.training.data.catalogue import subject_of
 from jointdiff_jax.training.scans.masks import layout_in
 
 
+_MOST_IN_MEMORY = 2**31  # bytes: opening a raw file again for each example is slow
+
+
 class UnfitScan(InputError):
     """It is k-space, but nothing can be learnt from it."""
 
@@ -34,6 +37,7 @@ class StoredSlice(NamedTuple):
     shapes: tuple[object, ...]  # examples of one batch must agree in these
     for_sampler: tuple  # and for the sampler, in the shape without padding, phase axis, fold-over and layout
     fingerprint: bytes
+    in_memory: np.ndarray | None  # what `read_slice` gives
 
     @property
     def layout(self) -> str:
@@ -45,6 +49,11 @@ def _without_padding(scan: Scan, kspace: np.ndarray) -> np.ndarray:
     return kspace if scan.support is None else kspace[:, *bounds(scan.support)]
 
 
+def _whitened(scan: Scan, kspace: np.ndarray) -> np.ndarray:
+    white = whitening(scan.noise, scan.coils).to_virtual.astype(np.complex64)
+    return np.tensordot(white, kspace * np.float32(1 / np.abs(kspace).max()), 1)
+
+
 def _patient(path: Path) -> str:
     if not h5py.is_hdf5(path):
         return ""
@@ -52,7 +61,7 @@ def _patient(path: Path) -> str:
         return str(file.attrs.get("patient_id", ""))
 
 
-def _slices_in(name: str, path: Path, data: ConfigDict, must_be_full: bool) -> list[StoredSlice]:
+def _slices_in(name: str, path: Path, data: ConfigDict, must_be_full: bool, room: int) -> list[StoredSlice]:
     with open_scan(path) as scan:
         if scan.trajectory is not None:
             raise UnfitScan(f"{path}: it is not sampled on a grid, so it gives no target.")
@@ -72,7 +81,10 @@ def _slices_in(name: str, path: Path, data: ConfigDict, must_be_full: bool) -> l
                 (kspace.shape, target.shape, scan.phase_axis),
                 (inner.shape, scan.phase_axis, touches, layout),
             )
-            found.append(StoredSlice(path, number, subject, *shapes, fingerprint(target / target.max())))
+            kept = _whitened(scan, inner) if (room := room - inner.nbytes) > 0 else None
+            found.append(
+                StoredSlice(path, number, subject, *shapes, fingerprint(target / target.max()), kept)
+            )
         return found
 
 
@@ -80,10 +92,13 @@ def find_slices(
     files: dict[str, Path], data: ConfigDict, *, must_be_full: bool
 ) -> tuple[list[StoredSlice], list[InputError]]:
     """And why each of the other files was skipped."""
-    slices, skipped = [], []
+    slices, skipped, room = [], [], 0 if must_be_full else _MOST_IN_MEMORY
     for name, path in files.items():
         try:
-            slices += _slices_in(name, path, data, must_be_full) if path.suffix != ".hdr" else []
+            slices += (
+                found := _slices_in(name, path, data, must_be_full, room) if path.suffix != ".hdr" else []
+            )
+            room -= sum(entry.in_memory.nbytes for entry in found if entry.in_memory is not None)
         except InputError as error:
             skipped.append(error)
     return slices, skipped
@@ -95,10 +110,10 @@ def digest_of(slices: Sequence[StoredSlice]) -> str:
 
 def read_slice(entry: StoredSlice) -> np.ndarray:
     """Whitened k-space (coil, row, column) without its padding, with a peak of 1."""
+    if entry.in_memory is not None:
+        return entry.in_memory
     with open_scan(entry.path, slices=str(entry.number)) as scan:
-        kspace = _without_padding(scan, scan.read_slice(entry.number))
-        white = whitening(scan.noise, scan.coils).to_virtual.astype(np.complex64)
-    return np.tensordot(white, kspace * np.float32(1 / np.abs(kspace).max()), 1)
+        return _whitened(scan, _without_padding(scan, scan.read_slice(entry.number)))
 
 
 def strip_of(kspace: np.ndarray, axis: int, width: int, rng: np.random.Generator) -> np.ndarray:

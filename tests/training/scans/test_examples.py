@@ -1,48 +1,85 @@
-import dataclasses
+"""What the sampler is trained on."""
 
 import jax
 import numpy as np
 import pytest
-from jointdiff_jax.training.steps import unrolled
-from jointdiff_jax.training.steps.scans import Kind, simulate
 
-from jointdiff_jax import load_prior
 from jointdiff_jax.evaluation.simulation import sample_head
 from jointdiff_jax.physics.masks import missing_neighbours
-from jointdiff_jax.training.config import default_config
+from jointdiff_jax.sampling.patterns import make_mask
+from jointdiff_jax.training.config import fast_config
+from jointdiff_jax.training.data.catalogue import find_files
+from jointdiff_jax.training.scans.files import find_slices, strip_of
+from jointdiff_jax.training.scans.masks import layout_in, random_mask, with_samples_held_out
+from jointdiff_jax.training.scans.simulation import Kind, simulate
+from jointdiff_jax.training.scans.sources import Scans
+from jointdiff_jax.training.tasks.sampler import SamplerTask
+from tests.io.builders import acquisitions, header_xml, write_h5, write_ismrmrd
+from tests.reference import coil_images, random_complex, relative_error, small_scan
 
 
-def scan_of(kind, seed):
-    data = default_config().data
+@pytest.mark.parametrize("layout", ["columns", "rows", "points", "separate"])
+def test_simulated_scans_can_be_solved_and_differ(layout):
+    data = fast_config().data
     data.zoom = (2.0, 2.0)
-    return simulate(sample_head(), kind, data, np.random.default_rng(seed))
-
-
-@pytest.mark.parametrize("pattern", ["columns", "rows", "points", "separate"])
-def test_simulated_scans_can_be_solved_and_differ(pattern):
-    scans = [scan_of(Kind((40, 40), 4, pattern), seed) for seed in range(6)]
+    scans = [
+        simulate(sample_head(), Kind((40, 40), 4, layout), data, np.random.default_rng(n)) for n in range(6)
+    ]
     for scan in scans:
         assert np.isfinite(scan.kspace).all() and 0.05 < scan.mask.mean() < 0.7
         assert (missing_neighbours(scan.mask) == 0) == (scan.calibration is None)
     assert len({scan.kspace.tobytes() for scan in scans}) == 6
 
 
-def test_the_gradient_through_the_steps_is_that_of_the_loss():
-    kind, prior, key = Kind((40, 40), 2, "columns"), load_prior(), jax.random.key(0)
-    example = unrolled.example_of(scan_of(kind, 1), kind, steps=2, temperature=0.0)
-    _, gradient = unrolled.run_gradient(key, prior, example)
-    direction = gradient.guide["base"] / np.linalg.norm(gradient.guide["base"])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_strip_is_a_part_of_the_image_and_keeps_missing_lines_missing(axis):
+    kspace = random_complex((2, 21, 18)) * np.expand_dims(np.arange((18, 21)[axis]) % 3 > 0, axis)
+    strip = strip_of(kspace, axis, 7, np.random.default_rng(0))
+    np.testing.assert_array_equal(strip.any((0, 1 + axis)), kspace.any((0, 1 + axis)))
+    whole, part = (images / np.linalg.norm(images) for images in (coil_images(kspace), coil_images(strip)))
+    places = (whole.take(first + np.arange(7), 1 + axis) for first in range(whole.shape[1 + axis] - 6))
+    assert min(relative_error(part, place / np.linalg.norm(place)) for place in places) < 1e-5
 
-    def loss(distance):
-        moved = dataclasses.replace(
-            prior, guide=prior.guide | {"base": prior.guide["base"] + distance * direction}
-        )
-        physical, virtual, state = unrolled._begin(key, example)
-        for index in range(2):
-            state, _ = unrolled._step(False, moved, state, (key, index, virtual, None, example.settings))
-        return jax.jit(unrolled._loss)(state, physical, virtual, example)[0]
 
-    # The situation, the preconditioner and the forecast's target are held fixed, so it is not exact.
-    assert (loss(0.01) - loss(-0.01)) / 0.02 == pytest.approx(
-        np.linalg.norm(gradient.guide["base"]), rel=0.25
+@pytest.mark.parametrize("pattern", ["cartesian3_acl10", "swapped3_acl10", "gaussian3"])
+def test_held_out_samples_are_whole_lines_or_points_outside_the_centre(pattern):
+    mask = make_mask(pattern, (63, 60))
+    kept = with_samples_held_out(mask, layout_in(mask), np.random.default_rng(0))
+    assert layout_in(kept) == layout_in(mask) and not (kept & ~mask).any()
+    assert 0.75 < kept.sum() / mask.sum() < 0.9 and (kept == mask)[29:34, 28:33].all()
+
+
+def test_a_named_pattern_turns_with_the_layout():
+    masks = [
+        random_mask("cartesian3", (40, 50), name, np.random.default_rng(0)) for name in ("columns", "rows")
+    ]
+    assert [(layout_in(mask), mask.shape) for mask in masks] == [("columns", (40, 50)), ("rows", (40, 50))]
+
+
+def test_a_batch_of_mixed_files_is_of_one_kind_with_lines_along_each_scans_phase_axis(tmp_path):
+    full = small_scan()
+    write_h5(tmp_path / "columns.h5", kspace=full[None])
+    write_h5(tmp_path / "under.h5", kspace=(full * make_mask("cartesian2_acl20", (63, 60)))[None])
+    write_ismrmrd(tmp_path / "rows.h5", header_xml((63, 60, 1)), acquisitions(full.mT, range(60)))
+    config = fast_config()
+    config.data.update(patterns="cartesian2_acl20", varied_fraction=0.0, validation_fraction=0.0, strip=32)
+    config.data.update(patch=8)
+    task = SamplerTask(
+        Scans(find_slices(find_files(tmp_path), config.data, must_be_full=False)[0], config.data), config
     )
+    batches = [task.local_batch(step, range(2)) for step in range(10)]
+    found = {
+        (
+            batch.examples.kspace.shape[-2:],
+            batch.examples.window.frames.encoding.fourier.mask.shape[-2:],
+            *batch.is_clean,
+        )
+        for batch in batches
+    }
+    assert found == {
+        ((32, 60), (1, 60), True, True),
+        ((32, 60), (1, 60), False, False),
+        ((60, 32), (60, 1), True, True),
+    }
+    second = jax.tree.map(lambda leaf: leaf[1:], batches[0])
+    assert jax.tree.all(jax.tree.map(np.array_equal, task.local_batch(0, [1]), second))

@@ -1,0 +1,132 @@
+"""`jointdiff train --model fast`, and what every run does at its end."""
+
+import dataclasses
+import signal
+
+import numpy as np
+import pytest
+
+from jointdiff_jax import load_prior, reconstruct
+from jointdiff_jax.cli.main import main
+from jointdiff_jax.prior.file import save_prior
+from jointdiff_jax.training.run.assessment import announce, fit_weights
+from jointdiff_jax.training.scans import sources
+from jointdiff_jax.training.scans.simulation import Kind
+from jointdiff_jax.training.tasks.sampler import first_guide
+from tests.io.builders import write_h5
+from tests.reference import regular_lines, small_scan
+from tests.training.builders import (
+    finish,
+    flat,
+    metrics,
+    random_prior,
+    signal_prelude,
+    start_process,
+    train,
+    train_words,
+    weights,
+    write_images,
+)
+
+FAST = ["batch_size=2", "sampler.steps=2,3", "data.patterns=cartesian2_acl20", "data.varied_fraction=0"]
+FAST += ["data.strip=32", "report.validation_examples=2", "report.checkpoint_seconds=0"]
+FAST += ["data.subject_pattern=^.", "report.every_steps=6"]
+MODEL = ["--model", "fast"]
+
+
+@pytest.fixture(scope="module")
+def scans(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("scans")
+    for seed in range(3):
+        write_h5(folder / f"{seed}.h5", kspace=small_scan(seed=seed)[None])
+    return folder
+
+
+@pytest.fixture(scope="module")
+def unbroken(scans, tmp_path_factory):
+    run = tmp_path_factory.mktemp("unbroken")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jointdiff_jax.training.run.assessment._SAMPLES", 2)
+        assert train(scans, run, *FAST, "report.scans=1", flags=MODEL) == 0
+    return run
+
+
+def test_it_learns_and_its_prior_has_a_guide_a_comparison_and_an_error_bar(unbroken):
+    rows, prior = metrics(unbroken), load_prior(unbroken / "prior.npz")
+    assert float(rows[-1]["validation_loss"]) < 0.9 * float(rows[0]["validation_loss"])
+    assert all(
+        np.abs(prior.guide[name] - first).max() > 0 for name, first in first_guide(prior.network, 0).items()
+    )
+    ((pattern, (bundled, ours)),) = prior.card["held_out_psnr"].items()
+    assert pattern == "cartesian2_acl20" and bundled > ours + 1 > 21 and len(prior.error_bar_weights) == 3
+
+
+def test_a_killed_run_resumes_exactly(scans, unbroken, tmp_path):
+    words = [*train_words(scans, tmp_path, *FAST), *MODEL]
+    status, output = finish(start_process(words, prelude=signal_prelude(4, signal.SIGKILL)))
+    assert status == -signal.SIGKILL, output
+    assert main(words) == 0
+    np.testing.assert_array_equal(weights(tmp_path), weights(unbroken))
+
+
+def test_two_devices_match_one(scans, unbroken, tmp_path):
+    words = [*train_words(scans, tmp_path, *FAST), *MODEL]
+    status, output = finish(start_process(words, environment={"JAX_NUM_CPU_DEVICES": "2"}))
+    assert status == 0 and "on 2 cpu device(s)" in output, output
+    assert np.median(np.abs(weights(tmp_path) - weights(unbroken))) < 1e-4  # a step moves each by 1e-2
+
+
+def test_another_model_does_not_resume_it(scans, unbroken, capsys):
+    assert train(scans, unbroken, "batch_size=2") == 1
+    assert "another --model" in capsys.readouterr().err
+
+
+def test_scans_that_teach_nothing_are_refused_with_the_cause(tmp_path, capsys):
+    (tmp_path / "scans").mkdir()
+    write_h5(tmp_path / "scans/a.h5", kspace=small_scan()[None] * regular_lines(60, 2))
+    assert train(tmp_path / "scans", tmp_path / "run", flags=MODEL) == 1
+    assert "no adjacent lines at the centre" in capsys.readouterr().err
+
+
+def test_score_matching_keeps_a_guide_and_refits_it_after_the_warm_up(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sources, "_KINDS", {Kind((32, 32), 2, "columns"): 1.0})
+    images, start = write_images(tmp_path / "images"), random_prior({"name": "compact", "widths": [4]})
+    start = dataclasses.replace(start, guide=first_guide(start.network, 0))
+    save_prior(start, tmp_path / "start.npz")
+    recipe, flags = ["optimizer.warmup_steps=6", "last_stage=0.5"], ["--init", str(tmp_path / "start.npz")]
+    assert train(images, tmp_path / "run", *recipe, flags=flags) == 0
+    np.testing.assert_array_equal(flat(load_prior(tmp_path / "run/prior.npz").guide), flat(start.guide))
+
+    for steps in (8, 10):  # a longer run begins the stage anew
+        assert train(images, tmp_path / "run", *recipe, f"steps={steps}", flags=flags) == 0
+        prior = load_prior(tmp_path / "run/prior.npz")
+        assert (prior.card["steps_done"], prior.card["last_stage_steps"]) == (steps, steps // 2 - 3)
+        assert 0 < np.abs(flat(prior.guide) - flat(start.guide)).max() < 0.01
+    assert "fitting the guide" in capsys.readouterr().out
+
+
+def test_a_result_that_is_no_better_is_said_to_be(recwarn):
+    lines = []
+    announce({"a": [30, 30.5]}, "PSNR", "--init", lines.append)
+    assert not recwarn and lines[1] == "  a: 30.00 dB and 30.50 dB (+0.50)"
+    with pytest.warns(UserWarning, match="no better than --init for b, c"):
+        announce({"a": [30, 30.5], "b": [30, 30.01], "c": [30, np.nan]}, "PSNR", "--init", lines.append)
+
+
+def test_the_error_bars_weights_are_those_of_gaussian_errors():
+    rng, deviations = np.random.default_rng(0), np.array([3.0, 0.5, 1.0])
+    parts = rng.uniform(0, 1, (2, 3, 20_000)) ** 3
+    cases = [(part, np.abs(rng.normal(0, np.sqrt(deviations**2 @ part**2)))) for part in parts]
+    np.testing.assert_allclose(fit_weights(cases), 1.645 * deviations, rtol=0.06)
+
+
+def test_a_priors_own_weights_set_its_error_bar(tmp_path):
+    bars = []
+    for factor in (1, 3):
+        save_prior(
+            load_prior().described(error_bar=[factor, 2 * factor, factor]), path := tmp_path / "prior.npz"
+        )
+        bars.append(
+            reconstruct(small_scan() * regular_lines(60, 2, 12), prior=path, steps=2, samples=2).error_bar
+        )
+    np.testing.assert_allclose(bars[1], 3 * bars[0], rtol=1e-4)
