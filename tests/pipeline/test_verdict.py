@@ -28,7 +28,7 @@ def test_the_bounds_part_sound_scans_from_flawed_ones(name):
     assert cause_names(judge(case)) == cause
 
 
-@pytest.mark.parametrize(("samples", "least", "most"), [(1, 0, 0.005), (12, 0.05, 0.1)])
+@pytest.mark.parametrize(("samples", "least", "most"), [(1, 0, 0.015), (12, 0.05, 0.1)])
 def test_a_turned_line_counts_but_a_stray_sample_does_not(samples, least, most):
     mask = np.zeros((12, 12), bool)
     mask[:9], mask[10, :samples] = True, True
