@@ -45,7 +45,7 @@ def _from_picture(path: Path) -> np.ndarray:
 def _from_text(path: Path) -> np.ndarray:
     """One row, or one column, is a list of lines."""
     rows = [line.strip().lower() for line in decoded(path.read_bytes()).splitlines()]
-    rows = [row for row in rows if row.strip(",;\x1a") and not row.startswith(("#", "sep="))]
+    rows = [row for row in rows if row.strip(",;\x1a") and not row.startswith(("# ", "sep="))]
     # Where a semicolon or a tab parts the cells, a comma may be the decimal mark.
     rows = [row.replace(",", ".") if re.search("[;\t]", row) else row for row in rows]
     cells = [re.findall(r"[^\s,;\"']+", row.replace("true", "1").replace("false", "0")) for row in rows]

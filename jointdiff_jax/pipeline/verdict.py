@@ -88,8 +88,8 @@ CHECKS = (
     # Off the grid, flow and off-resonance leave more: sound scans of hearts reach 2.05.
     Check("residual", "data_fit", 2.5, lambda case: case.is_noticeable),
     # The model absorbs nine tenths of such errors, and sound scans reach 0.009.
-    Check("lines", "line_phase", 0.011, lambda case: case.method.fits_closely),
-    Check("lines", "line_phase", 0.022),
+    Check("lines", "line_phase", 0.012, lambda case: case.method.fits_closely),
+    Check("lines", "line_phase", 0.024),
     Check("residual", "ring_residual", 0.15, lambda case: case.is_ring_above_noise),
     # Wrong coils unfold regular lines wrongly while leaving little more than 0.04; sound scans reach 0.02.
     Check("residual", "ring_residual", 0.033, lambda case: case.method.fits_closely & case.may_mismatch),

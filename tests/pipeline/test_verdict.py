@@ -35,3 +35,13 @@ def test_a_turned_line_counts_but_a_stray_sample_does_not(samples, least, most):
     model = np.ones((8, 12, 12), np.complex64) * mask
     kspace = model * np.exp(0.3j * (np.arange(12) == 10))[:, None]
     assert least <= float(_line_phase(kspace, kspace - model)) < most
+
+
+@pytest.mark.parametrize(("unexplained", "cause"), [(0.05, "shading"), (0.95, "")])
+def test_gaps_near_the_centre_do_not_mark_a_slice_of_air(unexplained, cause):
+    found = dict.fromkeys(STATISTICS, 0.0) | {
+        "gap_distance": 1.0,
+        "data_fit": 1.0,
+        "unexplained": unexplained,
+    }
+    assert cause_names(judge(Case(METHODS["fast"], found, np.False_, np.False_, True))) == cause

@@ -22,7 +22,6 @@ from jointdiff_jax.pipeline.prepare.coils import whitening
 from jointdiff_jax.training.data.catalogue import subject_of
 from jointdiff_jax.training.scans.masks import layout_in
 
-
 _MOST_IN_MEMORY = 2**31  # bytes: opening a raw file again for each example is slow
 
 

@@ -6,7 +6,8 @@ import scipy.sparse
 from PIL import Image
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.io.mask_file import fit_mask, load_mask
+from jointdiff_jax.io import Scan
+from jointdiff_jax.io.mask_file import fit_mask, load_mask, mask_for
 from tests.io import builders as b
 
 MASK = np.random.default_rng(0).random((9, 6)) < 0.5
@@ -38,9 +39,16 @@ def test_every_form_gives_the_mask(tmp_path, name):
 
 
 @pytest.mark.parametrize(
-    ("content", "words"), [("0,1\n1", "table"), ("a,b\n0,1", "table"), ("0,1,2,0,1,1", "0 and 1")]
+    ("content", "words"),
+    [("0,1\n1", "table"), ("a,b\n0,1", "table"), ("#N/A,1\n0,1", "table"), ("0,1,2,0,1,1", "0 and 1")],
 )
 def test_other_tables_are_refused(tmp_path, content, words):
     (tmp_path / "mask.csv").write_text(content)
     with pytest.raises(InputError, match=words):
         fit_mask(load_mask(tmp_path / "mask.csv"), (1, 2, 9, 6))
+
+
+def test_each_frames_mask_goes_to_that_frame_at_every_position():
+    masks = np.stack([np.roll(MASK, frame, 1) for frame in range(3)])
+    scan = Scan(shape=(6, 2, 9, 6), read_slice=None, positions=np.tile([0, 1], 3))
+    np.testing.assert_array_equal(mask_for(scan, masks), masks.repeat(2, 0))

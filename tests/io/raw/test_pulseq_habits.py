@@ -121,3 +121,12 @@ def test_the_extension_for_rotations_is_refused_by_name(tmp_path):
     path.write_text(path.read_text().replace("[SHAPES]", "extension ROTATIONS 1\n1 1 0 0 0\n\n[SHAPES]"))
     with pytest.raises(InputError, match="extension ROTATIONS, which"):
         open_scan(tmp_path / "scan.dat")
+
+
+def test_a_long_pulse_off_resonance_is_taken_for_fat_saturation(tmp_path):
+    """Taken for refocusing, this one would mirror k-space."""
+    saturation = pp.make_block_pulse(np.radians(110), duration=8e-3, freq_ppm=-3.45)
+    blocks = [line(number - N // 2) for number in range(N)]
+    blocks = [block for pulse, lobe, readout in blocks for block in (pulse, lobe, [saturation], readout)]
+    with pytest.warns(UserWarning, match="does not state the use"):
+        b.assert_close(opened(tmp_path, blocks)[1][0], KSPACE)
