@@ -20,6 +20,7 @@ from jointdiff_jax.varnet.network import VarNet
 _FINE_TUNING_STEPS = 2000
 _FINE_TUNING_WARMUP = 100
 _GUIDED_LEARNING_RATE, _LAST_STAGE = 2e-4, 0.1  # a guide fits only weights near its own
+_DEFAULTS = {PRIOR: default_config, FAST: fast_config, VARNET: varnet_config}
 _INHERITED = (
     "batch_size",
     "optimizer.",  # these two do not carry over from training through the sampler
@@ -55,7 +56,7 @@ def resolve_config(
     `resumed` is the recipe of a run that goes on. Fields that are newer than it keep their defaults, whatever
     the file has come to say.
     """
-    config = {PRIOR: default_config, FAST: fast_config, VARNET: varnet_config}[model]()
+    config = _DEFAULTS[model]()
     is_guided = model == PRIOR and isinstance(init, Prior) and bool(init.guide)
     is_guided &= not resumed or "last_stage" in resumed
     if file is not None:
@@ -128,6 +129,10 @@ def _update(config: ConfigDict, values: Mapping[str, Any]) -> None:
         if name not in known:
             close = difflib.get_close_matches(name, known, 1) or [at for at in known if at.endswith(name)]
             hint = f"Did you mean {close[0]}?" if close else "--dry-run lists the fields."
+            if models := [model for model, make in _DEFAULTS.items() if name in flatten(make().to_dict())]:
+                hint = (
+                    hint if name.startswith("network.") else f"It belongs to --model {' or '.join(models)}."
+                )
             raise InputError(f"The config has no field {name!r}. {hint}")
         config.update_from_flattened_dict({name: _convert(name, value, known[name])})
 

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+from jointdiff_jax import load_prior
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.training.checks import check_fields
 from jointdiff_jax.training.config import default_config
@@ -31,6 +32,7 @@ def test_choosing_a_network_brings_its_fields():
         ("optimizer.learningrate=1", "Did you mean optimizer.learning_rate"),
         ("network.blocks=2", "no field"),
         ("network.name=unet", "compact, ncsnpp"),
+        ("sampler.patches=2", "belongs to --model fast"),
         ("steps", "no value"),
         ("steps=many", "whole number"),
         ("steps=2.5", "whole number"),
@@ -87,3 +89,19 @@ def test_fine_tuning_inherits_the_method_but_not_the_data_set():
     assert config.optimizer.warmup_steps < config.steps < recipe["steps"]
     with pytest.raises(InputError, match="--init fixes the network"):
         resolve_config(init=prior, overrides=["network.widths=8,8"])
+
+
+def test_a_guided_prior_is_tuned_gently_but_a_released_run_goes_on_as_it_began():
+    new = resolve_config(init=load_prior())
+    recipe = {name: value for name, value in new.to_dict().items() if name != "last_stage"}
+    old = resolve_config(init=load_prior(), resumed=recipe)
+    assert [(config.last_stage, config.optimizer.learning_rate) for config in (new, old)] == [
+        (0.1, 2e-4),
+        (0, 1.5e-3),
+    ]
+
+
+def test_the_bundled_priors_last_stage_holds_out_the_subjects_of_the_others():
+    config = resolve_config(CONFIGS / "bundled_fast.py", init=load_prior("bundled-0.1"), model="fast")
+    check_fields(config)
+    assert config.data.validation_subjects == load_prior().card["validation_subjects"]
