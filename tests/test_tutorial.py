@@ -22,9 +22,9 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
     names = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)), names)
     for images, floor in (
-        (names["result"].image, 45.7),
-        (names["images"], 45.3),
-        (names["again"].image, 45.3),
+        (names["result"].image, 46.2),
+        (names["images"], 46.5),
+        (names["again"].image, 46.9),  # the fine-tuning gains 0.4 dB on `images`
     ):
         assert_above(psnr(np.asarray(images), rss_image(full)), floor)
     assert (tmp_path / "image.nii.gz").exists()

@@ -74,7 +74,7 @@ def convolve(
 def _with_convolution(network: Network, convolution: Callable[..., jax.Array]) -> Network:
     copy = nnx.clone(network)
     for _, module in nnx.iter_graph(copy):
-        if isinstance(module, nnx.Conv):
+        if isinstance(module, nnx.Conv) and module.strides == 1:
             module.conv_general_dilated = convolution
     return copy
 

@@ -70,7 +70,7 @@ def fast_config() -> ConfigDict:
     config = default_config()
     del config["window"], config["last_stage"], config.compute["remat"], config.compute["dtype"]
     del config.noise["summed"]
-    config.steps, config.batch_size = 500, 2
+    config.steps, config.batch_size = 400, 2
     config.optimizer.update(learning_rate=5e-4, warmup_steps=20, decay_fraction=0.7, ema=0.98)
     config.report.update(every_steps=100, validation_examples=12)
 

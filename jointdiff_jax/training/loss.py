@@ -1,5 +1,7 @@
 """The error of a whole reconstruction, for training a prior through the sampler."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 
@@ -15,11 +17,18 @@ from jointdiff_jax.pipeline.problem import Problem, Window
 from jointdiff_jax.pipeline.solve.finish import Outcome
 from jointdiff_jax.pipeline.solve.stages import Controls
 from jointdiff_jax.pipeline.solve.whole import check_arguments, run_once
+from jointdiff_jax.prior.convolution import with_quick_gradients
+from jointdiff_jax.prior.model import Prior
 
 _KSPACE_SHARE = 0.1  # of the error in k-space, which holds the phase and the coils, beside that of the image
 # A squared error alone is least where faint lesions fade. So their pixels count more, and their means most.
 _LESION_WEIGHT, _CONTRAST_WEIGHT, _LESION_WIDTH = 5.0, 200.0, 2.0
 _FORECAST_WEIGHT = 0.65
+
+
+def for_gradients(prior: Prior) -> Prior:
+    """The same function, in a form whose gradient a CPU finds sooner."""
+    return dataclasses.replace(prior, network=with_quick_gradients(prior.network))
 
 
 def losses(
@@ -65,6 +74,7 @@ def reconstruction_loss(key: jax.Array, problem: Problem, prior: Network, kspace
             f"The full k-space is {jnp.shape(kspace)}, but this slice needs (coil, row, column) = {wanted}."
         )
     settings = problem.options.settings_for(prior, problem.step_factor)
+    prior = for_gradients(prior) if isinstance(prior, Prior) else prior
     return losses(
         run_once(setup, window, Controls(key, 0, prior, settings, 0, settings.steps)), window, kspace
     )[0]

@@ -1,6 +1,5 @@
 """A training step through the sampler: every device takes its scans, and their gradients are averaged."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -13,9 +12,8 @@ from ml_collections import ConfigDict
 
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.compilation import compiler_options
-from jointdiff_jax.prior.convolution import with_quick_gradients
 from jointdiff_jax.training.data.augmentation import augmented
-from jointdiff_jax.training.loss import losses
+from jointdiff_jax.training.loss import for_gradients, losses
 from jointdiff_jax.training.objective import add_noise, denoising_loss
 from jointdiff_jax.training.scans.examples import Example, Schedule, solved
 from jointdiff_jax.training.step import Bend, Gradient, TrainState, added, make_update, with_weights
@@ -57,8 +55,7 @@ def make_gradients(network: GuidedNetwork, config: ConfigDict, mesh: Mesh) -> li
     data, share = config.data, 1 / config.batch_size
 
     def prior_with(weights: PyTree) -> PyTree:
-        prior = with_weights(network, weights).as_prior()
-        return dataclasses.replace(prior, network=with_quick_gradients(prior.network))
+        return for_gradients(with_weights(network, weights).as_prior())
 
     def through_sampler(weights: PyTree, schedule: Schedule, example: Example) -> Gradient:
         def loss_of(weights: PyTree) -> tuple[jax.Array, jax.Array]:

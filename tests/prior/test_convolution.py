@@ -6,6 +6,7 @@ from scipy.signal import correlate
 from jointdiff_jax import load_prior
 from jointdiff_jax.prior.convolution import by_tiles, with_quick_gradients
 from tests.reference import relative_error
+from tests.training.builders import random_network
 
 
 @pytest.mark.parametrize("shape", [(8, 12), (5, 7), (1, 2), (14, 3)])
@@ -41,3 +42,10 @@ def test_a_network_gives_the_same_by_tiles():
     tiled = with_quick_gradients(network)
     assert relative_error(run(tiled), run(network)) < 2e-6
     assert [run.lower(each).as_text().count("call @by_tiles") for each in (network, tiled)] == [0, 14]
+
+
+def test_strided_layers_stay_as_they_are():
+    network = random_network({"name": "ncsnpp", "widths": [16, 16], "blocks": 1})
+    inputs = np.random.default_rng(0).random((1, 32, 64, 1), np.float32), np.full((1, 1), 0.1, np.float32)
+    run = jax.jit(lambda network: network(*inputs))
+    assert relative_error(run(with_quick_gradients(network)), run(network)) < 1e-4

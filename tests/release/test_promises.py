@@ -67,7 +67,7 @@ def test_a_prior_denoises_as_it_did(release, network):
 
 def test_a_checkpoint_resumes_to_the_weights_that_the_release_reached(release):
     recipe = ["data.patch=8", "batch_size=4", "report.validation_examples=4", "network.widths=36"]
-    recipe += ["optimizer.warmup_steps=0", "optimizer.decay_fraction=0"]
+    recipe += ["optimizer.warmup_steps=0", "optimizer.decay_fraction=0", "report.scans=0"]
     flags = [f"--set={field}" for field in recipe]
     words = ["train", release / "images", "-o", release / "run", "--steps", 6, *flags]
     assert run(*words, "--set=data.subject_balance=1") == 1  # a newer field is still a change of recipe

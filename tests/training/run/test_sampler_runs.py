@@ -30,7 +30,7 @@ from tests.training.builders import (
 
 FAST = ["batch_size=2", "sampler.steps=2,3", "data.patterns=cartesian2_acl20", "data.varied_fraction=0"]
 FAST += ["data.strip=32", "report.validation_examples=2", "report.checkpoint_seconds=0"]
-FAST += ["data.subject_pattern=^.", "report.every_steps=6"]
+FAST += ["data.subject_pattern=^.", "report.every_steps=6", "optimizer.learning_rate=0.002"]
 MODEL = ["--model", "fast"]
 
 
