@@ -43,24 +43,24 @@ def _window_for(mask: np.ndarray, block: tuple[int, ...]) -> Window:
     return side(0), side(1)
 
 
-def _patches(values: np.ndarray, window: Window) -> np.ndarray:
+def patches_of(values: np.ndarray, window: Window) -> np.ndarray:
     """(..., row, column) -> a view (row, column, ..., window rows, window columns), zero beyond the edge."""
     padded = np.pad(values, [(0, 0)] * (values.ndim - 2) + [(side // 2, side // 2) for side in window])
     return np.moveaxis(sliding_window_view(padded, window, (-2, -1)), (-4, -3), (0, 1))
 
 
-def _covariance(block: np.ndarray, window: Window) -> np.ndarray:
+def patch_covariance(block: np.ndarray, window: Window) -> np.ndarray:
     """Of the patches of `block` that were measured whole, with a mean diagonal of 1."""
-    whole = _patches(np.asarray(block.any(0)), window).all((-2, -1))
-    patches = _patches(block.astype(complex), window)[whole].reshape(-1, len(block) * window[0] * window[1])
+    whole = patches_of(np.asarray(block.any(0)), window).all((-2, -1))
+    patches = patches_of(block.astype(complex), window)[whole].reshape(-1, len(block) * window[0] * window[1])
     covariance = patches.T @ patches.conj()
     return covariance / (np.trace(covariance).real / len(covariance) or 1)
 
 
-def _neighbourhoods(mask: np.ndarray, wanted: np.ndarray, window: Window) -> Iterator[tuple[np.ndarray, ...]]:
+def neighbourhoods(mask: np.ndarray, wanted: np.ndarray, window: Window) -> Iterator[tuple[np.ndarray, ...]]:
     """Each arrangement of measured neighbours, with the rows and columns of the samples that have it."""
     rows, columns = np.nonzero(wanted & ~mask)
-    measured = _patches(mask, window)[rows, columns].reshape(len(rows), window[0] * window[1])
+    measured = patches_of(mask, window)[rows, columns].reshape(len(rows), window[0] * window[1])
     packed = np.packbits(measured, axis=1)
     _, firsts, kinds = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), True, True)
     for kind, first in enumerate(firsts):
@@ -74,10 +74,10 @@ def predict(
     """The missing samples among `wanted` (row, column), and zeros elsewhere."""
     mask = np.asarray(kspace.any(0))
     window = _window_for(mask, block.shape[1:])
-    covariance, patches = _covariance(block, window), _patches(kspace, window)
+    covariance, patches = patch_covariance(block, window), patches_of(kspace, window)
     centres = np.arange(len(covariance)).reshape(len(kspace), -1)[:, window[0] * window[1] // 2]
     predicted = np.zeros_like(kspace)
-    for measured, rows, columns in _neighbourhoods(mask, wanted, window):
+    for measured, rows, columns in neighbourhoods(mask, wanted, window):
         sources = np.flatnonzero(np.tile(measured, len(kspace)))
         among_sources = covariance[np.ix_(sources, sources)] + ridge * np.eye(len(sources))
         kernel = np.linalg.solve(among_sources, covariance[np.ix_(sources, centres)]).conj().T

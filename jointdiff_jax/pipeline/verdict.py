@@ -81,6 +81,7 @@ CHECKS = (
     # A trunk that fills the view reaches 3 along one axis.
     Check("shift", "edge_brightness", 4.0, lambda case: True),
     Check("shift", "corner_brightness", 2.5, lambda case: True),
+    Check("residual", "reference_shift", 0.099),  # the search ends there
     Check("residual", "unexplained", 0.5, lambda case: case.statistics["data_fit"] > 1.4),
     Check("residual", "unexplained", 0.3, lambda case: case.statistics["data_fit"] > 1.8),
     Check("residual", "ring_residual", 0.5, lambda case: case.is_ring_above_noise),

@@ -8,6 +8,7 @@ import pytest
 from jointdiff_jax import DataFitWarning, reconstruct
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.pipeline.prepare.corrections import find_delays, find_echo
+from jointdiff_jax.pipeline.prepare.reference import find_shift
 from jointdiff_jax.pipeline.solve.statistics import _line_phase
 from jointdiff_jax.sampling.patterns import make_mask
 from jointdiff_jax.sampling.trajectories import golden_angle_radial
@@ -49,6 +50,28 @@ def doubted(cause, *args, **options):
 def test_a_reference_scan_unfolds_lines_with_no_centre(options, least):
     result = reconstruct(KSPACE, THIRD, calibration=reference_scan(), **options)
     assert_above(psnr(result.image, TRUTH), least)
+
+
+def moved(reference, rows, columns):
+    down, across = (np.arange(size) - size // 2 for size in reference.shape[1:])
+    return reference * np.exp(-2j * np.pi * (down[:, None] * rows / 63 + across * columns / 60))
+
+
+@pytest.mark.parametrize(("shift", "least"), [((0, 0), 43.5), ((5, 0), 42), ((-2.5, 4), 42.5)])
+def test_a_shift_of_the_reference_is_found_and_undone(shift, least):
+    result = reconstruct(KSPACE, THIRD, calibration=moved(reference_scan(), *shift), **PLAIN)
+    assert_above(psnr(result.image, TRUTH), least)
+    expected = np.abs(np.divide(shift, TRUTH.shape)).max()
+    assert result.statistics["reference_shift"] == pytest.approx(expected, abs=0.005)
+
+
+def test_a_shift_beyond_the_search_is_warned_of():
+    doubted("residual", KSPACE, THIRD, calibration=moved(reference_scan(), 9, 0), **PLAIN)
+
+
+def test_a_patient_who_moved_inside_the_coils_shows_no_shift():
+    reference = small_scan(coils=8, seed=4)[:, 15:47, 20:40]  # by 0.06 of the field of view
+    assert find_shift(KSPACE * THIRD, np.broadcast_to(THIRD, (63, 60)), reference) == (0, 0)
 
 
 def test_the_reference_never_enters_the_image():

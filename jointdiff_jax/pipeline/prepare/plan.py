@@ -20,14 +20,8 @@ from jointdiff_jax.pipeline.options import Options
 from jointdiff_jax.pipeline.prepare.coils import COIL_COUNTS, compression, enough_coils, whitening
 from jointdiff_jax.pipeline.prepare.frames import Position, read_frame, survey_position
 from jointdiff_jax.pipeline.prepare.inputs import Slice, Slices
-from jointdiff_jax.pipeline.prepare.survey import (
-    Survey,
-    centred,
-    mask_of,
-    operator_along,
-    survey,
-    with_centre,
-)
+from jointdiff_jax.pipeline.prepare.reference import moved_back, with_centre
+from jointdiff_jax.pipeline.prepare.survey import Survey, centred, mask_of, operator_along, survey
 from jointdiff_jax.pipeline.problem import Frame, Problem, Setup, Window
 
 _FIXED_VIRTUAL_COILS = 16
@@ -94,6 +88,7 @@ class Plan:
         rows, columns = np.logical_or(pilot.touches, self._chosen_margins)
         _, mean_error, unrepeated, _ = position.reference
         found_here = found.statistics | {"mean_error": mean_error, "unrepeated": unrepeated}
+        found_here["reference_shift"] = max(map(abs, pilot.reference_shift))
         return Frame(
             Encoding.of(fourier, self.grid, self._margins, (rows, columns)),
             kspace,
@@ -113,6 +108,8 @@ class Plan:
         reference = np.zeros((self.slices.coils, *self.grid), np.complex64) if self._has_reference else None
         for number in reversed(span):  # so that the first frame's reference scan stays
             piece = read_frame(self.slices, position.places[number], position.reference)
+            if piece.calibration is not None:
+                piece = piece._replace(calibration=moved_back(piece.calibration, pilot.reference_shift))
             frames.append(self._frame(piece, position.surveys[number], pilot, position))
             if (
                 reference is not None

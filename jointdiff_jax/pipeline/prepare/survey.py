@@ -9,23 +9,18 @@ import numpy as np
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.physics.foldover import touches_edges
 from jointdiff_jax.physics.fourier import centred_fft, offsets_from_centre
-from jointdiff_jax.physics.kernels import Lattice, lattice_of, predict
-from jointdiff_jax.physics.masks import (
-    acceleration_near_centre,
-    central_block,
-    line_steps,
-    missing_neighbours,
-)
+from jointdiff_jax.physics.kernels import Lattice, lattice_of
+from jointdiff_jax.physics.masks import acceleration_near_centre, central_block, missing_neighbours
 from jointdiff_jax.physics.noise import frequencies, outer_noise
 from jointdiff_jax.physics.nufft import NonUniformFourier
 from jointdiff_jax.pipeline.options import Options
 from jointdiff_jax.pipeline.prepare.coils import Components, principal_components
 from jointdiff_jax.pipeline.prepare.corrections import find_delays, find_echo, with_delays
 from jointdiff_jax.pipeline.prepare.inputs import Slice
+from jointdiff_jax.pipeline.prepare.reference import find_shift, moved_back, with_centre
 from jointdiff_jax.pipeline.problem import CoilMixing
 
 _CENTRE = 24  # samples a side, whose acceleration sets the number of steps
-_FILLED = 6  # samples on each side of the centre that a reference scan predicts
 SURVEYED = ("missing_neighbours", "acceleration_per_coil", "edge_brightness", "corner_brightness")
 
 
@@ -42,6 +37,7 @@ class Survey(NamedTuple):
     mask_varies: tuple[bool, bool] = (False, False)  # along rows, and along columns
     has_centre: bool = True  # of its own
     uses_reference: bool = False
+    reference_shift: tuple[float, float] = (0.0, 0.0)
     step_factor: int = 1
     lattice: Lattice | None = None
 
@@ -62,21 +58,6 @@ def mask_of(kspace: np.ndarray) -> np.ndarray:
 def centred(values: np.ndarray, echo_offset: tuple[int, int]) -> np.ndarray:
     """A turn of the grid changes only the image's phase, so nothing is lost at the edges."""
     return np.roll(values, np.negative(echo_offset), (-2, -1)) if any(echo_offset) else values
-
-
-def with_centre(kspace: np.ndarray, mask: np.ndarray, calibration: np.ndarray | None) -> np.ndarray | None:
-    """K-space with the centre that a reference scan predicts.
-
-    None if the slice has a centre of its own, which no motion can have set apart from it.
-    """
-    if calibration is None or not calibration.any() or not mask.any():
-        return None
-    wanted = np.ones(mask.shape, bool)
-    for axis, offsets in enumerate(offsets_from_centre(mask.shape)):
-        is_readout = (line_steps(mask, axis) == 1).mean() > 0.99
-        whole_lines = is_readout and mask.sum() > 0.99 * mask.any(0).sum() * mask.any(1).sum()
-        wanted &= mask.any(1 - axis, keepdims=True) if whole_lines else np.abs(offsets) <= _FILLED
-    return None if mask[wanted].all() else kspace + predict(kspace, wanted, calibration)
 
 
 def _brightness_at_edges(kspace: np.ndarray) -> dict[str, float]:
@@ -118,7 +99,7 @@ def survey(
     is_pilot: bool = True,
     echo_offset: tuple[int, int] | None = None,
 ) -> Survey:
-    """Only a pilot, which stands for all frames under its coils, gets `touches` and `components`.
+    """Only a pilot, which stands for all frames under its coils, is searched for what they share.
 
     `echo_offset` is for a frame whose lines have gaps between them, which do not show the echo.
     """
@@ -147,7 +128,10 @@ def survey(
         )
     noise_level = outer_noise(samples, centred(frequencies(shape), (-echo_offset[0], -echo_offset[1]))[mask])
     kspace, mask = centred(kspace, echo_offset), centred(mask, echo_offset)
-    filled = with_centre(kspace, mask, calibration) if method.iterates and not method.is_supervised else None
+    filled, shift = None, (0.0, 0.0)
+    if calibration is not None and method.iterates and not method.is_supervised:
+        shift = find_shift(kspace, mask, calibration) if is_pilot and options.corrects else shift
+        filled = with_centre(kspace, mask, moved_back(calibration, shift))
     known, known_mask = (kspace, mask) if filled is None else (filled, mask_of(filled))
     statistics["missing_neighbours"] = missing_neighbours(known_mask)
     statistics["acceleration_per_coil"] = min((acceleration_near_centre(mask, 12) + 0.5) / len(kspace), 1e9)
@@ -166,6 +150,7 @@ def survey(
         mask_varies=(rows, columns),
         has_centre=not (peak and missing_neighbours(mask)),
         uses_reference=filled is not None,
+        reference_shift=shift,
         # Where the centre has gaps, coils and image can trade shading, and they settle slowly.
         step_factor=round(min(acceleration_near_centre(known_mask, _CENTRE), 1e6)) if peak else 1,
         lattice=None if options.is_bare else lattice_of(mask),
