@@ -87,7 +87,8 @@ def _run_chunk(
             for image, poor_fit in zip(result.image, result.poor_fit, strict=True)
         ]
         if with_coils and solver.method != BASELINE:
-            for outcome, maps, place in zip(outcomes, result.sensitivities, places, strict=True):
+            sets = [maps for maps in (result.sensitivities, result.second_sensitivities) if maps is not None]
+            for outcome, maps, place in zip(outcomes, np.stack(sets, 1), places, strict=True):
                 outcome |= coil_quality.judge_coils(maps, kspace[place], scan)
         return outcomes
 

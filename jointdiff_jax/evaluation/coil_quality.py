@@ -13,10 +13,15 @@ _PICTURED_COILS = 8
 
 
 def null_space_residual(sensitivities: np.ndarray, images: np.ndarray) -> np.ndarray:
-    """RSS of (1 - S S*) z (Uecker et al. 2014): (row, column) for maps S and coil images z."""
-    norm = np.linalg.norm(sensitivities, axis=0)
-    unit = sensitivities / np.where(norm > 0, norm, 1)
-    return np.linalg.norm(images - unit * (unit.conj() * images).sum(0), axis=0)
+    """RSS of (1 - S S+) z (Uecker et al. 2014), for maps S ([set,] coil, row, column) and coil images z."""
+    sets = sensitivities.reshape(-1, *images.shape)
+    while len(sets):
+        norm = np.linalg.norm(sets[0], axis=0)
+        unit = sets[0] / np.where(norm > 0, norm, 1)
+        images, sets = (
+            left - unit * (unit.conj() * left).sum(-3, keepdims=True) for left in (images, sets[1:])
+        )
+    return np.linalg.norm(images, axis=0)
 
 
 def relative_residual(residual: np.ndarray, reference: np.ndarray) -> float:
@@ -34,10 +39,10 @@ def pictured_maps(maps: np.ndarray) -> np.ndarray:
 
 
 def judge_coils(sensitivities: np.ndarray, kspace: np.ndarray, scan: Scan) -> Arrays:
-    """The `residual` (row, column) against one fully sampled slice, and the `maps` to show; both cropped."""
+    """For maps (set, coil, row, column): the `residual` against a full slice, and the `maps` to show."""
     sensitivities = scan.cropped(sensitivities)
     residual = null_space_residual(sensitivities, coil_images(scan, kspace))
-    return {"residual": residual.astype(np.float32), "maps": pictured_maps(sensitivities)}
+    return {"residual": residual.astype(np.float32), "maps": pictured_maps(sensitivities[0])}
 
 
 def judge_espirit(measured: np.ndarray, sampling: Sampling, kspace: np.ndarray, scan: Scan) -> Arrays:

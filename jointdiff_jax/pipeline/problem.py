@@ -101,6 +101,8 @@ class Solution(NamedTuple):
     gradient_delays: jax.Array
     std: jax.Array | None = None
     error_bar: jax.Array | None = None
+    second_sensitivities: jax.Array | None = None
+    """Like `sensitivities`, for anatomy that folds in, and zero elsewhere. None without fold-over."""
 
     @property
     def poor_fit(self) -> jax.Array:

@@ -35,6 +35,8 @@ class Reconstruction:
     """Everything that was used, as plain values."""
     phase: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((), np.float32))
     """In radians, shaped like `image`: the coil images are image * exp(i phase) * sensitivities."""
+    second_sensitivities: np.ndarray | None = None
+    """Like `sensitivities`, for anatomy that folds in, and zero elsewhere. None without fold-over."""
     error_bar: np.ndarray | None = None
     """With several samples of the method fast: a bound on each pixel's error that holds 9 times in 10."""
     poor_fit_cause: np.ndarray = dataclasses.field(default_factory=lambda: np.array(""))

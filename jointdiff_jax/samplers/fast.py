@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.physics.encoding import Encoding
+from jointdiff_jax.physics.filters import blur
 from jointdiff_jax.physics.masks import central_block
 from jointdiff_jax.physics.model import Measurement, energy, on_canvas, rss, unit_rss
 from jointdiff_jax.prior.file import load_prior
@@ -33,6 +34,7 @@ _STEPS_WITHOUT_GUIDE = 16
 _REFERENCE_RIDGE = 1e-3
 _CENTRE_NOISE, _CALM_STEPS = 1.5, 2  # more noise ranks errors better, but the bar then holds less evenly
 _USUAL_ERROR, _WIDEST_FORECAST = 0.01, 4.0
+_FAINTEST_LAYER, _LAYER_WIDTH = 0.02, 3.0  # of the peak, and in pixels: where a second set of maps is given
 _WIDEST_PRECISION = 3.0  # e-folds by which the first hidden map can change the prox's weight
 
 
@@ -290,6 +292,13 @@ def estimate_of(data: Data, coils: Coils, image: jax.Array) -> Estimate:
     return Estimate(rss(coil_images), fold_over.crop(sensitivities), coil_images)
 
 
+def second_sensitivities_of(data: Data, coils: Coils, image: jax.Array) -> jax.Array:
+    fold_over = data.fourier.fold_over
+    outside = 1 - fold_over.pad(jnp.ones(fold_over.shape))
+    has_anatomy = blur(energy(image), _LAYER_WIDTH) > _FAINTEST_LAYER**2
+    return fold_over.forward(sensitivities_of(data, coils) * (outside * has_anatomy))
+
+
 def forecast_of(data: Data, hidden: jax.Array) -> jax.Array:
     """The mean error that a guided network expects, from its second hidden map."""
     return (
@@ -303,6 +312,7 @@ FAST: Sampler[FastState, FastSettings] = Sampler(
     lambda state, data, _: estimate_of(data, state.coils, state.iterate.fitted),
     with_reference,
     lambda state, data: forecast_of(data, state.iterate.hidden),
+    lambda state, data: second_sensitivities_of(data, state.coils, state.iterate.fitted),
 )
 
 

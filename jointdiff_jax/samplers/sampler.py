@@ -43,6 +43,8 @@ class Sampler(NamedTuple, Generic[State, Settings]):
     """(state, a separate reference scan) -> state, if the steps can learn the coils from one"""
     forecast: Callable[[State, Measurement], jax.Array] | None = None
     """(state, measurement) -> the error (row, column) that the estimate is expected to have"""
+    second_sensitivities: Callable[[State, Measurement], jax.Array] | None = None
+    """(state, measurement) -> the coils (coil, row, column) of anatomy that folds in, and zeros elsewhere"""
 
 
 def progress(index: ArrayLike, steps: ArrayLike) -> jax.Array:

@@ -164,6 +164,10 @@ def _estimate(state: SeriesState, frames: Data, settings: fast.FastSettings) -> 
     return jax.vmap(fast.estimate_of, (0, None, 0))(frames, state.coils, state.iterates.fitted * state.phases)
 
 
+def _second_sensitivities(state: SeriesState, frames: Data) -> jax.Array:
+    return jax.vmap(fast.second_sensitivities_of, (0, None, 0))(frames, state.coils, state.iterates.fitted)
+
+
 def series_sampler(coupled: bool, coefficients: jax.Array | None = None) -> Sampler:
     """Given `coefficients`, as the later windows of a long series are, it holds those coils fixed."""
     return Sampler(
@@ -172,6 +176,7 @@ def series_sampler(coupled: bool, coefficients: jax.Array | None = None) -> Samp
         _estimate,
         fast.with_reference,
         lambda state, frames: jax.vmap(fast.forecast_of)(frames, state.iterates.hidden),
+        _second_sensitivities,
     )
 
 

@@ -136,7 +136,9 @@ def test_coils_are_judged_beside_espirit(scan, out):
 
 def test_the_best_espirit_counts(scan, out, monkeypatch):
     candidates = [np.ones((4, *SHAPE)), smooth_maps(), np.eye(4)[0, :, None, None] * np.ones(SHAPE)]
-    monkeypatch.setattr("jointdiff_jax.evaluation.coil_quality.candidate_maps", lambda *_: candidates)
+    monkeypatch.setattr(
+        "jointdiff_jax.evaluation.coil_quality.candidate_maps", lambda *_: np.array(candidates)[:, None]
+    )
     assert evaluate(scan, out, "--central", 1, methods="tv") == 0
     assert float(read_rows(out / "nullspace.csv")[-1]["residual"]) < 0.02
 

@@ -4,19 +4,23 @@ import pytest
 from jointdiff_jax.evaluation.coil_quality import null_space_residual, relative_residual
 from jointdiff_jax.evaluation.patterns import calibration_width
 from jointdiff_jax.evaluation.peers.espirit import candidate_maps, espirit_maps
+from jointdiff_jax.evaluation.simulation import simulate_scan
 from tests.evaluation.builders import SHAPE, phantom, smooth_maps
 from tests.io.builders import ifft, rss
+from tests.reference import to_kspace
 
 
 def residual_of(maps, kspace):
     return relative_residual(null_space_residual(maps, ifft(kspace)), rss(kspace))
 
 
-def test_the_residual_is_what_least_squares_leaves_in_each_pixel():
-    maps, images = np.random.default_rng(0).normal(size=(2, 3, 5, 4, 2)) @ [1, 1j]
+@pytest.mark.parametrize("sets", [1, 2])
+def test_the_residual_is_what_least_squares_leaves_in_each_pixel(sets):
+    images, *maps = np.random.default_rng(0).normal(size=(1 + sets, 3, 5, 4, 2)) @ [1, 1j]
+    maps = np.array(maps)
     residual = null_space_residual(maps, images)
     for row, column in np.ndindex(5, 4):
-        left = np.linalg.lstsq(maps[:, row, column, None], images[:, row, column])[1]
+        left = np.linalg.lstsq(maps[..., row, column].T, images[:, row, column])[1]
         assert residual[row, column] ** 2 == pytest.approx(left[0])
 
 
@@ -53,3 +57,12 @@ def test_espirit_gains_from_the_whole_length_of_few_lines():
 def test_calibration_lines_are_the_centred_run(columns, width):
     mask = np.outer([False, True, True], [mark == "1" for mark in columns])
     assert calibration_width(mask) == width
+
+
+def test_espirit_has_a_second_set_where_anatomy_folds_over():
+    wide = ifft(simulate_scan(np.ones((40, 48)), noise=0.001))
+    narrow = wide[..., 6:42] + np.pad(wide[..., 42:], ((0, 0), (0, 0), (0, 30)))
+    own, *_ = candidates = list(candidate_maps(kspace := to_kspace(narrow), 24))
+    assert own[1, :, :, 3].any(0).all() and not own[1, :, 8:32, 12:30].any()
+    for maps in (maps for maps in candidates if len(maps) == 2):
+        assert residual_of(maps, kspace) < 0.3 * residual_of(maps[0], kspace)

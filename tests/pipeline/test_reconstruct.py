@@ -8,6 +8,7 @@ import scipy.ndimage
 import scipy.stats
 
 from jointdiff_jax import DataFitWarning, load_prior, reconstruct
+from jointdiff_jax.evaluation.coil_quality import null_space_residual
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.simulation import ring_of_coils, sample_head, simulate_scan
 from jointdiff_jax.sampling.patterns import make_mask
@@ -71,6 +72,14 @@ def test_fold_over_is_unfolded():
     assert_above(psnr(unfolded.image, reference), 37.4)
     assert psnr(folded.image, reference) < 35
     assert unfolded.data_fit < 0.75 * folded.data_fit
+    second = unfolded.second_sensitivities
+    one, two = (
+        np.linalg.norm(null_space_residual(maps, narrow)) / np.linalg.norm(reference)
+        for maps in (unfolded.sensitivities, np.stack([unfolded.sensitivities, second]))
+    )
+    assert two < 0.037 and one > 0.11
+    assert folded.second_sensitivities is None and not second[..., 12:-12].any()
+    np.testing.assert_allclose(np.linalg.norm(second, axis=0)[second.any(0)], 1, rtol=1e-4)
 
 
 def test_samples_give_a_spread_that_follows_the_error_and_a_bar_that_holds_it():

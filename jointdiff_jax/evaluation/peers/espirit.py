@@ -1,4 +1,7 @@
-"""ESPIRiT's maps (Uecker et al. 2014): one uncropped set, from every implementation at hand."""
+"""ESPIRiT's maps (Uecker et al. 2014): from every implementation at hand.
+
+They are (set, coil, row, column). The first set is not cropped, and a second is zero where it has no signal.
+"""
 
 import importlib.util
 import tempfile
@@ -16,6 +19,7 @@ _WIDEST_CALIBRATION, _LONGEST_CALIBRATION = 32, 64
 _LARGEST_KERNEL = 6
 _THRESHOLD = 0.02  # of the largest singular value, as in SigPy
 _POWER_ITERATIONS = 30
+_SECOND_EIGENVALUE = 0.8  # at which BART crops
 
 
 def implementations() -> list[str]:
@@ -25,6 +29,10 @@ def implementations() -> list[str]:
 def _kernel_side(width: int) -> int:
     """It shrinks with the region, where the usual 6 would leave too few patches."""
     return int(np.clip(-(-width // 3), SMALLEST_CALIBRATION, _LARGEST_KERNEL))
+
+
+def _cropped(maps: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:
+    return np.concatenate([maps[:1], maps[1:] * (eigenvalues[1:, None].real > _SECOND_EIGENVALUE)])
 
 
 def espirit_maps(block: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -42,8 +50,9 @@ def espirit_maps(block: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     maps = []
     for along_row in rows:  # a row at a time, to spare memory
         seen = np.einsum("kcab,a,yb->yck", kernels, along_row, columns, optimize=True)
-        maps.append(np.linalg.eigh(seen @ seen.conj().mT)[1][..., -1])
-    return np.moveaxis(np.array(maps), -1, 0)
+        values, vectors = np.linalg.eigh(seen @ seen.conj().mT / np.prod(window))
+        maps.append(_cropped(vectors.T[::-1][:2], values.T[::-1][:2]))
+    return np.stack(maps, 2)
 
 
 def _sigpy_maps(measured: np.ndarray, width: int) -> np.ndarray:
@@ -58,7 +67,7 @@ def _sigpy_maps(measured: np.ndarray, width: int) -> np.ndarray:
         "max_iter": _POWER_ITERATIONS,
     }
     with np.errstate(invalid="ignore", divide="ignore"):
-        return EspiritCalib(measured[order], **options, show_pbar=False).run()[np.argsort(order)]
+        return EspiritCalib(measured[order], **options, show_pbar=False).run()[None, np.argsort(order)]
 
 
 def _bart_maps(measured: np.ndarray, width: int) -> Iterator[np.ndarray]:
@@ -66,12 +75,15 @@ def _bart_maps(measured: np.ndarray, width: int) -> Iterator[np.ndarray]:
     with tempfile.TemporaryDirectory() as name:
         bart.write_kspace(Path(name, "kspace"), measured)
         for options in ("", f"-r {_LONGEST_CALIBRATION} -k {_kernel_side(width)}"):
-            if bart.succeeds(f"ecalib -m1 -c0 {options} kspace maps", Path(name)):
-                yield bart.read_planes(Path(name, "maps"))
+            if bart.succeeds(
+                f"ecalib -m{min(2, len(measured))} -c0 {options} kspace maps values", Path(name)
+            ):
+                maps, values = (bart.read_planes(Path(name, stem)) for stem in ("maps", "values"))
+                yield _cropped(maps.reshape(-1, *measured.shape), values)
 
 
 def candidate_maps(measured: np.ndarray, lines: int, phase_axis: int = 1) -> Iterator[np.ndarray]:
-    """(coil, row, column) from k-space with this many adjacent whole lines at its centre."""
+    """From k-space with this many adjacent whole lines at its centre."""
     measured, width = measured / np.abs(measured).max(), min(lines, _WIDEST_CALIBRATION, *measured.shape[1:])
     region = (_LONGEST_CALIBRATION, width)[:: 1 if phase_axis else -1]
     yield espirit_maps(

@@ -27,7 +27,7 @@ def write_result(target: Target, origin: Origin, parts: Iterable[Written]) -> No
         result, check_written = stack.enter_context(new_hdf5(staging))
         start_result(result, origin)
         for places, arrays, settings in parts:
-            kept = {name: arrays[name] for name in arrays if target.is_hdf5 or name != "sensitivities"}
+            kept = {name: arrays[name] for name in arrays if target.is_hdf5 or "sensitivities" not in name}
             write_slices(result, places, kept)
             result.attrs["settings"] = json.dumps(settings)
             check_written()

@@ -57,8 +57,8 @@ def _covariance_of_coils(centre: np.ndarray, window: Window) -> np.ndarray:
     coils = (basis @ np.linalg.solve(gram, weighted @ images.T)).T.reshape(spectrum.shape)
     coils /= np.linalg.norm(coils, axis=0)
     spectra = np.fft.fft2(np.fft.ifftshift(coils[:, None] * coils.conj(), (-2, -1)), norm="forward")
-    lags = (np.subtract.outer(taps, taps) for taps in np.indices(window).reshape(2, -1))
-    return len(coils) * np.hstack(np.hstack(spectra[:, :, *lags]))
+    down, across = (np.subtract.outer(taps, taps) for taps in np.indices(window).reshape(2, -1))
+    return len(coils) * spectra[:, :, down, across].swapaxes(1, 2).reshape(len(coils) * len(down), -1)
 
 
 def _likeliest_shift(centre: np.ndarray, covariance: np.ndarray, window: Window) -> np.ndarray:

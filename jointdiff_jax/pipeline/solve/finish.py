@@ -14,7 +14,13 @@ from jointdiff_jax.pipeline.problem import Carry, Frame, Setup, Solution, Window
 from jointdiff_jax.pipeline.solve import phase, statistics
 from jointdiff_jax.pipeline.solve.completion import complete
 from jointdiff_jax.pipeline.solve.error_bar import Sample
-from jointdiff_jax.pipeline.solve.stages import Controls, Run, in_physical_coils, sampler_for
+from jointdiff_jax.pipeline.solve.stages import (
+    Controls,
+    Run,
+    in_physical_coils,
+    sampler_for,
+    second_sensitivities,
+)
 from jointdiff_jax.pipeline.verdict import STATISTICS, Case, judge, judge_shared_coils
 from jointdiff_jax.samplers.least_squares import combine
 from jointdiff_jax.samplers.sampler import Estimate
@@ -89,6 +95,7 @@ def outcome_of(setup: Setup, run: Run, window: Window, controls: Controls) -> Ou
         conclude, estimates, run.physical, window.frames, units
     )
     solution, carry = _across_frames(solution, spectra, run, window)
+    solution = solution._replace(second_sensitivities=second_sensitivities(sampler, run, window))
     forecast = sampler.forecast(run.state, run.virtual)[kept] if sampler.forecast else jnp.zeros(setup.matrix)
     units = (units * (solution.noise_level > 0))[:, None, None]
     sample = Sample(solution.image, solution.phase, unknown_noise[:, None, None] * units, forecast * units)

@@ -98,6 +98,17 @@ def take_steps(setup: Setup, run: Run, window: Window, controls: Controls, most:
     )
 
 
+def second_sensitivities(sampler: Sampler, run: Run, window: Window) -> jax.Array | None:
+    """(frame, coil, row, column), for the physical coils. None if the scan has no room for fold-over."""
+    if sampler.second_sensitivities is None or not any(window.frames.encoding.fold_over.margins):
+        return None
+    maps = sampler.second_sensitivities(run.state, run.virtual)
+    maps = maps if window.is_series else maps[None]
+    return unit_rss(
+        maps if window.mixing is None else jax.vmap(_mix, (None, 0))(window.mixing.to_physical, maps)
+    )
+
+
 def in_physical_coils(window: Window, estimate: Estimate) -> Estimate:
     """For one frame."""
     if window.mixing is None:
