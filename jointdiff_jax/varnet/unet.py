@@ -43,7 +43,7 @@ class UNet(nnx.Module):
     def start_as_identity(self) -> None:
         """Four channels of the top level carry each part and its negative, which together outlast a ReLU."""
         width = self.out.in_features
-        spread = jnp.array([[1.0, -1, 0, 0], [0, 0, 1, -1]])[:, :width]
+        spread = jnp.array([[1.0, -1, 0, 0], [0, 0, 1, -1]], jnp.float32)[:, :width]
         rejoin = spread.T / (1 + _LEAK)
         carriers = len(rejoin)
         for conv, first, weights in (

@@ -1,5 +1,6 @@
 """Users' own programs compile for NVIDIA GPUs. None is needed, and nothing runs: `make test-gpu`."""
 
+import functools
 import importlib.util
 import os
 import re
@@ -49,7 +50,8 @@ def ptxas():
         yield
 
 
-def devices_of(card, count=1):
+@functools.cache  # a second description would give other devices
+def devices_of(card, count):
     capability, cores, shared, bandwidth = CARDS[card]
     limits = {
         "core_count": cores,
@@ -233,7 +235,8 @@ def test_the_step_through_the_sampler_is_batched_and_folded_on_four_gpus():
         lambda weights, batch: gradient(weights, *batch, 0), "A100", weights, batch, 8, 4
     ).as_text()
     assert "all-reduce" in text and "all-gather" not in text and "by_tiles" not in text
-    assert 10 < text.count('custom_call_target="__cudnn$convBackwardFilter') < 30  # those of one step
+    assert 10 < text.count('custom_call_target="__cudnn$convBackwardInput') < 20  # one step has 14 layers
+    assert "f32[2,48,32,48]" in text  # the features of a GPU's two scans
 
 
 def test_the_gradient_through_solve():

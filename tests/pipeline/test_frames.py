@@ -173,8 +173,12 @@ def test_two_interleaved_echoes_are_warned_of_though_their_ghosts_fit_the_data()
     assert result.data_fit.max() < 1.8 and psnr(result.image, rss_image(kspace)) < 25
 
 
-def test_a_reference_that_fails_some_frames_marks_all_under_its_coils():
+def test_a_reference_that_fails_some_frames_marks_all_under_its_coils(monkeypatch):
     moved = to_kspace(np.roll(coil_images(KSPACE[:1]), 5, -1))[..., 19:43, 18:42].repeat(4, 0)
+    mended = reconstruct(KSPACE, regular_lines(60, 3), calibration=moved, frames=True, **PLAIN)
+    assert not mended.poor_fit.any()
+    assert_above(psnr(mended.image, rss_image(KSPACE)), 44)
+    monkeypatch.setattr("jointdiff_jax.pipeline.prepare.survey.find_shift", lambda *_: (0.0, 0.0))
     with pytest.warns(DataFitWarning, match="slices 0:4: .* does not match"):
         result = reconstruct(KSPACE, regular_lines(60, 3), calibration=moved, frames=True, **PLAIN)
     assert result.poor_fit.all()

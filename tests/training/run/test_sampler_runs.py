@@ -28,9 +28,9 @@ from tests.training.builders import (
     write_images,
 )
 
-FAST = ["batch_size=2", "sampler.steps=2,3", "data.patterns=cartesian2_acl20", "data.varied_fraction=0"]
+FAST = ["batch_size=2", "sampler.steps=7,8", "data.patterns=cartesian2_acl20", "data.varied_fraction=0"]
 FAST += ["data.strip=32", "report.validation_examples=2", "report.checkpoint_seconds=0"]
-FAST += ["data.subject_pattern=^.", "report.every_steps=6", "optimizer.learning_rate=0.002"]
+FAST += ["data.subject_pattern=^.", "steps=10", "optimizer.learning_rate=0.005"]
 MODEL = ["--model", "fast"]
 
 
@@ -53,12 +53,12 @@ def unbroken(scans, tmp_path_factory):
 
 def test_it_learns_and_its_prior_has_a_guide_a_comparison_and_an_error_bar(unbroken):
     rows, prior = metrics(unbroken), load_prior(unbroken / "prior.npz")
-    assert float(rows[-1]["validation_loss"]) < 0.9 * float(rows[0]["validation_loss"])
+    assert float(rows[-1]["validation_loss"]) < 0.7 * float(rows[0]["validation_loss"])
     assert all(
         np.abs(prior.guide[name] - first).max() > 0 for name, first in first_guide(prior.network, 0).items()
     )
     ((pattern, (bundled, ours)),) = prior.card["held_out_psnr"].items()
-    assert pattern == "cartesian2_acl20" and bundled > ours + 1 > 21 and len(prior.error_bar_weights) == 3
+    assert pattern == "cartesian2_acl20" and bundled > ours + 1 > 37 and len(prior.error_bar_weights) == 3
 
 
 def test_a_killed_run_resumes_exactly(scans, unbroken, tmp_path):
@@ -73,7 +73,7 @@ def test_two_devices_match_one(scans, unbroken, tmp_path):
     words = [*train_words(scans, tmp_path, *FAST), *MODEL]
     status, output = finish(start_process(words, environment={"JAX_NUM_CPU_DEVICES": "2"}))
     assert status == 0 and "on 2 cpu device(s)" in output, output
-    assert np.median(np.abs(weights(tmp_path) - weights(unbroken))) < 1e-4  # a step moves each by 1e-2
+    assert np.median(np.abs(weights(tmp_path) - weights(unbroken))) < 3e-5  # a step moves each by 5e-3
 
 
 def test_another_model_does_not_resume_it(scans, unbroken, capsys):
