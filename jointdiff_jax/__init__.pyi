@@ -3,6 +3,8 @@ from . import samplers as samplers
 from . import training as training
 from .errors import DataFitWarning as DataFitWarning
 from .errors import InputError as InputError
+from .evaluation.metrics import psnr as psnr
+from .evaluation.metrics import ssim as ssim
 from .io.geometry import Geometry as Geometry
 from .io.opening import open_scan as open_scan
 from .physics.fourier import CartesianFourier as CartesianFourier
@@ -19,6 +21,7 @@ from .pipeline.api import reconstruct_file as reconstruct_file
 from .pipeline.problem import Problem as Problem
 from .pipeline.problem import Solution as Solution
 from .pipeline.result import Reconstruction as Reconstruction
+from .pipeline.result import load_result as load_result
 from .pipeline.solve.whole import solve as solve
 from .prior.file import load_prior as load_prior
 from .prior.model import Prior as Prior

@@ -14,7 +14,7 @@ from jointdiff_jax.io.output.result import describe_result
 from jointdiff_jax.io.scan import spell_shape
 from jointdiff_jax.io.selection import spell_slices
 from jointdiff_jax.physics.masks import acceleration
-from jointdiff_jax.physics.noise import estimate_noise
+from jointdiff_jax.physics.noise import estimate_noise, is_covariance
 from jointdiff_jax.prior.file import EARLIER_BUNDLED, is_prior_file, load_prior
 
 BUNDLED = "bundled"
@@ -89,7 +89,9 @@ def _describe(scan: Scan) -> dict[str, object]:
         fields["pattern"] = _pattern(mask if scan.support is None else mask[bounds(scan.support)])
         fields["acceleration"] = f"{acceleration(mask, scan.support):.2f}{which}"
         fields["noise"] = f"{estimate_noise(kspace, mask):.3g}, estimated from the k-space{which}"
-    if scan.noise is not None:
+    if scan.noise is not None and is_covariance(scan.noise):
+        fields["noise scan"] = "given as a covariance"
+    elif scan.noise is not None:
         level = np.sqrt(np.mean(np.abs(scan.noise.astype(complex)) ** 2))
         fields["noise scan"] = f"{level:.3g} RMS, from {scan.noise.shape[1]} samples a coil"
     return fields

@@ -18,7 +18,7 @@ from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.opening import open_scan
 from jointdiff_jax.io.output import targets
 from jointdiff_jax.io.output.result import describe_result
-from jointdiff_jax.io.output.targets import DICOM, SUFFIXES, Target
+from jointdiff_jax.io.output.targets import ARRAY_SUFFIXES, DICOM, SUFFIXES, Target
 from jointdiff_jax.io.output.writing import Written, write_result
 from jointdiff_jax.io.settings_file import read_settings
 from jointdiff_jax.launch import process_share
@@ -46,6 +46,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--keep-patient", action="store_true", help="copy patient and study identifiers into the DICOM"
+    )
+    parser.add_argument(
+        "--input-layout", action="store_true", help="put a .cfl result on the axes of its .cfl input"
+    )
+    parser.add_argument(
+        "--save-sensitivities",
+        type=Path,
+        metavar="FILE",
+        help=f"also write the coil maps ({', '.join(ARRAY_SUFFIXES)})",
     )
     parser.add_argument("--overwrite", action="store_true", help="replace existing results")
     parser.add_argument("--no-crop", action="store_true", help="keep oversampling that the header would crop")
@@ -105,6 +114,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     job = _job(args)
+    if (args.save_sensitivities or args.input_layout) and (args.input.is_dir() or args.output == STREAM):
+        raise InputError("--save-sensitivities and --input-layout are for one scan. Give a file as INPUT.")
     if STREAM in (str(args.input), args.output):
         if str(args.input) != args.output or args.format or args.keep_patient:
             raise InputError(
@@ -133,7 +144,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _target(args: argparse.Namespace, path: Path) -> Target:
-    return Target(path, format=args.format, complex=args.complex, keep_patient=args.keep_patient)
+    flags = {name: getattr(args, name) for name in ("format", "complex", "keep_patient", "input_layout")}
+    return Target(path, sensitivities=args.save_sensitivities, **flags)
 
 
 def _run_file(source: Path, target: Target, args: argparse.Namespace, job: Job) -> None:
@@ -159,6 +171,8 @@ def _run_file(source: Path, target: Target, args: argparse.Namespace, job: Job) 
     for correction in corrections(offsets, delays):
         _say(args, correction)
     _say(args, f"wrote {target.path}" + (f" and {target.preview.name}" if target.preview else ""))
+    if target.sensitivities:
+        _say(args, f"wrote the coil maps to {target.sensitivities}")
 
 
 def _say(args: argparse.Namespace, line: str) -> None:

@@ -11,6 +11,7 @@ from typing import TypedDict
 
 import h5py
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.arrays import bare, fastmri
@@ -24,10 +25,11 @@ from jointdiff_jax.io.arrays.domain import (
     refuse_epi,
 )
 from jointdiff_jax.io.arrays.layouts import LAYOUTS
+from jointdiff_jax.io.arrays.noise import NOISE_NAMES, as_noise
 from jointdiff_jax.io.arrays.padding import bounds, find_support
 from jointdiff_jax.io.arrays.reference import reference_reader
 from jointdiff_jax.io.containers import bart, hdf5
-from jointdiff_jax.io.containers.variables import CALIBRATION, choose_kspace, open_variables
+from jointdiff_jax.io.containers.variables import CALIBRATION, choose_by_name, choose_kspace, open_variables
 from jointdiff_jax.io.foreign import refuse_foreign_hdf5
 from jointdiff_jax.io.formats import Format, blaming, detect
 from jointdiff_jax.io.raw import ismrmrd_file
@@ -48,6 +50,7 @@ class Reading(TypedDict, total=False):
     trajectory_units: str | None
     matrix: int | tuple[int, int] | None
     calibration: str | os.PathLike[str] | None
+    noise: ArrayLike | os.PathLike[str] | None
     sequence: str | os.PathLike[str] | None
 
 
@@ -63,6 +66,7 @@ def open_scan(
     trajectory_units: str | None = None,
     matrix: int | tuple[int, int] | None = None,
     calibration: str | os.PathLike[str] | None = None,
+    noise: ArrayLike | os.PathLike[str] | None = None,
     sequence: str | os.PathLike[str] | None = None,
 ) -> Scan:
     """Open a raw file of any format in docs/formats.md; the options are the flags of `jointdiff recon`.
@@ -92,6 +96,8 @@ def open_scan(
         scan, says_its_domain = _read(path, options, resources)
         if calibration is not None:
             scan = _with_calibration(scan, Path(calibration), options, resources)
+        if noise is not None:
+            scan = replace(scan, noise=_given_noise(noise, scan.coils, resources))
         if scan.trajectory is None and (options.matrix or options.trajectory_units):
             raise InputError(
                 "--matrix and --trajectory-units are for data on a trajectory. Add --trajectory."
@@ -149,16 +155,28 @@ def _read(path: Path, options: ReadOptions, resources: ExitStack) -> tuple[Scan,
     return bare.read_scan(variables, file_format, options, resources), False
 
 
+def _has_readouts(path: Path, file_format: Format) -> bool:
+    if file_format is Format.HDF5:
+        with h5py.File(path, "r") as file:
+            return bool(ismrmrd_file.find_groups(file))
+    return file_format is Format.SIEMENS
+
+
+def _given_noise(noise: ArrayLike | os.PathLike[str], coils: int, resources: ExitStack) -> np.ndarray:
+    if not isinstance(noise, str | os.PathLike):
+        return as_noise(np.asarray(noise), coils)
+    with blaming(path := Path(noise)):
+        if _has_readouts(path, file_format := detect(path)):
+            return as_noise(np.asarray(_read(path, ReadOptions(as_noise=True), resources)[0].noise), coils)
+        array = choose_by_name(open_variables(path, file_format, resources), NOISE_NAMES).read_all()
+        return as_noise(array, coils, coil_axis=bart.COIL_AXIS if file_format is Format.BART else 0)
+
+
 def _with_calibration(scan: Scan, path: Path, options: ReadOptions, resources: ExitStack) -> Scan:
     if scan.trajectory is not None:
         raise InputError("--calibration is for Cartesian scans, and this one has a trajectory. Leave it out.")
     with blaming(path):
-        file_format = detect(path)
-        is_raw = file_format is Format.SIEMENS
-        if file_format is Format.HDF5:
-            with h5py.File(path, "r") as file:
-                is_raw = bool(ismrmrd_file.find_groups(file))
-        if is_raw:
+        if _has_readouts(path, file_format := detect(path)):
             other, _ = _read(path, ReadOptions(as_reference=True), resources)
             reader = _reader_by_slice(scan, other)
         else:

@@ -31,6 +31,7 @@ class Origin:
     geometry: Geometry | None = None  # of these very slices and pixels
     time_stamps: Mapping[str, np.ndarray] = field(default_factory=dict)  # as in `Scan`
     header: Header = field(default_factory=Header)
+    bart_axes: tuple[tuple[str, int], ...] = ()  # as in `Scan`
     request: Mapping[str, object] = field(default_factory=dict)  # the options that shaped the result
     inputs: frozenset[FileIdentity] = frozenset()  # which no result may replace
 

@@ -25,6 +25,7 @@ class ReadOptions:
     matrix: tuple[int, int] | None = None
     sequence: Path | None = None
     as_reference: bool = False  # of a raw file with a separate reference scan, give that scan
+    as_noise: bool = False  # of a raw file, give only its noise readouts
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -41,7 +42,7 @@ class Scan:
     format: str = ""
     slice_numbers: tuple[int, ...] = ()  # the chosen slices: all, unless `open_scan` was given `slices`
     notes: tuple[str, ...] = ()  # what was understood, for the user
-    noise: np.ndarray | None = None  # complex64 (coil, n), at the noise level of the k-space
+    noise: np.ndarray | None = None  # samples (coil, n) at the level of the k-space's; or as the user gave it
     support: np.ndarray | None = None  # bool (row, column), False on zero-padded borders
     sampled: np.ndarray | None = None  # bool shape[2:], True where any chosen slice has a sample
     crop: tuple[int, int] | None = None  # the (rows, columns) that the header wants kept of the image
@@ -59,6 +60,9 @@ class Scan:
     # "acquisition" and "trigger" -> (slice,): in the scanner's ticks, since midnight and since the heartbeat.
     time_stamps: Mapping[str, np.ndarray] = field(default_factory=dict)
     header: Header = field(default_factory=Header)
+    bart_axes: tuple[
+        tuple[str, int], ...
+    ] = ()  # of a BART file: the name and length of each of its image's axes
     resources: ExitStack = field(default_factory=ExitStack)
 
     @property

@@ -11,6 +11,12 @@ def frequencies(shape: tuple[int, ...]) -> np.ndarray:
     return np.sqrt(rows[:, None] ** 2 + columns**2)
 
 
+def is_covariance(noise: np.ndarray) -> bool:
+    """Whether (coil, n) is a covariance, and not samples."""
+    is_square = noise.shape[0] == noise.shape[1]
+    return is_square and bool(np.abs(noise - noise.conj().T).max() < 1e-3 * np.abs(noise).max())
+
+
 def middle(values: np.ndarray) -> np.ndarray:
     """The upper median along the last axis, in a fraction of the time that `np.median` takes."""
     return np.partition(values, place := values.shape[-1] // 2)[..., place]

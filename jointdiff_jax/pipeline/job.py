@@ -27,7 +27,7 @@ from jointdiff_jax.pipeline.verdict import warn_of
 from jointdiff_jax.sampling.patterns import is_pattern
 
 FILE_OPTIONS = (*Reading.__annotations__, *Options.__annotations__, "mask", "crop")
-_FILES = ("trajectory", "calibration", "sequence", "prior", "weights", "mask")
+_FILES = ("trajectory", "calibration", "noise", "sequence", "prior", "weights", "mask")
 # Always in a result's request. Other options are there only if they were changed.
 _RECORDED = ("method", "settings", "seed", "samples", "steps", "virtual_coils", "preset", "prior", "mask")
 _IMAGES = ("image", "phase", "sensitivities", "second_sensitivities", "std", "error_bar")
@@ -96,6 +96,7 @@ class Job:
             positions=positions,
             geometry=geometry,
             header=scan.header,
+            bart_axes=scan.bart_axes,
             request=self.request,
             inputs=self.inputs | identities([path] if path else []),
         )

@@ -7,10 +7,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
+from jointdiff_jax.errors import InputError
+from jointdiff_jax.io.formats import blaming
 from jointdiff_jax.io.geometry import Geometry
 from jointdiff_jax.io.origin import Origin
+from jointdiff_jax.io.output.result import describe_result, take_origin
+from jointdiff_jax.pipeline.verdict import warn_of
 
 _DATASETS = {"image": "reconstruction"}  # where the result file has another name
 
@@ -79,13 +84,22 @@ class Reconstruction:
         format: str | None = None,
         complex: bool = False,
         keep_patient: bool = False,
+        input_layout: bool = False,
+        save_sensitivities: str | os.PathLike[str] | None = None,
         overwrite: bool = False,
     ) -> None:
         """Write it as `jointdiff recon -o path` would, whose flags these options are."""
         from jointdiff_jax.io.output.targets import Target
         from jointdiff_jax.io.output.writing import write_result
 
-        target = Target(Path(path), format=format, complex=complex, keep_patient=keep_patient)
+        target = Target(
+            Path(path),
+            format=format,
+            complex=complex,
+            keep_patient=keep_patient,
+            input_layout=input_layout,
+            sensitivities=None if save_sensitivities is None else Path(save_sensitivities),
+        )
         target.check(self.origin.inputs, overwrite=overwrite)
         datasets = self.datasets()
         count = len(datasets["reconstruction"])
@@ -98,6 +112,35 @@ class Reconstruction:
         datasets, png = self.datasets(), io.BytesIO()
         preview(datasets, self.origin.for_slices(len(datasets["reconstruction"]))).save(png, "PNG")
         return png.getvalue()
+
+
+def load_result(path: str | os.PathLike[str]) -> Reconstruction:
+    """Open an .h5 result again. It has a slice axis, and warns of its poor slices as it did when it was made.
+
+    Raises:
+        InputError: if the file is no result of jointdiff.
+    """
+    with blaming(path := Path(path)):
+        path.stat()
+        if (description := describe_result(path)) is None:
+            raise InputError(
+                "it is not a result of jointdiff. Give an .h5 file that `recon` or `save` wrote."
+            )
+        with h5py.File(path, "r") as file:
+            arrays = {name: item[()] for name, item in file.items() if isinstance(item, h5py.Dataset)}
+            origin = take_origin(file, arrays)
+        image = arrays.pop(_DATASETS["image"])
+        # Results of jointdiff 0.1 lack these. Their maps hold the phase, and they knew one cause.
+        fields: dict[str, Any] = {
+            "std": None,
+            "phase": np.zeros_like(image),
+            "poor_fit_cause": np.where(arrays["poor_fit"], "residual", ""),
+            "echo_offset": np.zeros((len(image), 2), int),
+            "gradient_delays": np.zeros((len(image), 3), np.float32),
+        } | {name: arrays[name] for name in Reconstruction.__annotations__ if name in arrays}
+        fields["poor_fit_cause"] = fields["poor_fit_cause"].astype("U16")
+    warn_of(fields["poor_fit_cause"].tolist(), origin.slice_numbers, stacklevel=2)
+    return Reconstruction(image=image, settings=description["settings"], origin=origin, **fields)
 
 
 Part = tuple[list[int], Reconstruction]  # the places of some slices in a whole, and those slices

@@ -6,20 +6,23 @@ import numpy as np
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.physics.masks import acceleration
+from jointdiff_jax.physics.noise import frequencies
 
 PATTERN_HELP = (
-    "cartesianR, swappedR, equispacedR or gaussianR (R is the acceleration; add _aclP for a full centre of "
-    "P percent, as in cartesian4_acl4), radialR, or spokesN for N radial spokes"
+    "cartesianR, swappedR, equispacedR, gaussianR or poissonR (R is the acceleration; add _aclP for a full "
+    "centre of P percent, as in cartesian4_acl4), radialR, or spokesN for N radial spokes"
 )
 _NUMBER = r"\d{1,6}(?:\.\d{1,6})?"
 _PATTERN = re.compile(
-    rf"(?P<kind>cartesian|swapped|equispaced|gaussian|radial|spokes)(?P<number>{_NUMBER})"
+    rf"(?P<kind>cartesian|swapped|equispaced|gaussian|poisson|radial|spokes)(?P<number>{_NUMBER})"
     rf"(?:_acl(?P<centre>{_NUMBER}))?"
 )
 # fastMRI's pairs: 8 % of the lines at 4 times, 4 % at 8 times.
 _CENTRE_PERCENT_TIMES_ACCELERATION = 32
 _MOST_DEFAULT_CENTRE_PERCENT = 8
 _GAUSSIAN_WIDTH = 0.15  # standard deviation of the density, as a share of the matrix
+_DISC_GROWTH = 1.5  # from the centre to the edge, as a share of the radius at the centre
+_DISC_SHRINKAGE = 0.95
 
 
 def is_pattern(name: str) -> bool:
@@ -32,6 +35,7 @@ def make_mask(pattern: str, shape: tuple[int, int], *, seed: int = 0) -> np.ndar
 
     `cartesian4`: random whole columns, a quarter of them in all. `swapped4`: the same with rows.
     `equispaced4`: evenly spread columns. `gaussian4`: single samples with a 2D Gaussian density.
+    `poisson4`: single samples that keep a distance from each other, which grows outwards.
     Each has a full centre of 8 % (above 4 times: 32 % / acceleration), or as in `cartesian4_acl4`.
     `radial11`: the fewest spokes on the grid that keep an eleventh. `spokes45`: 45 of them.
     """
@@ -56,9 +60,9 @@ def make_mask(pattern: str, shape: tuple[int, int], *, seed: int = 0) -> np.ndar
         raise InputError(f"pattern {pattern}: the centre is a percentage, so at most 100.")
     rng = np.random.RandomState(seed % 2**32)  # the one generator whose stream NumPy keeps across releases
     rows, columns = (_centre(size, centre_share) for size in shape)
-    if kind == "gaussian":
-        centre = np.outer(rows, columns)
-        return _gaussian(centre, _budget(pattern, centre, number, "samples"), rng)
+    if kind in ("gaussian", "poisson"):
+        centre, draw = np.outer(rows, columns), _gaussian if kind == "gaussian" else _poisson
+        return draw(centre, _budget(pattern, centre, number, "samples"), rng)
     lines = rows if kind == "swapped" else columns
     free, extra = np.flatnonzero(~lines), _budget(pattern, lines, number, "lines")
     if kind == "equispaced":
@@ -98,6 +102,23 @@ def _gaussian(centre: np.ndarray, extra: int, rng: np.random.RandomState) -> np.
     mask = centre.copy()
     if extra:
         mask.flat[rng.choice(np.flatnonzero(~centre), extra, replace=False, p=density / density.sum())] = True
+    return mask
+
+
+def _poisson(centre: np.ndarray, extra: int, rng: np.random.RandomState) -> np.ndarray:
+    """Darts that stay if no other lies in their disc. The discs shrink until enough have stayed."""
+    mask, (rows, columns) = centre.copy(), map(np.arange, centre.shape)
+    radii = (1 + 2 * _DISC_GROWTH * frequencies(centre.shape)) * np.sqrt(centre.size / max(extra, 1))
+    clearance = np.where(centre, 0, np.inf)  # the distance to the nearest dart
+    while extra:
+        reach = int(radii.max()) + 1
+        for row, column in rng.permutation(np.argwhere(clearance >= radii)).tolist():
+            if extra and clearance[row, column] >= radii[row, column]:
+                down, across = (slice(max(at - reach, 0), at + reach + 1) for at in (row, column))
+                near = clearance[down, across]
+                np.minimum(near, np.hypot(rows[down, None] - row, columns[across] - column), out=near)
+                mask[row, column], extra = True, extra - 1
+        radii *= _DISC_SHRINKAGE
     return mask
 
 

@@ -114,7 +114,7 @@ def test_bad_masks(scan, tmp_path, refused, cause, mask):
 @pytest.mark.parametrize(
     ("cause", "flags"),
     [
-        ("neither a file nor a pattern", "--mask poisson4"),
+        ("neither a file nor a pattern", "--mask hexagon4"),
         ("centre alone", "--mask cartesian8_acl50"),
         ("0 to 2", "--slices 3"),
         ("--samples", "--samples 0"),

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 
-from jointdiff_jax import load_prior, load_varnet
+from jointdiff_jax import load_prior, load_result, load_varnet
 from jointdiff_jax.evaluation.spline import read_correction, write_correction
 from tests.evaluation.builders import read_rows, run
 from tests.reference import relative_error
@@ -54,6 +54,15 @@ def test_every_released_flag_and_setting_is_still_taken(release):
     for flag, (_, required, _) in now.items():
         assert not (required and flag.split()[0] in commands) or then[flag][1], flag
     assert set(frozen(release, "set_names")) <= set(surface.set_names())
+
+
+def test_a_result_opens_in_python(release):
+    result = load_result(release / "result.h5")
+    with h5py.File(release / "result.h5") as file:
+        arrays = {name: item[()] for name, item in file.items() if name != "slice_numbers"}
+    np.testing.assert_equal({name: result.datasets()[name] for name in arrays}, arrays)
+    result.save(release / "again.npy", complex=True)
+    np.testing.assert_allclose(np.abs(np.load(release / "again.npy")), arrays["reconstruction"], rtol=1e-6)
 
 
 @pytest.mark.parametrize("network", ["compact", "ncsnpp"])

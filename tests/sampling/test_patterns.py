@@ -21,6 +21,7 @@ from jointdiff_jax.sampling.patterns import make_mask
         ("swapped2.5", 2.5),
         ("equispaced4", 4),
         ("gaussian4", 4),
+        ("poisson6", 6),
         ("radial6", 6),
     ],
 )
@@ -53,11 +54,19 @@ def test_gaussian_density_falls_outwards():
     assert mask[48:80, 48:80].mean() > 10 * mask[:32, :32].mean()
 
 
+def test_poisson_samples_keep_apart_and_leave_no_wide_gap():
+    mask, rim = make_mask("poisson8", (97, 131)), np.ones((97, 131), bool)
+    rim[20:-20, 27:-27] = False
+    neighbours = scipy.ndimage.convolve(mask.astype(int), np.ones((3, 3)), mode="constant")
+    assert (neighbours[mask & rim] == 1).all() and mask[~rim].mean() > 2 * mask[rim].mean()
+    assert scipy.ndimage.distance_transform_edt(~mask).max() < 4.5
+
+
 def test_the_papers_45_spokes_accelerate_about_11_times():
     assert acceleration(make_mask("spokes45", (640, 368))) == pytest.approx(11, rel=0.1)
 
 
-@pytest.mark.parametrize("pattern", ["cartesian4", "gaussian4"])
+@pytest.mark.parametrize("pattern", ["cartesian4", "gaussian4", "poisson4"])
 def test_the_seed_decides(pattern):
     first, again, other = (make_mask(pattern, (64, 64), seed=seed) for seed in (1, 1, 2))
     assert (first == again).all()
@@ -72,7 +81,7 @@ def test_padding_does_not_count():
 @pytest.mark.parametrize(
     ("pattern", "cause"),
     [
-        ("poisson4", "not a sampling pattern"),
+        ("hexagon4", "not a sampling pattern"),
         ("cartesian0.5", "at least 1"),
         ("cartesian8_acl20", "centre alone"),
         ("cartesian1000", "keeps none"),

@@ -33,6 +33,9 @@ def add_scan_options(parser: argparse.ArgumentParser) -> None:
         "--calibration", type=Path, metavar="FILE", help="a separate reference scan of the coils"
     )
     group.add_argument(
+        "--noise", type=Path, metavar="FILE", help="a noise scan or its covariance, to whiten the coils"
+    )
+    group.add_argument(
         "--sequence", type=Path, metavar="FILE", help="the Pulseq .seq of a .dat (default: the one beside it)"
     )
 

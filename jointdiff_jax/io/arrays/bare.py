@@ -69,7 +69,16 @@ def read_scan(
         scan = replace(scan, read_calibration=reader, notes=(*scan.notes, "a separate reference scan"))
     note = f"{f'array {key!r} with ' if key else ''}axes {named}{', as guessed' * (axes is None)}"
     scan = replace(scan, format=layout.name or file_format, notes=(note, *scan.notes))
+    scan = replace(scan, bart_axes=_image_axes(named)) if file_format is Format.BART else scan
     return shifted(_with_frames(scan, named, is_bart), layout.shift)
+
+
+def _image_axes(named: NamedArray) -> tuple[tuple[str, int], ...]:
+    """BART puts the image of samples on a trajectory on its first two axes."""
+    names = ["" if name in ("sample", "shot") else name for name in (*named.names, "")]
+    for name in ("row", "column") * ("sample" in named.names):
+        names[names.index("")] = name
+    return tuple(zip(names, (*named.array.shape, 1), strict=True))
 
 
 def _with_frames(scan: Scan, named: NamedArray, is_bart: bool) -> Scan:

@@ -1,4 +1,4 @@
-"""Write a result's images as NIfTI, BART, NumPy, PNG or DICOM, one slice at a time."""
+"""Write a result's images in another format than HDF5, one slice at a time."""
 
 import json
 import warnings
@@ -10,50 +10,39 @@ import numpy as np
 from PIL import PngImagePlugin
 
 from jointdiff_jax.atomic import atomic_path, scratch_path
-from jointdiff_jax.io.containers import bart
 from jointdiff_jax.io.origin import Origin
+from jointdiff_jax.io.output.arrays import Images, write_array
 from jointdiff_jax.io.output.preview import grey_sheet
-from jointdiff_jax.io.output.targets import DICOM, Target
+from jointdiff_jax.io.output.targets import ARRAY_SUFFIXES, DICOM, Target
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 
-class _Images:
-    """A result's real or complex images (slice, row, column), read on demand."""
-
-    def __init__(self, result: h5py.File, is_complex: bool) -> None:
-        self._result, self.shape = result, result["reconstruction"].shape
-        self.dtype = np.dtype("<c8" if is_complex else "<f4")
-
-    def __getitem__(self, place: int) -> np.ndarray:
-        turn = np.exp(1j * self._result["phase"][place]) if self.dtype.kind == "c" else 1
-        return (self._result["reconstruction"][place] * turn).astype(self.dtype)
-
-
-def export(result: h5py.File, origin: Origin, target: Target) -> None:
-    """Write the images atomically."""
-    images = _Images(result, target.complex)
-    record = json.dumps(
+def record_of(result: h5py.File) -> str:
+    """What an exported file says of how it was made."""
+    return json.dumps(
         {
             "format_version": int(result.attrs["format_version"]),
             "jointdiff_version": result.attrs["jointdiff_version"],
             "settings": json.loads(result.attrs["settings"]),
         }
     )
+
+
+def export(result: h5py.File, origin: Origin, target: Target) -> None:
+    """Write the images atomically."""
+    images, record = Images(result, target.complex), record_of(result)
     if target.kind == DICOM:
         _write_dicom(result, origin, target, record)
-        return
-    with atomic_path(target.path) as temporary:
-        if target.kind == ".png":
-            info = PngImagePlugin.PngInfo()
-            info.add_text("jointdiff", record)
+    elif target.kind in ARRAY_SUFFIXES:
+        write_array(images, target.path, record, origin.bart_axes if target.input_layout else ())
+    elif target.kind == ".png":
+        info = PngImagePlugin.PngInfo()
+        info.add_text("jointdiff", record)
+        with atomic_path(target.path) as temporary:
             grey_sheet(result, origin).save(temporary, "PNG", pnginfo=info)
-        elif target.kind == ".npy":
-            _write_npy(images, temporary)
-        elif target.kind == ".cfl":
-            with atomic_path(target.path.with_suffix(".hdr")) as header:
-                _write_bart(images, temporary, header, record)
-        else:
+    else:
+        with atomic_path(target.path) as temporary:
             _write_nifti(images, origin, temporary, record)
 
 
@@ -74,23 +63,6 @@ def _write_dicom(result: h5py.File, origin: Origin, target: Target, record: str)
             temporary.replace(target.path / name)
 
 
-def _write_npy(images: _Images, path: Path) -> None:
-    with path.open("wb") as file:
-        header = {"descr": images.dtype.str, "fortran_order": False, "shape": images.shape}
-        np.lib.format.write_array_header_1_0(file, header)
-        for place in range(images.shape[0]):
-            file.write(images[place].tobytes())
-
-
-def _write_bart(images: _Images, data: Path, header: Path, record: str) -> None:
-    sizes = [*images.shape[1:], *[1] * 14]
-    sizes[bart.SLICE_AXIS] = images.shape[0]
-    with data.open("wb") as file:
-        for place in range(images.shape[0]):
-            file.write(images[place].astype(bart.DTYPE).tobytes("F"))
-    header.write_text(f"# Dimensions\n{' '.join(map(str, sizes))}\n# Jointdiff\n{record}\n", encoding="ascii")
-
-
 def _time_step(origin: Origin, stride: int) -> float | None:
     """The seconds between volumes of `stride` slices, if they are evenly spaced time frames."""
     varying = ",".join(name for name in origin.counters if name != "slice")
@@ -99,11 +71,11 @@ def _time_step(origin: Origin, stride: int) -> float | None:
     return float(steps.mean()) if steps.size and np.ptp(steps) < 0.2 * steps.mean() else None
 
 
-def _write_nifti(images: _Images, origin: Origin, path: Path, record: str) -> None:
+def _write_nifti(images: Images, origin: Origin, path: Path, record: str) -> None:
     """Axes (row, column, slice[, volume]). Without a known orientation both transforms are marked unknown."""
     import nibabel
 
-    (count, rows, columns), geometry = images.shape, origin.geometry
+    (count, rows, columns), geometry = images.sizes.values(), origin.geometry
     depth = count if geometry is None else geometry.slices_per_volume(range(count))
     offsets = np.zeros(1) if geometry is None else geometry.slab_offsets(range(count))
     starts = (offsets - offsets.min()).round().astype(int)

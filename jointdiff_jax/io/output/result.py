@@ -12,10 +12,12 @@ import numpy as np
 
 from jointdiff_jax import __version__
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.io.origin import Origin
+from jointdiff_jax.io.geometry import Geometry
+from jointdiff_jax.io.origin import Header, Origin
 
 FORMAT = "jointdiff-result"
 FORMAT_VERSION = 1
+_PLACEMENT, _TIME = ("directions", "corners"), "_time_ms"
 
 
 class _GuardedFile(io.FileIO):
@@ -68,11 +70,31 @@ def start_result(file: h5py.File, origin: Origin) -> None:
     )
     file["slice_numbers"] = origin.slice_numbers
     file.update({f"counters/{name}": values for name, values in origin.counters.items()})
-    file.update({f"{name}_time_ms": values for name, values in origin.times_ms().items()})
+    file.update({name + _TIME: values for name, values in origin.times_ms().items()})
     if origin.positions is not None:
         file["positions"] = origin.positions
     if origin.geometry is not None:
         file.attrs["voxel_size_mm"] = origin.geometry.voxel_size
+        placement = {name: getattr(origin.geometry, name) for name in _PLACEMENT}
+        file.update({f"geometry/{name}": values for name, values in placement.items() if values is not None})
+
+
+def take_origin(file: h5py.File, datasets: dict[str, np.ndarray]) -> Origin:
+    """The inverse of `start_result`. It removes what it uses from the file's `datasets`."""
+    geometry = None
+    if "voxel_size_mm" in file.attrs:
+        placement = {name: item[()] for name, item in file.get("geometry", {}).items()}
+        geometry = Geometry(tuple(file.attrs["voxel_size_mm"].tolist()), **placement)
+    clocks = [name for name in datasets if name.endswith(_TIME)]
+    return Origin(
+        slice_numbers=tuple(datasets.pop("slice_numbers").tolist()),
+        counters={name: item[()] for name, item in file.get("counters", {}).items()},
+        positions=datasets.pop("positions", None),
+        geometry=geometry,
+        time_stamps={name.removesuffix(_TIME): datasets.pop(name) for name in clocks},
+        header=Header(tick_ms=1.0),
+        request=json.loads(file.attrs["request"]),
+    )
 
 
 def write_slices(file: h5py.File, places: Sequence[int], arrays: Mapping[str, np.ndarray]) -> None:

@@ -13,7 +13,8 @@ from jointdiff_jax.io.opening import files_of
 from jointdiff_jax.io.origin import FileIdentity
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
-SUFFIXES = (*HDF5_SUFFIXES, ".nii", ".nii.gz", ".cfl", ".npy", ".png")
+ARRAY_SUFFIXES = (".cfl", ".npy", ".mat")
+SUFFIXES = (*HDF5_SUFFIXES, ".nii", ".nii.gz", *ARRAY_SUFFIXES, ".png")
 DICOM = "dicom"
 _SCAN_SUFFIXES = (".h5", ".hdf5", ".mrd", ".npy", ".npz", ".mat", ".dat", ".cfl", ".hdr")
 
@@ -27,6 +28,8 @@ class Target:
     format: str | None = None
     complex: bool = False
     keep_patient: bool = False
+    input_layout: bool = False
+    sensitivities: Path | None = None  # a further file, for the coil maps
 
     @property
     def kind(self) -> str:
@@ -70,7 +73,8 @@ class Target:
         return [self.path, self.path.with_suffix(".hdr")] if self.kind == ".cfl" else [self.path]
 
     def files_written(self) -> list[Path]:
-        return [*self.result_files(), *filter(None, [self.preview])]
+        maps = Target(self.sensitivities).result_files() if self.sensitivities else []
+        return [*self.result_files(), *filter(None, [self.preview]), *maps]
 
     def check(
         self, inputs: Collection[FileIdentity], *, overwrite: bool, create_folder: bool = False
@@ -82,14 +86,25 @@ class Target:
             raise InputError(
                 "only DICOM can name the patient. Add --format dicom, or leave out --keep-patient."
             )
+        if self.input_layout and self.kind != ".cfl":
+            raise InputError("--input-layout is for BART's files. Write a .cfl, or leave it out.")
+        if self.sensitivities and self.sensitivities.suffix.lower() not in ARRAY_SUFFIXES:
+            raise InputError(
+                f"coil maps are saved as {', '.join(ARRAY_SUFFIXES)}. Use one of these suffixes."
+            )
+        if len({path.resolve() for path in self.files_written()}) < len(self.files_written()):
+            raise InputError("the image and the coil maps would be one file. Give them different names.")
         for path in self.files_written():
             if path.is_dir():
-                raise InputError(f"{path} is a folder. Choose another -o.")
+                raise InputError(f"{path} is a folder. Choose another name.")
             if path.exists() and (path.stat().st_dev, path.stat().st_ino) in inputs:
-                raise InputError(f"{path} is an input, and inputs are never replaced. Choose another -o.")
-        if not overwrite and (existing := self.existing()):
-            raise InputError(f"{existing[0]} exists. Pass --overwrite to replace it, or choose another -o.")
+                raise InputError(f"{path} is an input, and inputs are never replaced. Choose another name.")
+        maps = Target(self.sensitivities).existing() if self.sensitivities else []
+        if not overwrite and (existing := self.existing() + maps):
+            raise InputError(f"{existing[0]} exists. Pass --overwrite to replace it, or choose another name.")
         check_writable(self.beside.parent, create=create_folder or self.kind == DICOM)
+        if self.sensitivities:
+            check_writable(self.sensitivities.parent)
 
     def existing(self) -> list[Path]:
         return [path for path in self.result_files() if path.exists()]
@@ -108,7 +123,7 @@ def check_writable(folder: Path, *, create: bool = False) -> None:
         tempfile.TemporaryFile(dir=folder).close()  # permission bits do not show read-only mounts
     except OSError as error:
         raise InputError(
-            f"cannot write in {folder} ({error.strerror}). Create that folder, or choose another -o."
+            f"cannot write in {folder} ({error.strerror}). Create that folder, or choose another."
         ) from error
 
 

@@ -32,6 +32,8 @@ def assemble(readouts: Readouts, options: ReadOptions, resources: ExitStack) -> 
     if options.axes is not None or options.domain not in (None, "kspace"):
         raise InputError("its readouts say where they belong. Leave out --axes and --domain.")
     table, encoding = readouts.table.copy(), readouts.encoding
+    if options.as_noise:
+        return _noise_alone(readouts)
     if options.as_reference and (table["kind"] == Kind.CALIBRATION).any() and _is_separate(table, encoding):
         table = table[table["kind"] == Kind.CALIBRATION]
         table["kind"] = Kind.IMAGING
@@ -192,6 +194,13 @@ def _frames(table: np.ndarray) -> list[np.ndarray]:
             key=lambda frame: (*(frame[0][name] for name in COUNTERS[:-1]), heights[frame[0]["slice"]])
         )
     return frames
+
+
+def _noise_alone(readouts: Readouts) -> Scan:
+    table = readouts.table[readouts.table["kind"] == Kind.NOISE]
+    if not len(table) or (noise := _noise(readouts, table[-1], averages=1)) is None:
+        raise InputError("it has no readouts that are flagged as noise. Give the noise scan.")
+    return Scan(shape=(0, len(noise), 0, 0), read_slice=lambda _: noise[:, :0, None], noise=noise)
 
 
 def _noise(readouts: Readouts, imaging: np.void, averages: int) -> np.ndarray | None:

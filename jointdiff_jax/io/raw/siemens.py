@@ -67,7 +67,7 @@ def read_scan(path: Path, options: ReadOptions, resources: ExitStack) -> Scan:
         encoding = replace(encoding, trajectory="epi")
     readouts = Readouts(table, encoding, load_samples, channels, size)
     sequence = options.sequence or next(filter(Path.is_file, [path.with_suffix(".seq")]), None)
-    is_placed = options.trajectory is not None
+    is_placed = options.trajectory is not None or options.as_noise
     if sequence is not None and not is_placed:
         readouts = pulseq.with_sequence(readouts, sequence)
     elif protocol.is_pulseq:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.physics.noise import is_covariance
 from jointdiff_jax.pipeline.problem import CoilMixing
 
 COIL_COUNTS = (8, 12, 16, 24, 32)  # few, since each is compiled apart
@@ -35,10 +36,7 @@ def whitening(noise: ArrayLike | None, coils: int) -> CoilMixing:
     if not noise.any():
         return whitening(None, coils)
     noise = noise.astype(np.complex128)
-    is_covariance = (
-        noise.shape[1] == coils and np.abs(noise - noise.conj().T).max() < 1e-3 * np.abs(noise).max()
-    )
-    powers, directions = np.linalg.eigh(noise if is_covariance else noise @ noise.conj().T)
+    powers, directions = np.linalg.eigh(noise if is_covariance(noise) else noise @ noise.conj().T)
     if powers[0] < -1e-3 * powers[-1]:
         raise InputError(
             "The noise is symmetric like a covariance, but has a negative eigenvalue. Give its samples."
