@@ -30,7 +30,7 @@ FILE_OPTIONS = (*Reading.__annotations__, *Options.__annotations__, "mask", "cro
 _FILES = ("trajectory", "calibration", "noise", "sequence", "prior", "weights", "mask")
 # Always in a result's request. Other options are there only if they were changed.
 _RECORDED = ("method", "settings", "seed", "samples", "steps", "virtual_coils", "preset", "prior", "mask")
-_IMAGES = ("image", "phase", "sensitivities", "second_sensitivities", "std", "error_bar")
+_IMAGES = ("image", "phase", "sensitivities", "second_sensitivities", "zero_filled", "std", "error_bar")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -103,6 +103,8 @@ class Solution(NamedTuple):
     error_bar: jax.Array | None = None
     second_sensitivities: jax.Array | None = None
     """Like `sensitivities`, for anatomy that folds in, and zero elsewhere. None without fold-over."""
+    zero_filled: jax.Array | None = None
+    """Like `image`, from the measured samples alone."""
 
     @property
     def poor_fit(self) -> jax.Array:

@@ -42,6 +42,8 @@ class Reconstruction:
     """In radians, shaped like `image`: the coil images are image * exp(i phase) * sensitivities."""
     second_sensitivities: np.ndarray | None = None
     """Like `sensitivities`, for anatomy that folds in, and zero elsewhere. None without fold-over."""
+    zero_filled: np.ndarray | None = None
+    """Like `image`, from the measured samples alone: the root sum of squares of their inverse transform."""
     error_bar: np.ndarray | None = None
     """With several samples of the method fast: a bound on each pixel's error that holds 9 times in 10."""
     poor_fit_cause: np.ndarray = dataclasses.field(default_factory=lambda: np.array(""))

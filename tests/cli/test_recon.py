@@ -40,7 +40,7 @@ def test_the_result_is_fastmris_and_names_nobody(scan, tmp_path):
         assert result.attrs["format_version"] == 1
         assert json.loads(result.attrs["settings"])["method"] == "zero-filled"
     assert b"Jane" not in target.read_bytes()
-    assert Image.open(tmp_path / "out.h5.png").size == (80, 32)  # each slice with its phase
+    assert Image.open(tmp_path / "out.h5.png").height == 3 * 16 + 18  # a row for each slice, and the legend
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
@@ -157,7 +157,12 @@ def test_poor_fits_are_named_by_their_number_in_the_file(scan, tmp_path, monkeyp
     assert "slice 2: lines disagree" in output.err
     b.assert_close(stored(tmp_path / "out.h5", "std"), stored(tmp_path / "out.h5") / 10)
     b.assert_close(stored(tmp_path / "out.h5", "error_bar"), stored(tmp_path / "out.h5") / 5)
-    assert Image.open(tmp_path / "out.h5.png").size == (3 * 20, 2 * 16)
+    picture = np.asarray(Image.open(tmp_path / "out.h5.png")).astype(int)
+    is_red = picture[..., 0] > picture[..., 1:].max(-1) + 100
+    assert is_red[16, :20].all() and not is_red[0, :20].any()  # the border of the second slice
+    assert (
+        is_red[2 * 16 + 16 :].any() and picture[:16, 3 * 20 : 4 * 20].any()
+    )  # the legend, and a fourth tile
 
 
 def test_the_config_chooses_the_method_and_flags_override_it(scan, tmp_path):

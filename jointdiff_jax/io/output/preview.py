@@ -1,16 +1,20 @@
 """A result as one picture."""
 
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 from PIL import Image, ImageDraw
 
 from jointdiff_jax.io.origin import Origin
+from jointdiff_jax.io.selection import spell_slices
 
 Datasets = Mapping[str, np.ndarray]  # an open result file will do, and is then read slice by slice
 _WHITE_PERCENTILE = 99.9  # one bright vessel must not darken the rest
 _MOST_SLICES, _MOST_FRAMES, _MOST_POSITIONS = 16, 6, 3
+_LINE, _LETTER, _SCALE_WIDTH, _LEAST_WIDTH = 14, 6, 128, 300  # pixels
+_ALARM = "#ff5050"
 
 
 def _evenly(places: Sequence[int], most: int) -> list[int]:
@@ -52,13 +56,19 @@ class _Tiles:
             tiles.append(_labelled(self._levels("std", place), label))
         return tiles
 
-    def with_phase(self, place: int) -> list[Image.Image]:
-        """The phase is dark where there is no signal."""
+    def in_colour(self, place: int) -> list[Image.Image]:
+        """A poor image has a red border. The phase is dark where there is no signal."""
+        (image, *spread), tiles = self.grey(place), []
+        if cause := self._datasets["poor_fit_cause"][place].decode():
+            draw = ImageDraw.Draw(image := image.convert("RGB"))
+            draw.rectangle((0, 0, image.width - 1, image.height - 1), outline=_ALARM, width=2)
+            draw.text((4, image.height - _LINE - 2), f"poor: {cause}", fill=_ALARM)
+        if "zero_filled" in self._datasets:
+            levels = self._datasets["zero_filled"][place] / (self.whites["reconstruction"] or 1)
+            tiles.append(_labelled(levels, "zero-filled"))
         signal = np.minimum(4 * self._levels("reconstruction", place), 1)
-        return [
-            *self.grey(place),
-            _labelled(hues(self._datasets["phase"][place]) * signal[..., None], "phase"),
-        ]
+        phase = _labelled(hues(self._datasets["phase"][place]) * signal[..., None], "phase")
+        return [image, *tiles, *spread, phase]
 
 
 def _sheet(rows: Sequence[Sequence[Image.Image]], mode: str) -> Image.Image:
@@ -88,7 +98,7 @@ def _over_time(datasets: Datasets, origin: Origin, frames: list[int]) -> list[li
     images, shown = datasets["reconstruction"], _evenly(frames, _MOST_FRAMES)
     tiles = _Tiles(datasets, origin, shown)
     white = tiles.whites["reconstruction"] or 1
-    rows = [list(row) for row in zip(*map(tiles.with_phase, shown), strict=True)]
+    rows = [list(row) for row in zip(*map(tiles.in_colour, shown), strict=True)]
     line = int(np.std([images[place] / white for place in shown], axis=0).sum(1).argmax())
     width, height = rows[0][0].size
     times = [frames[step * len(frames) // height] for step in range(height)]
@@ -99,12 +109,34 @@ def _over_time(datasets: Datasets, origin: Origin, frames: list[int]) -> list[li
     return rows
 
 
+def _with_legend(sheet: Image.Image, datasets: Datasets, origin: Origin) -> Image.Image:
+    """Below it, the scale of the phase and every poor slice, since the sheet shows only some slices."""
+    causes, width = datasets["poor_fit_cause"][()].astype(str), max(sheet.width, _LEAST_WIDTH)
+    lines = []
+    for cause in sorted(set(causes) - {""}):
+        slices = spell_slices(np.array(origin.slice_numbers)[causes == cause].tolist()).replace(",", ", ")
+        lines += textwrap.wrap(f"Do not trust ({cause}): slice {slices}", width // _LETTER, max_lines=3)
+    whole = Image.new("RGB", (width, sheet.height + _LINE * (1 + len(lines)) + 4))
+    whole.paste(sheet)
+    draw, top = ImageDraw.Draw(whole), sheet.height + 2
+    left = round(draw.textlength(label := "phase in degrees: -180")) + 6
+    scale = hues(np.tile(np.linspace(-np.pi, np.pi, _SCALE_WIDTH), (_LINE - 4, 1)))
+    whole.paste(_labelled(scale, ""), (left, top + 1))
+    draw.text((2, top), label)
+    draw.text((left + _SCALE_WIDTH + 4, top), "180")
+    for number, line in enumerate(lines, 1):
+        draw.text((2, top + number * _LINE), line, fill=_ALARM)
+    return whole
+
+
 def preview(datasets: Datasets, origin: Origin) -> Image.Image:
-    """Some slices, each with its `std` and phase; or the frames of some positions."""
+    """Some slices, each with its zero-filled image, `std` and phase; or the frames of some positions."""
     if series := [frames for frames in origin.frames() if len(frames) > 1]:
         parts = (
             _over_time(datasets, origin, series[n]) for n in _evenly(range(len(series)), _MOST_POSITIONS)
         )
-        return _sheet([row for part in parts for row in part], "RGB")
-    places = _evenly(range(len(origin.slice_numbers)), _MOST_SLICES)
-    return _sheet(_in_rows(list(map(_Tiles(datasets, origin, places).with_phase, places))), "RGB")
+        rows = [row for part in parts for row in part]
+    else:
+        places = _evenly(range(len(origin.slice_numbers)), _MOST_SLICES)
+        rows = _in_rows(list(map(_Tiles(datasets, origin, places).in_colour, places)))
+    return _with_legend(_sheet(rows, "RGB"), datasets, origin)

@@ -85,6 +85,7 @@ def outcome_of(setup: Setup, run: Run, window: Window, controls: Controls) -> Ou
             noise_level=jnp.where(has_signal, noise_level, 0),
             echo_offset=jnp.asarray(frame.echo_offset),
             gradient_delays=jnp.asarray(frame.gradient_delays),
+            zero_filled=rss(physical.zero_filled)[kept] * unit,
         )
         unknown_noise = jnp.sqrt(jax.lax.stop_gradient(completed.floor) / len(coil_images))
         return solution, spectrum, unknown_noise, coil_images * unit

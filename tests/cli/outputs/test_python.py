@@ -14,6 +14,8 @@ from jointdiff_jax import InputError, reconstruct, reconstruct_file
 from jointdiff_jax.io.output.targets import plan_folder
 from tests.cli.outputs.scans import KSPACE, write_file
 from tests.cli.running import recon, stored
+from tests.io.builders import assert_close, rss
+from tests.reference import regular_lines
 
 
 def contents(path):
@@ -81,9 +83,16 @@ def test_complex_exports_hold_the_phase(tmp_path):
     assert recon(scan, tmp_path / "out.png", "--complex") == 1
 
 
-def test_a_notebook_shows_slices_with_their_phase_and_frames_over_time():
-    def size(kspace, **options):
-        return Image.open(io.BytesIO(reconstruct(kspace, method="zero-filled", **options)._repr_png_())).size
+def test_a_notebook_shows_slices_beside_zero_filling_and_their_phase_and_frames_over_time():
+    def tiles(result):
+        picture = np.asarray(Image.open(io.BytesIO(result._repr_png_())))[:-18, : 9 * 32]
+        return picture.reshape(-1, 20, 9, 32, 3).swapaxes(1, 2)
 
-    assert size(KSPACE[0, 0]) == (2 * 32, 20)
-    assert size(KSPACE[:, 0], frames=True) == (4 * 32, 2 * 20)
+    result = reconstruct(kspace := KSPACE[0, 0] * regular_lines(32, 2, 8), method="tv", steps=20)
+    assert_close(result.zero_filled, rss(kspace))
+    ((image, zero_filled, phase, *others),), white = tiles(result), np.percentile(result.image, 99.9)
+    for shown, expected in ((image, result.image), (zero_filled, rss(kspace))):
+        assert np.abs(shown[13:, :, 0] - 255 * np.minimum(expected / white, 1)[13:]).max() < 0.51
+    assert np.ptp(phase, axis=-1).any() and not np.any(others)
+    shown = tiles(reconstruct(KSPACE[:, 0], method="zero-filled", frames=True))
+    assert shown.any((2, 3, 4)).sum(1).tolist() == [4, 3, 3]
