@@ -69,6 +69,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--weights", type=Path, metavar="FILE", help="for --method varnet, as safetensors")
     group.add_argument(
+        "--sensitivities", type=Path, metavar="FILE", help="your own coil maps, which are held fixed"
+    )
+    group.add_argument(
         "--series",
         action="store_true",
         help="couple the images of echoes or time frames; an array's leading axis",

@@ -19,7 +19,8 @@ _NAME = Path("the input")
 
 
 def run_stream(job: Job, *, is_complex: bool) -> int:
-    if refused := job.reading.keys() - {"trajectory", "trajectory_units", "matrix"}:
+    given = {*job.reading, *["sensitivities"] * (job.sensitivities is not None)}
+    if refused := given - {"trajectory", "trajectory_units", "matrix"}:
         raise InputError(f"--{min(refused)} is for files, not for a stream. Leave it out.")
     if sys.stdin.isatty() or sys.stdout.isatty():
         raise InputError(

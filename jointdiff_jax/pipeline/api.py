@@ -54,6 +54,7 @@ def reconstruct(
     noise: ArrayLike | None = None,
     support: ArrayLike | None = None,
     calibration: ArrayLike | None = None,
+    sensitivities: ArrayLike | None = None,
     centre_echo: bool = Options.centre_echo,
     correct_delays: bool = Options.correct_delays,
     virtual_coils: int | None = None,
@@ -82,6 +83,8 @@ def reconstruct(
         support: (row, column), False on zero-padded borders of k-space, which then stay empty.
         calibration: the k-space centre ([slice,] coil, row, column) of a separate reference scan with the
             same field of view. It informs the coils and never enters the image.
+        sensitivities: your own coil maps ([slice,] coil, row, column), which the method fast then holds
+            fixed; two sets are (slice, 2, coil, row, column). They replace `calibration`.
         centre_echo: find an echo that lies off the centre of the grid, and move it back.
         correct_delays: find the gradient delays of a radial scan, and correct its trajectory.
         virtual_coils: compress to this many coils for the sampler; by default as many as the signal needs.
@@ -141,8 +144,8 @@ def reconstruct_file(
     """What `jointdiff recon` makes of a raw file, with a slice axis, its geometry, and a `save` method.
 
     The options are those of `open_scan`; those of `reconstruct` that do not describe the data; `mask`, a
-    pattern, file or array by which to undersample; `crop=False` to keep oversampling; and `share_coils=False`
-    to give each echo or time frame coils of its own.
+    pattern, file or array by which to undersample; `sensitivities`, as a file or an array; `crop=False` to
+    keep oversampling; and `share_coils=False` to give each echo or time frame coils of its own.
 
     Raises:
         InputError: with the cause and the remedy.

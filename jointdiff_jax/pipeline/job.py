@@ -26,8 +26,8 @@ from jointdiff_jax.pipeline.schedule import Progress, solve_scan
 from jointdiff_jax.pipeline.verdict import warn_of
 from jointdiff_jax.sampling.patterns import is_pattern
 
-FILE_OPTIONS = (*Reading.__annotations__, *Options.__annotations__, "mask", "crop")
-_FILES = ("trajectory", "calibration", "noise", "sequence", "prior", "weights", "mask")
+FILE_OPTIONS = (*Reading.__annotations__, *Options.__annotations__, "mask", "sensitivities", "crop")
+_FILES = ("trajectory", "calibration", "noise", "sequence", "prior", "weights", "mask", "sensitivities")
 # Always in a result's request. Other options are there only if they were changed.
 _RECORDED = ("method", "settings", "seed", "samples", "steps", "virtual_coils", "preset", "prior", "mask")
 _IMAGES = ("image", "phase", "sensitivities", "second_sensitivities", "zero_filled", "std", "error_bar")
@@ -38,6 +38,7 @@ class Job:
     reading: Mapping[str, Any]  # keyword arguments of `open_scan`
     options: Options
     mask: np.ndarray | str | None  # its values, or a pattern's name
+    sensitivities: np.ndarray | Path | None
     crop: bool
     request: Mapping[str, object]  # the options that shape a result, as it records them
     inputs: frozenset[FileIdentity]
@@ -59,7 +60,7 @@ class Job:
         mask = load_mask(given["mask"]) if isinstance(given.get("mask"), Path) else given.get("mask")
         if "trajectory" in given:
             load_trajectory(given["trajectory"])
-        crop = bool(given.pop("crop", True))
+        crop, maps = bool(given.pop("crop", True)), given.get("sensitivities")
         request: dict[str, Any] = {name: getattr(Options, name, None) for name in _RECORDED} | {
             "settings": {}
         }
@@ -70,6 +71,7 @@ class Job:
             reading={name: value for name, value in given.items() if name in Reading.__annotations__},
             options=options,
             mask=mask if mask is None or isinstance(mask, str) else np.asarray(mask),
+            sensitivities=maps if maps is None or isinstance(maps, Path) else np.asarray(maps),
             crop=crop,
             request=json.loads(json.dumps(request | {"no_crop": not crop}, default=_fingerprint)),
             inputs=identities(value for value in given.values() if isinstance(value, Path)),
@@ -104,8 +106,8 @@ class Job:
     def parts(self, scan: Scan, origin: Origin, progress: Progress | None = None) -> Generator[Part]:
         """The slices as they are done. After the last, a warning names those that are not to be trusted."""
         numbers, masks = np.array(scan.slice_numbers), self.masks(scan)
-        causes = np.full(len(numbers), "", object)
-        with closing(solve_scan(from_scan(scan, masks), origin.frames(), self.options, progress)) as parts:
+        causes, slices = np.full(len(numbers), "", object), from_scan(scan, masks, self.sensitivities)
+        with closing(solve_scan(slices, origin.frames(), self.options, progress)) as parts:
             for places, part in parts:
                 causes[places] = part.poor_fit_cause
                 images = {name: x for name, x in part.arrays().items() if self.crop and name in _IMAGES}

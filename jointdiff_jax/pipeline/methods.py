@@ -28,6 +28,7 @@ class Method(NamedTuple):
     iterates: bool = True
     adapts: bool = False  # the scan decides its margins, its steps and its number of virtual coils
     shares_coils: bool = False  # among frames, whose images it can also couple
+    takes_sensitivities: bool = False
     fits_closely: bool = False  # a sound scan leaves little residual, so the verdict can be stricter
     has_error_bar: bool = False
     needs_second_opinion: bool = False  # it fits the data however wrong it is between them
@@ -40,6 +41,7 @@ METHODS = {
         uses_prior=True,
         adapts=True,
         shares_coils=True,
+        takes_sensitivities=True,
         fits_closely=True,
         has_error_bar=True,
     ),

@@ -51,6 +51,7 @@ class Window(NamedTuple):
     may_mismatch: Array  # (): whether the reference could show other coils than the frames do
     lead: Array  # (): the frame that sets the phase of the coils
     carry: Carry | None = None
+    sensitivities: Array | None = None  # (coil, canvas row, canvas column): the user's, which are held fixed
 
     @property
     def is_series(self) -> bool:

@@ -64,6 +64,14 @@ class Coils(NamedTuple):
     coefficients: jax.Array  # (coil, order, order)
     # A separate scan under the same coils, and its own image, which no prior sees.
     reference: tuple[Data, jax.Array] | None = None
+    given: jax.Array | None = None  # (coil, canvas row, canvas column), in place of the coefficients
+
+    @classmethod
+    def fixed(cls, maps: jax.Array) -> "Coils":
+        return cls(jnp.zeros((len(maps), 0, 0), maps.dtype), given=maps)
+
+    def maps(self, data: Data) -> jax.Array:
+        return linear.basis_for(data).expand(self.coefficients) if self.given is None else self.given
 
 
 class Iterate(NamedTuple):
@@ -104,11 +112,11 @@ def first_iterate(data: Data, sensitivities: jax.Array, image: jax.Array, settin
 
 
 def sensitivities_of(data: Data, coils: Coils) -> jax.Array:
-    return unit_rss(linear.basis_for(data).expand(coils.coefficients))
+    return unit_rss(coils.maps(data))
 
 
-def fast_start(key: jax.Array, data: Data, settings: FastSettings) -> FastState:
-    coils = Coils(first_coils(data))
+def fast_start(key: jax.Array, data: Data, settings: FastSettings, coils: Coils | None = None) -> FastState:
+    coils = coils or Coils(first_coils(data))
     sensitivities = sensitivities_of(data, coils)
     return FastState(
         first_iterate(data, sensitivities, linear.first_image(data, sensitivities), settings), coils
@@ -247,7 +255,9 @@ def refit_coils(
     smoothness: float,
 ) -> Coils:
     """Towards argmin_a D(x, B a) + reference_weight D_reference(B a) + sum penalty |a|^2."""
-    (coefficients, reference), basis = coils, linear.basis_for(data)
+    if coils.given is not None:
+        return coils
+    (coefficients, reference, _), basis = coils, linear.basis_for(data)
     if reference is not None:
         (scan, image), maps = reference, basis.expand(coefficients)
         image = linear.fit_image(scan, unit_rss(maps), jnp.zeros_like(image), image, _REFERENCE_RIDGE)
@@ -280,7 +290,7 @@ def fast_step(
 ) -> FastState:
     """`propose`, `refit_coils` and `refit_image`, each on the newest iterate."""
     proposal = propose(key, state.iterate, index, data, state.coils, denoiser, settings, weights)
-    residual = data.residual(linear.basis_for(data).expand(state.coils.coefficients) * proposal.for_coils)
+    residual = data.residual(state.coils.maps(data) * proposal.for_coils)
     misfit, problem = linear.misfit_of(data, residual), CoilProblem.of(data, proposal.for_coils, residual)
     coils = refit_coils(data, state.coils, problem, misfit, proposal.learnt, settings.coil_smoothness)
     return FastState(refit_image(data, sensitivities_of(data, coils), proposal, misfit), coils)

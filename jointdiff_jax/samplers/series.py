@@ -70,9 +70,9 @@ def _for_first_coils(frames: Data) -> Data:
 
 
 def _start(
-    key: jax.Array, frames: Data, settings: fast.FastSettings, *, coefficients: jax.Array | None
+    key: jax.Array, frames: Data, settings: fast.FastSettings, *, coils: fast.Coils | None
 ) -> SeriesState:
-    coils = fast.Coils(first_coils(_for_first_coils(frames)) if coefficients is None else coefficients)
+    coils = coils or fast.Coils(first_coils(_for_first_coils(frames)))
     sensitivities = fast.sensitivities_of(frames, coils)
 
     def start(frame: Data) -> tuple[fast.Iterate, jax.Array]:
@@ -125,7 +125,7 @@ def _step(
 ) -> SeriesState:
     """As `fast_step`, with the coils fitted to sum_f D_f / misfit_f: a noisy frame must not spoil them."""
     coils = state.coils
-    maps = linear.basis_for(frames).expand(coils.coefficients)
+    maps = coils.maps(frames)
 
     def propose(key: jax.Array, iterate: fast.Iterate, phase: jax.Array, frame: Data) -> PyTree:
         proposal = fast.propose(key, iterate, index, frame, state.coils, denoiser, settings)
@@ -168,11 +168,11 @@ def _second_sensitivities(state: SeriesState, frames: Data) -> jax.Array:
     return jax.vmap(fast.second_sensitivities_of, (0, None, 0))(frames, state.coils, state.iterates.fitted)
 
 
-def series_sampler(coupled: bool, coefficients: jax.Array | None = None) -> Sampler:
-    """Given `coefficients`, as the later windows of a long series are, it holds those coils fixed."""
+def series_sampler(coupled: bool, coils: fast.Coils | None = None) -> Sampler:
+    """Given `coils`, as the later windows of a long series are, it holds them fixed."""
     return Sampler(
-        functools.partial(_start, coefficients=coefficients),
-        functools.partial(_step, coupled=coupled, holds_coils=coefficients is not None),
+        functools.partial(_start, coils=coils),
+        functools.partial(_step, coupled=coupled, holds_coils=coils is not None),
         _estimate,
         fast.with_reference,
         lambda state, frames: jax.vmap(fast.forecast_of)(frames, state.iterates.hidden),

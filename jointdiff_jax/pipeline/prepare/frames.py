@@ -100,11 +100,11 @@ def survey_position(
         return position
     pilot, reference = slices.read(places[int(peaks.argmax())]), SelfReference()
     if pilot.trajectory is not None:
-        kspaces, shots, _ = zip(
+        kspaces, shots, *_ = zip(
             *(slices.read(places[n]) for n in position._replace(pilot=surveys[0]).windows[0]), strict=True
         )
         if any((other != shots[0]).any() for other in shots):  # together, the frames' shots show more
-            pilot = Slice(np.concatenate(kspaces, 1), np.concatenate(shots))
+            pilot = pilot._replace(kspace=np.concatenate(kspaces, 1), trajectory=np.concatenate(shots))
     if all(found.has_centre for found in surveys):
         return position._replace(pilot=survey(pilot))
     if pilot.calibration is None:

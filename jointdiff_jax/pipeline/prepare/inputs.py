@@ -3,6 +3,7 @@
 import threading
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io import Scan
+from jointdiff_jax.io.arrays.maps import maps_reader
 
 _SMALLEST_SIDE = 4
 _SMALLEST_REFERENCE, _LARGEST_REFERENCE = 8, 96
@@ -23,6 +25,7 @@ class Slice(NamedTuple):
     kspace: np.ndarray  # (coil, row, column) or (coil, shot, sample)
     trajectory: np.ndarray | None = None  # (shot, sample, 2)
     calibration: np.ndarray | None = None  # (coil, fewer rows, fewer columns)
+    sensitivities: np.ndarray | None = None  # (set, coil, row, column), if the user gives them
 
 
 class Slices(NamedTuple):
@@ -35,6 +38,7 @@ class Slices(NamedTuple):
     is_cartesian: bool
     support: np.ndarray | None  # (row, column)
     noise: ArrayLike | None
+    has_sensitivities: bool = False
 
 
 def _as_mask(name: str, mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
@@ -83,8 +87,10 @@ def from_arrays(
     noise: ArrayLike | None = None,
     support: ArrayLike | None = None,
     calibration: ArrayLike | None = None,
+    sensitivities: ArrayLike | None = None,
 ) -> Slices:
-    if any(isinstance(array, jax.core.Tracer) for array in (kspace, mask, trajectory, noise, calibration)):
+    arrays = kspace, mask, trajectory, noise, calibration, sensitivities
+    if any(isinstance(array, jax.core.Tracer) for array in arrays):
         raise InputError(
             "The values of a scan decide the shapes of its program, so they cannot be traced. "
             "Call `prepare` outside of jit, vmap and grad, and `solve` inside."
@@ -107,13 +113,40 @@ def from_arrays(
         _refuse_coils_last(stack)
         mask = None if mask is None else _in_our_layout(mask, stack, given.ndim)
     slices = _slices(stack.__getitem__, stack.shape, mask, trajectory, matrix, noise, support)
+    if sensitivities is not None:
+        return with_sensitivities(slices, maps_in(sensitivities, slices))
     if calibration is None:
         return slices
     centres = _checked_calibration(calibration, slices)
     return slices._replace(read=lambda index: slices.read(index)._replace(calibration=centres[index]))
 
 
-def from_scan(scan: Scan, masks: np.ndarray | None) -> Slices:
+def maps_in(sensitivities: ArrayLike, slices: Slices) -> Callable[[int], np.ndarray]:
+    maps, one = np.asarray(sensitivities), (slices.coils, *slices.shape)
+    stacks = [(), *((count, *sets) for count in (1, slices.length) for sets in ((), (1,), (2,)))]
+    if maps.shape[-3:] != one or maps.shape[:-3] not in stacks:
+        raise InputError(
+            f"The sensitivities have shape {maps.shape}. Give (coil, row, column) = {one} "
+            f"for one slice or for all {slices.length}, or two sets as (slice, 2, coil, row, column)."
+        )
+    maps = maps.reshape(len(maps) if maps.ndim > 3 else 1, -1, *one)
+    return lambda index: maps[index % len(maps)]
+
+
+def with_sensitivities(slices: Slices, read_maps: Callable[[int], np.ndarray]) -> Slices:
+    """They replace a reference scan."""
+
+    def read(index: int) -> Slice:
+        piece, maps = slices.read(index), read_maps(index)
+        if maps.dtype.kind not in "fc" or not np.isfinite(maps).all():
+            raise InputError("The sensitivities must be finite complex numbers. Set any NaN to zero.")
+        maps = (maps / (np.abs(maps).max() or 1)).astype(np.complex64)
+        return piece._replace(calibration=None, sensitivities=maps)
+
+    return slices._replace(read=read, has_sensitivities=True)
+
+
+def from_scan(scan: Scan, masks: np.ndarray | None, sensitivities: Path | np.ndarray | None = None) -> Slices:
     """The chosen slices of a file. `masks` are (slice, row, column) for all of the file."""
     numbers, lock = scan.slice_numbers, threading.Lock()  # a reader has one place in its file
 
@@ -132,7 +165,18 @@ def from_scan(scan: Scan, masks: np.ndarray | None) -> Slices:
     trajectory = trajectory[list(numbers)] if trajectory is not None and trajectory.ndim == 4 else trajectory
     shape = (len(numbers), *scan.shape[1:])
     slices = _slices(read_kspace, shape, None, trajectory, scan.matrix, scan.noise, scan.support)
-    return slices._replace(read=read)
+    if sensitivities is None:
+        return slices._replace(read=read)
+    whole = slices._replace(length=scan.shape[0])
+    maps = (
+        maps_reader(sensitivities, scan) if isinstance(sensitivities, Path) else maps_in(sensitivities, whole)
+    )
+
+    def read_maps(index: int) -> np.ndarray:
+        with lock:
+            return maps(numbers[index])
+
+    return with_sensitivities(slices, read_maps)
 
 
 def _slices(

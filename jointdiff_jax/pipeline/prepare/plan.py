@@ -12,6 +12,7 @@ import numpy as np
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.physics.encoding import Encoding
+from jointdiff_jax.physics.foldover import FoldOver
 from jointdiff_jax.physics.fourier import CartesianFourier, Fourier
 from jointdiff_jax.physics.masks import central_block
 from jointdiff_jax.pipeline.device.batches import stacked
@@ -45,6 +46,8 @@ class Plan:
         self.slices, self.options, method = slices, options, options.abilities
         if method.is_supervised and not slices.is_cartesian:
             raise InputError("The method varnet needs a Cartesian scan, and this has a trajectory. Use fast.")
+        if slices.has_sensitivities and not method.takes_sensitivities:
+            raise InputError(f"Only the method fast takes sensitivities, not {options.method}. Use fast.")
         self._is_whitened = slices.noise is not None and not options.is_bare
         self._white = whitening(slices.noise if self._is_whitened else None, slices.coils)
         coils = _virtual_coils(options, slices.coils)
@@ -106,8 +109,15 @@ class Plan:
     def pack(self, position: Position, span: range) -> Window:
         pilot, frames = position.pilot or position.surveys[span[0]], []
         reference = np.zeros((self.slices.coils, *self.grid), np.complex64) if self._has_reference else None
+        maps = None
         for number in reversed(span):  # so that the first frame's reference scan stays
             piece = read_frame(self.slices, position.places[number], position.reference)
+            if maps is not None and np.any(maps != piece.sensitivities):
+                raise InputError(
+                    "The frames at one position share their coils, but their given sensitivities differ. "
+                    "Give the same for all frames, or reconstruct the frames apart (--no-shared-coils)."
+                )
+            maps = piece.sensitivities
             if piece.calibration is not None:
                 piece = piece._replace(calibration=moved_back(piece.calibration, pilot.reference_shift))
             frames.append(self._frame(piece, position.surveys[number], pilot, position))
@@ -125,7 +135,19 @@ class Plan:
             reference,
             np.array(position.reference.may_mismatch),
             np.array(span.index(position.lead) if position.lead in span else 0, np.int32),
+            sensitivities=None if maps is None else self._on_canvas(maps, frames[0].encoding.fold_over),
         )
+
+    def _on_canvas(self, maps: np.ndarray, fold_over: FoldOver) -> np.ndarray:
+        """The second set goes into the margins, and off the grid the first goes on beyond its edges."""
+        inside = central_block(self.grid, self.slices.shape)
+        beyond = [(part.start, size - part.stop) for part, size in zip(inside, self.grid, strict=True)]
+        first, margins = np.pad(maps[0], [(0, 0), *beyond], "edge"), [(m, m) for m in fold_over.margins]
+        if len(maps) == 1 or not any(fold_over.margins):
+            return np.pad(first, [(0, 0), *margins])
+        canvas = np.pad(maps[1], [(0, 0), *margins], "wrap")
+        canvas[:, *central_block(canvas.shape[1:], self.grid)] = first
+        return canvas
 
     def problem(self, threads: Executor, *, has_frames: bool) -> Problem:
         """All of a scan whose positions have the same windows."""
@@ -152,5 +174,6 @@ class Plan:
         """What was used, as plain values."""
         shared = any(position.pilot for position in self.positions)
         found = {"whitened": self._is_whitened, "calibration": self._has_reference, "shared_coils": shared}
+        found["given_sensitivities"] = self.slices.has_sensitivities
         margins = dict(zip(_MARGINS, self._margins, strict=True)) if self.options.abilities.adapts else {}
         return self.options.record() | found | dataclasses.asdict(self.settings) | margins

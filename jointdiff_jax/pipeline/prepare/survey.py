@@ -35,7 +35,7 @@ class Survey(NamedTuple):
     echo_offset: tuple[int, int] = (0, 0)
     gradient_delays: tuple[float, ...] = (0.0, 0.0, 0.0)
     mask_varies: tuple[bool, bool] = (False, False)  # along rows, and along columns
-    has_centre: bool = True  # of its own
+    has_centre: bool = True  # of its own, or needs none
     uses_reference: bool = False
     reference_shift: tuple[float, float] = (0.0, 0.0)
     step_factor: int = 1
@@ -103,7 +103,7 @@ def survey(
 
     `echo_offset` is for a frame whose lines have gaps between them, which do not show the echo.
     """
-    (kspace, trajectory, calibration), method = piece, options.abilities
+    (kspace, trajectory, calibration, maps), method = piece, options.abilities
     magnitude = _magnitude(kspace)
     if not np.isfinite(peak := float(magnitude.max())):
         raise InputError("k-space holds NaN or infinity; set the samples that were not measured to zero.")
@@ -137,6 +137,12 @@ def survey(
     statistics["acceleration_per_coil"] = min((acceleration_near_centre(mask, 12) + 0.5) / len(kspace), 1e9)
     if not statistics["missing_neighbours"]:
         statistics |= _brightness_at_edges(known)
+    if maps is not None:  # the centre need not show the coils, and a second set says where anatomy folds in
+        statistics["missing_neighbours"] = 0
+        down, across = central_block(shape, (shape[0] // 2, shape[1] // 2))  # a corner is on both edges
+        touches = bool(maps[1:, :, [0, -1], across].any()), bool(maps[1:, :, down, [0, -1]].any())
+    elif is_pilot and method.adapts:
+        touches = touches_edges(known, noise_level)
     rows, columns = (
         any((part != part.take([0], axis)).any() for part in (mask, known_mask)) for axis in (0, 1)
     )
@@ -144,11 +150,11 @@ def survey(
         peak,
         noise_level,
         statistics,
-        touches_edges(known, noise_level) if is_pilot and method.adapts else touches,
+        touches,
         components,
         echo_offset,
         mask_varies=(rows, columns),
-        has_centre=not (peak and missing_neighbours(mask)),
+        has_centre=maps is not None or not (peak and missing_neighbours(mask)),
         uses_reference=filled is not None,
         reference_shift=shift,
         # Where the centre has gaps, coils and image can trade shading, and they settle slowly.

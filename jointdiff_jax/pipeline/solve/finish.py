@@ -35,8 +35,10 @@ class Outcome(NamedTuple):
     coil_images: jax.Array  # (frame, coil, row, column), in the units of the input, with the echo centred
 
 
-def _has_reference(frame: Frame) -> jax.Array:
-    return jnp.asarray(frame.filled is not None and (frame.filled[0] > frame.encoding.weights).any())
+def _has_reference(window: Window, frame: Frame) -> jax.Array:
+    """Given maps count as one: they spare the scan its centre, and may not match it."""
+    is_filled = frame.filled is not None and (frame.filled[0] > frame.encoding.weights).any()
+    return jnp.asarray(window.sensitivities is not None or is_filled)
 
 
 def _second_opinion(image: jax.Array, setup: Setup, run: Run, window: Window) -> jax.Array:
@@ -72,7 +74,7 @@ def outcome_of(setup: Setup, run: Run, window: Window, controls: Controls) -> Ou
             found |= more
         if method.needs_second_opinion:
             found["second_opinion"] = _second_opinion(image, setup, *jax.lax.stop_gradient((run, window)))
-        has_signal, has_reference = frame.noise_level > 0, _has_reference(frame)
+        has_signal, has_reference = frame.noise_level > 0, _has_reference(window, frame)
         may_mismatch = has_reference & window.may_mismatch
         numbers = {name: jnp.where(has_signal, jax.lax.stop_gradient(found[name]), 0) for name in found}
         solution = Solution(
@@ -113,9 +115,11 @@ def _across_frames(
     else:
         reference = jnp.asarray(window.carry.sensitivities)
     turn = phase.turn_towards(solution.sensitivities[lead], reference)  # shared coils are alike in each frame
+    turn = turn if window.sensitivities is None else jnp.ones(())
     on_coils, coefficients = jnp.zeros((), jnp.int32), None
     if window.is_series:
-        on_coils = judge_shared_coils(solution.verdict, jax.vmap(_has_reference)(window.frames).any())
+        has_reference = jax.vmap(lambda frame: _has_reference(window, frame))(window.frames).any()
+        on_coils = judge_shared_coils(solution.verdict, has_reference)
         on_coils = on_coils if window.carry is None else jnp.where(on_coils, on_coils, window.carry.verdict)
         coefficients = run.state.coils.coefficients
     solution = solution._replace(

@@ -5,6 +5,7 @@ move a progress bar: JAX would not store a program with a callback in its compil
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from jointdiff_jax.physics.model import Measurement, measure, on_canvas, unit_rs
 from jointdiff_jax.pipeline.methods import METHODS, MethodSettings
 from jointdiff_jax.pipeline.options import Network
 from jointdiff_jax.pipeline.problem import Frame, Setup, Window
+from jointdiff_jax.samplers.fast import Coils
 from jointdiff_jax.samplers.sampler import Estimate, Sampler, advance
 from jointdiff_jax.samplers.series import frame_of, over_frames, series_sampler
 
@@ -52,10 +54,15 @@ def _mix(matrix: Array, coil_images: jax.Array) -> jax.Array:
 
 
 def sampler_for(setup: Setup, window: Window) -> Sampler:
-    if not window.is_series:
-        return METHODS[setup.method].sampler
-    held = window.carry and window.carry.coefficients
-    return series_sampler(setup.couples_frames, None if held is None else jnp.asarray(held))
+    sampler, held = METHODS[setup.method].sampler, None
+    if window.sensitivities is not None:
+        maps = unit_rss(jnp.asarray(window.sensitivities))
+        held = Coils.fixed(maps if window.mixing is None else unit_rss(_mix(window.mixing.to_virtual, maps)))
+    elif window.carry and window.carry.coefficients is not None:
+        held = Coils(jnp.asarray(window.carry.coefficients))
+    if window.is_series:
+        return series_sampler(setup.couples_frames, held)
+    return sampler._replace(start=functools.partial(sampler.start, coils=held)) if held else sampler
 
 
 def _for_sampler(window: Window, frame: Frame, measurement: Measurement) -> Measurement:
@@ -114,4 +121,6 @@ def in_physical_coils(window: Window, estimate: Estimate) -> Estimate:
     if window.mixing is None:
         return estimate
     sensitivities, coil_images = (_mix(window.mixing.to_physical, coils) for coils in estimate[1:])
+    if window.sensitivities is not None:  # with what the compression left out
+        sensitivities = window.frames.encoding.fold_over.crop(jnp.asarray(window.sensitivities))
     return Estimate(estimate.image, unit_rss(sensitivities), coil_images)

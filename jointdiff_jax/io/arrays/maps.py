@@ -1,0 +1,73 @@
+"""Coil maps that the user gives beside a scan."""
+
+import itertools
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from jointdiff_jax.errors import InputError
+from jointdiff_jax.io.arrays.axes import NamedArray
+from jointdiff_jax.io.containers import bart
+from jointdiff_jax.io.containers.lazy_array import LazyArray
+from jointdiff_jax.io.containers.variables import choose_by_name, open_variables
+from jointdiff_jax.io.formats import Format, blaming, detect
+from jointdiff_jax.io.scan import Scan, spell_shape
+
+_NAMES = ("sensitivities", "maps")
+_WITHIN_SLICE = ("set", "coil", "row", "column")
+_ORDERS = (("slice", *_WITHIN_SLICE), ("row", "column", "coil", "set", "slice"))  # NumPy's, and MATLAB's
+
+
+def _named_by_bart(array: LazyArray) -> NamedArray:
+    spatial = [axis for axis in range(bart.COIL_AXIS) if array.shape[axis] > 1]
+    names = dict(zip(spatial[::-1], ("column", "row", "readout"), strict=False))
+    names |= dict.fromkeys(range(bart.MAPS_AXIS, len(array.shape)), "slice")
+    names |= {bart.COIL_AXIS: "coil", bart.MAPS_AXIS: "set"}
+    return NamedArray(array, tuple(names.get(axis, "") for axis in range(len(array.shape))))
+
+
+def _named_by_lengths(array: LazyArray, lengths: dict[str, tuple[int, ...]]) -> NamedArray:
+    """With all five axes or only the long ones. Where both would fit, an axis holds slices and not sets."""
+    for order in _ORDERS:
+        for values in itertools.product(*lengths.values()):
+            sizes = dict(zip(lengths, values, strict=True))
+            if array.shape == tuple(sizes[name] for name in order):
+                return NamedArray(array, order)
+            long = [name for name in order if sizes[name] > 1]
+            if len(array.shape) < len(order) and [sizes[name] for name in long] == [
+                size for size in array.shape if size > 1
+            ]:
+                return NamedArray(array, tuple(long.pop(0) if size > 1 else "" for size in array.shape))
+    return NamedArray(array, ("",) * len(array.shape))
+
+
+def _reader(array: LazyArray, scan: Scan, is_bart: bool) -> Callable[[int], np.ndarray]:
+    (count, coils, *_), (rows, columns) = scan.shape, scan.image_shape
+    positions = count if scan.positions is None else len(np.unique(scan.positions))
+    lengths = {"slice": (count, positions, 1), "set": (1, 2), "coil": (coils,), "row": (rows,)}
+    lengths |= {"column": (columns,)}
+    named = _named_by_bart(array) if is_bart else _named_by_lengths(array, lengths)
+    depth = named.size("readout")
+    sizes = {name: named.size(name) for name in lengths} | {"slice": named.size("slice") * depth}
+    if any(size not in lengths[name] for name, size in sizes.items()):
+        raise InputError(
+            f"the maps ({array}) do not suit {count} slice(s) of {coils} coil(s) at "
+            f"{spell_shape(scan.image_shape)}. Give one or two sets, of the size before any crop."
+        )
+
+    def read(number: int) -> np.ndarray:
+        stack, place = divmod(number % sizes["slice"], depth)
+        return named.take(_WITHIN_SLICE, slice=stack, readout=place)
+
+    return read
+
+
+def maps_reader(path: Path, scan: Scan) -> Callable[[int], np.ndarray]:
+    """A slice's number in the scan -> its maps (set, coil, row, column). The file closes with the scan."""
+    with blaming(path):
+        variables = open_variables(path, file_format := detect(path), scan.resources)
+        arrays = [choose_by_name(variables, _NAMES)]
+        arrays += [variables[name] for name in ("second_sensitivities",) if name in variables]  # of a result
+        readers = [_reader(array, scan, file_format is Format.BART) for array in arrays]
+    return lambda number: np.concatenate([read(number) for read in readers])
