@@ -19,7 +19,7 @@ from jointdiff_jax.varnet.network import VarNet
 
 _FINE_TUNING_STEPS = 2000
 _FINE_TUNING_WARMUP = 100
-_GUIDED_LEARNING_RATE, _LAST_STAGE = 2e-4, 0.1  # a guide fits only weights near its own
+_GUIDED_LEARNING_RATE, _LAST_STAGE = 1e-4, 0.1  # a guide fits only weights near its own
 _DEFAULTS = {PRIOR: default_config, FAST: fast_config, VARNET: varnet_config}
 _INHERITED = (
     "batch_size",

@@ -96,7 +96,7 @@ def test_a_guided_prior_is_tuned_gently_but_a_released_run_goes_on_as_it_began()
     recipe = {name: value for name, value in new.to_dict().items() if name != "last_stage"}
     old = resolve_config(init=load_prior(), resumed=recipe)
     assert [(config.last_stage, config.optimizer.learning_rate) for config in (new, old)] == [
-        (0.1, 2e-4),
+        (0.1, 1e-4),
         (0, 1.5e-3),
     ]
 

@@ -16,7 +16,7 @@ from jointdiff_jax.training.run.parallel import devices_for
 from jointdiff_jax.training.run.provenance import plain_recipe, weights_digest
 
 _CARRIED_OVER = ("seed", "network.", "data.", "noise.", "report.checkpoint_seconds", "compute.data_threads")
-_LEARNING_RATE = 2e-4
+_LEARNING_RATE = 1e-4
 
 
 def last_stage_config(config: ConfigDict, init: Prior, steps_done: int) -> ConfigDict | None:
