@@ -9,6 +9,7 @@ import os
 import re
 import signal
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -33,6 +34,7 @@ COMMANDS = {
 }
 _RECONSTRUCTING = ("recon", "evaluate", "tune")
 _MOST_CPU_DEVICES = 16  # each holds a slice in memory
+_SIGNAL_DELAY = 0.05  # seconds
 EXIT_FAILED = 1
 EXIT_INTERRUPTED = 130
 
@@ -45,6 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             args = _parse_command_line() if argv is None else _parse(list(argv))
             _enable_compilation_cache()
             if argv is None and args.command != "train":  # which saves a checkpoint first
+                sys.unraisablehook = _repeat_a_lost_signal
                 for name in ("SIGTERM", "SIGHUP"):
                     if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
                         signal.signal(getattr(signal, name), _stop)
@@ -73,6 +76,16 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _stop(number: int, _frame: object) -> None:
     """Leave by an exception, so that half-written files are removed."""
     sys.exit(128 + number)
+
+
+def _repeat_a_lost_signal(lost: "sys.UnraisableHookArgs") -> None:
+    """Python drops what a handler raises inside a destructor, or in JAX's callback for garbage collection."""
+    error = lost.exc_value
+    status = EXIT_INTERRUPTED if isinstance(error, KeyboardInterrupt) else getattr(error, "code", None)
+    if isinstance(error, KeyboardInterrupt | SystemExit) and isinstance(status, int) and status > 128:
+        threading.Timer(_SIGNAL_DELAY, os.kill, (os.getpid(), status - 128)).start()
+    else:
+        sys.__unraisablehook__(lost)
 
 
 def _parse_command_line() -> argparse.Namespace:

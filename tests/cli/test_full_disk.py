@@ -44,13 +44,23 @@ def test_a_truncated_compilation_cache_heals_in_silence(tmp_path):
     assert largest.stat().st_size > 1000
 
 
-def test_sigterm_leaves_no_part_of_a_result(tmp_path):
+@pytest.mark.parametrize(
+    ("action", "status"),
+    [
+        ("send(signal.SIGTERM)", 143),
+        ("(weakref.finalize(set(), send, signal.SIGTERM), time.sleep(5))", 143),
+        ("(weakref.finalize(set(), send, signal.SIGINT), time.sleep(5))", 130),
+    ],
+    ids=["plain", "SIGTERM in a callback", "Ctrl-C in a callback"],
+)
+def test_a_signal_leaves_no_part_of_a_result(action, status, tmp_path):
     b.write_npy(tmp_path / "scan.npy", b.make_kspace())
     program = (
-        "import os, signal; from jointdiff_jax.io.output import writing;"
-        "writing.write_slices = lambda *_: os.kill(os.getpid(), signal.SIGTERM);"
+        "import signal, time, weakref; from jointdiff_jax.io.output import writing;"
+        "send = signal.raise_signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
+        f"writing.write_slices = lambda *_: {action};"
         "from jointdiff_jax.cli.main import main; exit(main())"
     )
     words = "recon", tmp_path / "scan.npy", "-o", tmp_path / "out.h5", "--method", "zero-filled"
-    assert subprocess.run([sys.executable, "-c", program, *words]).returncode == 143
+    assert subprocess.run([sys.executable, "-c", program, *words]).returncode == status
     assert [path.name for path in tmp_path.iterdir()] == ["scan.npy"]
