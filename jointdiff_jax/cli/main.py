@@ -10,6 +10,7 @@ import re
 import signal
 import sys
 import threading
+import time
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -34,7 +35,7 @@ COMMANDS = {
 }
 _RECONSTRUCTING = ("recon", "evaluate", "tune")
 _MOST_CPU_DEVICES = 16  # each holds a slice in memory
-_SIGNAL_DELAY = 0.05  # seconds
+_SIGNAL_DELAY, _PATIENCE = 0.05, 5.0  # seconds
 EXIT_FAILED = 1
 EXIT_INTERRUPTED = 130
 
@@ -75,7 +76,16 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _stop(number: int, _frame: object) -> None:
     """Leave by an exception, so that half-written files are removed."""
+    threading.Thread(target=_insist, args=(number,), daemon=True).start()
     sys.exit(128 + number)
+
+
+def _insist(number: int) -> None:
+    """That exception can strike while a thread pool's lock is held, and its threads then never end."""
+    time.sleep(_PATIENCE)
+    os.kill(os.getpid(), number)  # which ends the wait for them, so that the files are removed
+    time.sleep(_PATIENCE)
+    os._exit(128 + number)
 
 
 def _repeat_a_lost_signal(lost: "sys.UnraisableHookArgs") -> None:

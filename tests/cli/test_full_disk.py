@@ -64,3 +64,25 @@ def test_a_signal_leaves_no_part_of_a_result(action, status, tmp_path):
     words = "recon", tmp_path / "scan.npy", "-o", tmp_path / "out.h5", "--method", "zero-filled"
     assert subprocess.run([sys.executable, "-c", program, *words]).returncode == status
     assert [path.name for path in tmp_path.iterdir()] == ["scan.npy"]
+
+
+STUCK = """
+import signal, threading
+from jointdiff_jax.cli import main
+from jointdiff_jax.io.output import writing
+def stuck(*_):
+    (never := threading.Thread(target=threading.Event().wait)).start()
+    try:
+        signal.raise_signal(signal.SIGTERM)
+    finally:
+        never.join()
+writing.write_slices, main._PATIENCE = stuck, 1.0
+exit(main.main())
+"""
+
+
+def test_sigterm_ends_a_process_whose_threads_are_stuck(tmp_path):
+    scan = b.write_npy(tmp_path / "scan.npy", b.make_kspace())
+    words = "recon", scan, "-o", tmp_path / "out.h5", "--method", "zero-filled"
+    assert subprocess.run([sys.executable, "-c", STUCK, *words], timeout=60).returncode == 143
+    assert [path.name for path in tmp_path.iterdir()] == ["scan.npy"]
