@@ -13,11 +13,10 @@ from pathlib import Path
 
 import numpy as np
 
-from jointdiff_jax import reconstruct
+from jointdiff_jax import psnr, reconstruct
 from jointdiff_jax.evaluation.simulation import simulate_scan
 from jointdiff_jax.io.arrays.domain import to_image
 from jointdiff_jax.sampling.patterns import make_mask
-from jointdiff_jax.training.scans.sources import psnr
 
 PATTERNS = ("cartesian4", "gaussian4")
 

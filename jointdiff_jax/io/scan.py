@@ -60,9 +60,8 @@ class Scan:
     # "acquisition" and "trigger" -> (slice,): in the scanner's ticks, since midnight and since the heartbeat.
     time_stamps: Mapping[str, np.ndarray] = field(default_factory=dict)
     header: Header = field(default_factory=Header)
-    bart_axes: tuple[
-        tuple[str, int], ...
-    ] = ()  # of a BART file: the name and length of each of its image's axes
+    # Of a BART file: the name and length of each of its image's axes.
+    bart_axes: tuple[tuple[str, int], ...] = ()
     resources: ExitStack = field(default_factory=ExitStack)
 
     @property

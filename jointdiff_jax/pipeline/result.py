@@ -14,7 +14,7 @@ from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.formats import blaming
 from jointdiff_jax.io.geometry import Geometry
 from jointdiff_jax.io.origin import Origin
-from jointdiff_jax.io.output.result import describe_result, take_origin
+from jointdiff_jax.io.output.result import describe_result, read_origin
 from jointdiff_jax.pipeline.verdict import warn_of
 
 _DATASETS = {"image": "reconstruction"}  # where the result file has another name
@@ -130,7 +130,7 @@ def load_result(path: str | os.PathLike[str]) -> Reconstruction:
             )
         with h5py.File(path, "r") as file:
             arrays = {name: item[()] for name, item in file.items() if isinstance(item, h5py.Dataset)}
-            origin = take_origin(file, arrays)
+            origin = read_origin(file)
         image = arrays.pop(_DATASETS["image"])
         # Results of jointdiff 0.1 lack these. Their maps hold the phase, and they knew one cause.
         fields: dict[str, Any] = {

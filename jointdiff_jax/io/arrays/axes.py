@@ -10,6 +10,9 @@ from jointdiff_jax.io.containers.lazy_array import LazyArray
 
 STACKED = ("average", "frame", "slice")  # these number the images, the last fastest
 NAMES = (*STACKED[::-1], "coil", "row", "column", "readout", "partition", "shot", "sample", "complex")
+WITHIN_SLICE = ("set", "coil", "row", "column")  # of coil maps
+# How results are saved as arrays, and so how given coil maps are read.
+ORDERS = {".npy": ("slice", *WITHIN_SLICE), ".mat": ("row", "column", "coil", "set", "slice")}
 _SPELLINGS = {"col": "column", "ri": "complex", "echo": "frame", "echoe": "frame", "time": "frame"}
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.io.arrays.axes import NamedArray
+from jointdiff_jax.io.arrays.axes import ORDERS, WITHIN_SLICE, NamedArray
 from jointdiff_jax.io.containers import bart
 from jointdiff_jax.io.containers.lazy_array import LazyArray
 from jointdiff_jax.io.containers.variables import choose_by_name, open_variables
@@ -15,8 +15,6 @@ from jointdiff_jax.io.formats import Format, blaming, detect
 from jointdiff_jax.io.scan import Scan, spell_shape
 
 _NAMES = ("sensitivities", "maps")
-_WITHIN_SLICE = ("set", "coil", "row", "column")
-_ORDERS = (("slice", *_WITHIN_SLICE), ("row", "column", "coil", "set", "slice"))  # NumPy's, and MATLAB's
 
 
 def _named_by_bart(array: LazyArray) -> NamedArray:
@@ -29,7 +27,7 @@ def _named_by_bart(array: LazyArray) -> NamedArray:
 
 def _named_by_lengths(array: LazyArray, lengths: dict[str, tuple[int, ...]]) -> NamedArray:
     """With all five axes or only the long ones. Where both would fit, an axis holds slices and not sets."""
-    for order in _ORDERS:
+    for order in ORDERS.values():
         for values in itertools.product(*lengths.values()):
             sizes = dict(zip(lengths, values, strict=True))
             if array.shape == tuple(sizes[name] for name in order):
@@ -58,7 +56,7 @@ def _reader(array: LazyArray, scan: Scan, is_bart: bool) -> Callable[[int], np.n
 
     def read(number: int) -> np.ndarray:
         stack, place = divmod(number % sizes["slice"], depth)
-        return named.take(_WITHIN_SLICE, slice=stack, readout=place)
+        return named.take(WITHIN_SLICE, slice=stack, readout=place)
 
     return read
 

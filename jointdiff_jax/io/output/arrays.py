@@ -10,13 +10,12 @@ import numpy as np
 
 from jointdiff_jax.atomic import atomic_path
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.io.arrays.axes import ORDERS, WITHIN_SLICE
 from jointdiff_jax.io.containers import bart
 
 Axes = tuple[tuple[str, int], ...]  # each axis' name and length
 _ACROSS_SLICES = ("frame", "slice", "readout", "partition")  # the last runs fastest in a result
-_WITHIN_SLICE = ("set", "coil", "row", "column")
 _BART_NAMES = ("row", "column", "", "coil", "set", *[""] * (bart.SLICE_AXIS - 5), "slice", "", "")
-_NAMES = {".npy": ("slice", *_WITHIN_SLICE), ".mat": ("row", "column", "coil", "set", "slice")}
 _MOST_MATLAB_BYTES = 2**31
 
 
@@ -43,7 +42,7 @@ class Maps:
         self.result = result
         self._sets = [result[name] for name in (self.name, f"second_{self.name}") if name in result]
         slices, *others = result[self.name].shape
-        self.sizes = dict(zip(_NAMES[".npy"], (slices, len(self._sets), *others), strict=True))
+        self.sizes = dict(zip(ORDERS[".npy"], (slices, len(self._sets), *others), strict=True))
 
     def __getitem__(self, place: int) -> np.ndarray:
         return np.stack([maps[place] for maps in self._sets])
@@ -68,7 +67,7 @@ def _bart_axes(sizes: Mapping[str, int], of_input: Axes) -> Axes:
     if math.prod(lengths.values()) != sizes["slice"]:  # some were chosen, so they fill one axis
         lengths = {stacks[-1]: sizes["slice"]}
     return tuple(
-        (name, sizes.get(name, 1) if name in _WITHIN_SLICE else lengths.get(number, 1))
+        (name, sizes.get(name, 1) if name in WITHIN_SLICE else lengths.get(number, 1))
         for number, (name, _) in axes.items()
     )
 
@@ -76,7 +75,7 @@ def _bart_axes(sizes: Mapping[str, int], of_input: Axes) -> Axes:
 def _fill(array: np.ndarray, axes: Axes, source: Images | Maps) -> None:
     across, within = (
         [number for name in names for number, axis in enumerate(axes) if axis[0] == name]
-        for names in (_ACROSS_SLICES, _WITHIN_SLICE)
+        for names in (_ACROSS_SLICES, WITHIN_SLICE)
     )
     ordered = np.moveaxis(array, across + within, range(len(across + within)))
     for place, index in enumerate(np.ndindex(ordered.shape[: len(across)])):
@@ -94,7 +93,7 @@ def _append(path: Path, axes: Axes, source: Images | Maps, dtype: np.dtype, orde
 def write_array(source: Images | Maps, path: Path, record: str, bart_axes: Axes = ()) -> None:
     """Atomically, in the format that the suffix chooses. A .cfl lies on `bart_axes` if there are any."""
     kind = path.suffix.lower()
-    axes = tuple((name, source.sizes[name]) for name in _NAMES.get(kind, ()) if name in source.sizes)
+    axes = tuple((name, source.sizes[name]) for name in ORDERS.get(kind, ()) if name in source.sizes)
     axes = axes or _bart_axes(source.sizes, bart_axes)
     shape = tuple(size for _, size in axes)
     with atomic_path(path) as temporary:

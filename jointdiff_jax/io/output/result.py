@@ -79,19 +79,19 @@ def start_result(file: h5py.File, origin: Origin) -> None:
         file.update({f"geometry/{name}": values for name, values in placement.items() if values is not None})
 
 
-def take_origin(file: h5py.File, datasets: dict[str, np.ndarray]) -> Origin:
-    """The inverse of `start_result`. It removes what it uses from the file's `datasets`."""
+def read_origin(file: h5py.File) -> Origin:
+    """The inverse of `start_result`."""
     geometry = None
     if "voxel_size_mm" in file.attrs:
         placement = {name: item[()] for name, item in file.get("geometry", {}).items()}
         geometry = Geometry(tuple(file.attrs["voxel_size_mm"].tolist()), **placement)
-    clocks = [name for name in datasets if name.endswith(_TIME)]
+    clocks = [name for name in file if name.endswith(_TIME)]
     return Origin(
-        slice_numbers=tuple(datasets.pop("slice_numbers").tolist()),
+        slice_numbers=tuple(file["slice_numbers"][()].tolist()),
         counters={name: item[()] for name, item in file.get("counters", {}).items()},
-        positions=datasets.pop("positions", None),
+        positions=file["positions"][()] if "positions" in file else None,
         geometry=geometry,
-        time_stamps={name.removesuffix(_TIME): datasets.pop(name) for name in clocks},
+        time_stamps={name.removesuffix(_TIME): file[name][()] for name in clocks},
         header=Header(tick_ms=1.0),
         request=json.loads(file.attrs["request"]),
     )
