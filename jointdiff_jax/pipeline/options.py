@@ -16,6 +16,7 @@ from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.prior.schedule import Denoiser
 from jointdiff_jax.samplers.fast import FastSettings, default_steps, guide_of
+from jointdiff_jax.samplers.paper import COMPLEX_DEFAULTS, PaperSettings
 from jointdiff_jax.varnet.file import load_varnet
 from jointdiff_jax.varnet.network import VarNet
 
@@ -113,6 +114,13 @@ class Options:
             )
         return prior if isinstance(prior, Prior) else jax.tree_util.Partial(prior)  # type: ignore[arg-type]
 
+    def _wants_complex_image(self, settings: PaperSettings, network: Network) -> bool:
+        """A guided prior knows complex images, but only under moderate noise."""
+        if "complex_image" in (self.settings or {}):
+            return settings.complex_image and not self.preset
+        is_usual = settings.fine_phase == PaperSettings.fine_phase
+        return bool(guide_of(network)) and is_usual and settings.sigma_start <= PaperSettings.sigma_start
+
     def settings_for(self, network: Network, step_factor: int = 1) -> MethodSettings:
         """The method's settings, with those filled in that follow from the prior and from the scan."""
         chosen = dict(self.settings or {})
@@ -124,9 +132,10 @@ class Options:
             implied |= {"steps": default_steps(network)} if exact is None else {"most_steps": exact}
             implied |= {"temperature": SAMPLING_TEMPERATURE} if self.samples > 1 else {}
             implied |= {"sigma_end": _PLAIN_SIGMA_END} if step_factor > 1 and not guide_of(network) else {}
-        settings = resolve_settings(
-            self.method, steps=self.steps, preset=self.preset, settings=implied | chosen
-        )
+        resolved = functools.partial(resolve_settings, self.method, steps=self.steps, preset=self.preset)
+        settings = resolved(settings=implied | chosen)
+        if isinstance(settings, PaperSettings) and self._wants_complex_image(settings, network):
+            return resolved(settings=implied | COMPLEX_DEFAULTS | chosen)
         if isinstance(settings, FastSettings):
             steps = max(settings.steps, min(step_factor * settings.steps, settings.most_steps))
             return dataclasses.replace(settings, steps=steps, most_steps=steps)

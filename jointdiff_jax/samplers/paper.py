@@ -18,11 +18,13 @@ from jointdiff_jax.physics.model import (
     energy,
     image_gradient,
     phasor,
+    root,
     rss,
     unit_rss,
 )
 from jointdiff_jax.physics.sine import smooth_coils
 from jointdiff_jax.prior.schedule import Denoiser, geometric, score
+from jointdiff_jax.samplers.least_squares import combine
 from jointdiff_jax.samplers.sampler import Estimate, Sampler, if_positive, progress, run
 
 _MU_PIXELS = 256**2
@@ -32,7 +34,7 @@ _LEAST_CURVATURE = 0.25
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PaperSettings:
-    """The defaults suit the bundled prior. Only a new `window` compiles again."""
+    """The defaults suit a compact prior. Only a new `window` or `complex_image` compiles again."""
 
     steps: int = 100  # N
     corrector_steps: int = 1  # M
@@ -47,6 +49,11 @@ class PaperSettings:
     adaptive_coils: bool = True  # see `coil_step`
     fine_phase: float = 0.5  # the width in pixels of a phase map beside the smooth coils; 0 for none
     window: int = dataclasses.field(default=0, metadata={"static": True})  # 0: the whole image
+    # Diffuse the real and the imaginary part, which needs no phase map, but a prior for complex images.
+    complex_image: bool = dataclasses.field(default=False, metadata={"static": True})
+
+
+COMPLEX_DEFAULTS = {"complex_image": True, "sigma_end": 0.01, "lambda_start": 1.8, "lambda_end": 1.8}
 
 
 def _table_row(lambda_start: float, lambda_end: float, mu_end: float) -> PaperSettings:
@@ -80,9 +87,16 @@ PRESETS = {
 
 
 class PaperState(NamedTuple):
-    image: jax.Array  # (row, column), real
+    image: jax.Array  # (row, column)
     coils: jax.Array  # (coil, row, column)
     turn: jax.Array  # (row, column), of modulus 1: phase that is too fine for the coils
+
+
+def _noise_like(key: jax.Array, image: jax.Array) -> jax.Array:
+    """Of unit variance in each part."""
+    if jnp.iscomplexobj(image):
+        return 2**0.5 * jax.random.normal(key, image.shape, image.dtype)
+    return jax.random.normal(key, image.shape)
 
 
 def predictor_step(
@@ -94,15 +108,15 @@ def predictor_step(
     """
     variance = sigma**2 - next_sigma**2
     noise = jnp.where(jnp.greater(next_sigma, 0), jnp.sqrt(jnp.maximum(variance, 0)), 0)
-    return image + variance * score(denoiser, image, sigma) + noise * jax.random.normal(key, image.shape)
+    return image + variance * score(denoiser, image, sigma) + noise * _noise_like(key, image)
 
 
 def corrector_step(
     key: jax.Array, image: jax.Array, denoiser: Denoiser, sigma: jax.Array, snr: ArrayLike
 ) -> jax.Array:
     """One Langevin step: x + e score(x) + sqrt(2 e) z, with e = 2 snr^2 |z|^2 / |score|^2."""
-    noise, gradient = jax.random.normal(key, image.shape), score(denoiser, image, sigma)
-    size = 2 * snr**2 * jnp.sum(noise**2) / jnp.maximum(jnp.sum(gradient**2), 1e-20)
+    noise, gradient = _noise_like(key, image), score(denoiser, image, sigma)
+    size = 2 * snr**2 * energy(noise).sum() / jnp.maximum(energy(gradient).sum(), 1e-20)
     return image + size * gradient + jnp.sqrt(2 * size) * noise
 
 
@@ -154,7 +168,7 @@ def _window(shape: tuple[int, ...], side: int) -> tuple[slice, ...]:
 
 
 def _diffused(key: jax.Array, image: jax.Array, sigma: ArrayLike) -> jax.Array:
-    return image + sigma * jax.random.normal(key, image.shape)
+    return image + sigma * _noise_like(key, image)
 
 
 def paper_start(key: jax.Array, measurement: Measurement, settings: PaperSettings) -> PaperState:
@@ -162,6 +176,8 @@ def paper_start(key: jax.Array, measurement: Measurement, settings: PaperSetting
     coils = smooth_coils(
         measurement.zero_filled, _smoothing(settings.mu_start, mean, settings.adaptive_coils)
     )
+    if settings.complex_image:
+        mean = settings.warm_start * combine(unit_rss(coils), measurement.zero_filled)
     return PaperState(_diffused(key, mean, settings.sigma_start), unit_rss(coils), jnp.ones_like(coils[0]))
 
 
@@ -184,7 +200,8 @@ def paper_step(
 
     def pad_and_fit(key: jax.Array, centre: jax.Array) -> jax.Array:
         if centre.shape != state.image.shape:
-            centre = _diffused(key, rss(measurement.zero_filled), next_sigma).at[window].set(centre)
+            outside = rss(measurement.zero_filled).astype(centre.dtype)
+            centre = _diffused(key, outside, next_sigma).at[window].set(centre)
         return data_step(centre, state.coils * state.turn, measurement, data_size)
 
     def correct(count: jax.Array, centre: jax.Array) -> jax.Array:
@@ -199,7 +216,12 @@ def paper_step(
     centre = jax.lax.cond(is_last, lambda centre: centre, corrected, centre)
     image = pad_and_fit(padding_keys[1], centre)
     mu = geometric(settings.mu_start, settings.mu_end, now)
-    coils = coil_step(image, state.coils, measurement, mu, adaptive=settings.adaptive_coils, turn=state.turn)
+    step_coils = functools.partial(
+        coil_step, measurement=measurement, mu=mu, adaptive=settings.adaptive_coils
+    )
+    if settings.complex_image:
+        return PaperState(image, step_coils(root(energy(image)), state.coils, turn=phasor(image)), state.turn)
+    coils = step_coils(image, state.coils, turn=state.turn)
     turn = if_positive(
         settings.fine_phase,
         lambda: _turn_step(image, coils, state.turn, measurement, settings.fine_phase),
@@ -210,7 +232,8 @@ def paper_step(
 
 def _estimate(state: PaperState, measurement: Measurement, settings: PaperSettings) -> Estimate:
     sensitivities = unit_rss(state.coils)
-    return Estimate(state.image, sensitivities, state.image * state.turn * sensitivities)
+    magnitude = root(energy(state.image)) if settings.complex_image else state.image
+    return Estimate(magnitude, sensitivities, state.image * state.turn * sensitivities)
 
 
 PAPER = Sampler(paper_start, paper_step, _estimate)

@@ -11,6 +11,7 @@ from jointdiff_jax import DataFitWarning, load_prior, reconstruct
 from jointdiff_jax.evaluation.coil_quality import null_space_residual
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.simulation import ring_of_coils, sample_head, simulate_scan
+from jointdiff_jax.pipeline.options import Options
 from jointdiff_jax.sampling.patterns import make_mask
 from tests.reference import (
     assert_above,
@@ -199,16 +200,36 @@ def test_a_sparse_centre_gets_more_steps_unless_they_were_chosen():
     np.testing.assert_array_equal(reconstruct(KSPACE, sparse, settings=again).image, run(sparse))
 
 
-def test_the_phase_map_of_paper_holds_fat_that_is_out_of_phase():
+def test_a_phase_map_or_a_complex_image_lets_paper_hold_fat_that_is_out_of_phase():
     head = small_head()
     scalp = ~scipy.ndimage.binary_erosion(scipy.ndimage.binary_fill_holes(head > 0.05), iterations=4)
     kspace = simulate_scan(head * np.exp(2.5j * scalp), coils=4, noise=0.003)
     with warnings.catch_warnings(action="ignore"):
-        with_map, without = (
+        by_default, with_map, without = (
             psnr(reconstruct(kspace, MASK, method="paper", settings=settings).image, rss_image(kspace))
-            for settings in ({}, {"fine_phase": 0})
+            for settings in ({}, {"complex_image": False}, {"fine_phase": 0})
         )
     assert_above(with_map - without, 1.7)
+    assert_above(by_default - with_map, 3.4)
+
+
+@pytest.mark.parametrize(
+    ("options", "is_complex"),
+    [
+        ({}, True),
+        ({"faithful": True}, False),
+        ({"preset": "radial-pd"}, False),
+        ({"prior": "bundled-0.1"}, False),
+        ({"prior": lambda image, sigma: image}, False),
+        ({"settings": {"sigma_start": 20}}, False),
+        ({"prior": "bundled-0.1", "settings": {"complex_image": "true"}}, True),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:the presets")
+def test_paper_has_a_complex_image_only_with_a_prior_and_settings_that_suit_one(options, is_complex):
+    asked = Options(method="paper", **options)
+    settings = asked.settings_for(asked.network)
+    assert (settings.complex_image, settings.lambda_end == 1.8) == (is_complex, is_complex)
 
 
 def test_a_preset_with_another_network_than_the_papers_is_warned_of():

@@ -63,6 +63,20 @@ def test_without_data_the_sampler_reaches_the_gaussian_prior(correctors):
     assert image.std() == pytest.approx(SPREAD, rel=0.05)
 
 
+def test_a_complex_image_reaches_the_gaussian_prior_in_both_parts():
+    empty = jnp.zeros((1, 63, 66), jnp.complex64)
+    nothing = Measurement(CartesianFourier(np.zeros((63, 66), bool)), empty, 1.0)
+    settings = dataclasses.replace(PRESETS["cartesian-pd"], steps=500, snr=0.1, complex_image=True)
+
+    def step(index, state):
+        key = jax.random.fold_in(jax.random.key(1), index)
+        return paper_step(key, state, index, nothing, gaussian_denoiser, settings)
+
+    image = jax.lax.fori_loop(0, 500, step, paper_start(jax.random.key(0), nothing, settings)).image
+    assert complex(image.mean()) == pytest.approx(MEAN, abs=0.015)
+    assert [image.real.std(), image.imag.std()] == pytest.approx([SPREAD] * 2, rel=0.05)
+
+
 def test_with_data_measured_frequencies_follow_them_and_the_rest_the_prior():
     truth = MEAN + SPREAD * np.random.default_rng(0).standard_normal((65, 64)).astype(np.float32)
     fourier = CartesianFourier(np.broadcast_to(np.abs(np.arange(64) - 32) <= 15, truth.shape))
