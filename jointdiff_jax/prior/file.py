@@ -17,9 +17,10 @@ from flax import nnx
 from jointdiff_jax.atomic import atomic_path
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.prior.compact import CompactNet
+from jointdiff_jax.prior.guide import LATER_SHAPES, later_weights
 from jointdiff_jax.prior.model import Prior, build_network
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 BUNDLED = Path(__file__).with_name("bundled.npz")
 EARLIER_BUNDLED = "bundled-0.1"
 _HEADER, _GUIDE = "jointdiff_prior", "guide/"
@@ -35,7 +36,9 @@ def save_prior(prior: Prior, path: Path) -> None:
         _weight_name(at): np.asarray(value[...]) for at, value in nnx.to_flat_state(nnx.state(prior.network))
     }
     weights |= {_GUIDE + name: np.asarray(value) for name, value in (prior.guide or {}).items()}
-    header = json.dumps({"format_version": FORMAT_VERSION, **json.loads(prior.description)})
+    # The lowest version that will do, so that older installations can read what they understand.
+    version = FORMAT_VERSION if LATER_SHAPES.keys() & (prior.guide or {}).keys() else 1
+    header = json.dumps({"format_version": version, **json.loads(prior.description)})
     arrays: dict[str, Any] = {_HEADER: np.array(header), **weights}
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         np.savez(file, **arrays)
@@ -101,6 +104,7 @@ def _assemble(arrays: Mapping[str, np.ndarray], path: Path | str) -> Prior:
     if guide and (
         not isinstance(network, CompactNet)
         or any(guide[name].shape != shape for name, shape in network.guide_shapes().items())
+        or any(later_weights(guide, name).shape != shape for name, shape in LATER_SHAPES.items())
         or not all(np.isfinite(value).all() for value in guide.values())
     ):
         raise ValueError("its guide does not fit its network")

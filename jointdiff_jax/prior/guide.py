@@ -7,6 +7,8 @@ In a prior file, the weights for the input maps are named "hints", and those for
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from jointdiff_jax.aliases import Array
 
 HIDDEN_MAPS = 8  # each in (-1, 1): the answer's precision, its expected error, and six that are learnt freely
@@ -19,4 +21,10 @@ STEP_SHAPES = {
     "hidden": (CONDITIONING, _HIDDEN),
     "output": (_HIDDEN, _STEP_PARAMETERS),
 }
+# Guides in files of format 1 lack these, which then count as zeros.
+LATER_SHAPES = {"coil_steps": (1 + CONDITIONING, 3), "floor": (HIDDEN_MAPS,)}
 Guide = Mapping[str, Array]
+
+
+def later_weights(guide: Guide, name: str) -> Array:
+    return guide.get(name, np.zeros(LATER_SHAPES[name], np.float32))

@@ -15,7 +15,7 @@ from jointdiff_jax.physics.filters import blur
 from jointdiff_jax.physics.masks import central_block
 from jointdiff_jax.physics.model import Measurement, energy, on_canvas, rss, unit_rss
 from jointdiff_jax.prior.file import load_prior
-from jointdiff_jax.prior.guide import HIDDEN_MAPS, Guide
+from jointdiff_jax.prior.guide import HIDDEN_MAPS, Guide, later_weights
 from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.prior.schedule import Denoiser, denoise, geometric
 from jointdiff_jax.samplers import least_squares as linear
@@ -32,6 +32,7 @@ from jointdiff_jax.samplers.step_parameters import (
 
 _STEPS_WITHOUT_GUIDE = 16
 _REFERENCE_RIDGE = 1e-3
+_WEAKEST_COILS = 1e-6  # as a squared norm
 _CENTRE_NOISE, _CALM_STEPS = 1.5, 2  # more noise ranks errors better, but the bar then holds less evenly
 _USUAL_ERROR, _WIDEST_FORECAST = 0.01, 4.0
 _FAINTEST_LAYER, _LAYER_WIDTH = 0.02, 3.0  # of the peak, and in pixels: where a second set of maps is given
@@ -62,13 +63,18 @@ class FastSettings:
 
 class Coils(NamedTuple):
     coefficients: jax.Array  # (coil, order, order)
+    last_change: jax.Array  # of the coefficients
     # A separate scan under the same coils, and its own image, which no prior sees.
     reference: tuple[Data, jax.Array] | None = None
     given: jax.Array | None = None  # (coil, canvas row, canvas column), in place of the coefficients
 
     @classmethod
+    def of(cls, coefficients: jax.Array) -> "Coils":
+        return cls(coefficients, jnp.zeros_like(coefficients))
+
+    @classmethod
     def fixed(cls, maps: jax.Array) -> "Coils":
-        return cls(jnp.zeros((len(maps), 0, 0), maps.dtype), given=maps)
+        return cls.of(jnp.zeros((len(maps), 0, 0), maps.dtype))._replace(given=maps)
 
     def maps(self, data: Data) -> jax.Array:
         return linear.basis_for(data).expand(self.coefficients) if self.given is None else self.given
@@ -83,6 +89,7 @@ class Iterate(NamedTuple):
     dual: jax.Array  # d: what the prior keeps removing and the data keep asking for
     hidden: jax.Array  # h, (..., HIDDEN_MAPS): what a guided network tells the next step
     misfit: jax.Array  # (): the mean squared residual of a sample
+    floor: jax.Array  # the logarithm of a guided network's factor on the noise floor
 
 
 class Proposal(NamedTuple):
@@ -108,7 +115,7 @@ def first_iterate(data: Data, sensitivities: jax.Array, image: jax.Array, settin
     )
     misfit = linear.misfit_of(data, data.residual(sensitivities * (image + correction)))
     hidden = jnp.zeros((*image.shape, HIDDEN_MAPS), jnp.float32)
-    return Iterate(image + correction, correction, image, zero, hidden, misfit)
+    return Iterate(image + correction, correction, image, zero, hidden, misfit, zero.real)
 
 
 def sensitivities_of(data: Data, coils: Coils) -> jax.Array:
@@ -116,7 +123,7 @@ def sensitivities_of(data: Data, coils: Coils) -> jax.Array:
 
 
 def fast_start(key: jax.Array, data: Data, settings: FastSettings, coils: Coils | None = None) -> FastState:
-    coils = coils or Coils(first_coils(data))
+    coils = coils or Coils.of(first_coils(data))
     sensitivities = sensitivities_of(data, coils)
     return FastState(
         first_iterate(data, sensitivities, linear.first_image(data, sensitivities), settings), coils
@@ -210,7 +217,8 @@ def propose(
         has_reference=coils.reference is not None and coils.reference[0].fourier.coverage() > 0,
         temperature=settings.temperature,
     )
-    learnt = step_parameters(weights or guide_of(denoiser) or plain_weights(), condition)
+    weights = weights or guide_of(denoiser) or plain_weights()
+    learnt = step_parameters(weights, condition)
     last_sigma = jnp.sqrt(settings.sigma_end**2 + learnt.noise_weight * settings.noise_weight * last.misfit)
     sigma = learnt.sigma * geometric(settings.sigma_start, last_sigma, progress(index, settings.steps))
     noise = if_positive(
@@ -237,13 +245,23 @@ def propose(
         deviation = jax.lax.stop_gradient(jax.lax.rsqrt(weight))
         return centre + level * deviation / deviation.mean() * noise[::-1]
 
+    floor = (hidden * later_weights(weights, "floor")).sum(-1)
     return Proposal(
-        last._replace(denoised=denoised, dual=dual, hidden=hidden),
+        last._replace(denoised=denoised, dual=dual, hidden=hidden, floor=floor),
         learnt,
         denoised + learnt.between * (last.fitted - denoised),
         if_positive(settings.temperature, perturbed, lambda: centre),
         weight,
     )
+
+
+def over_norm(image: jax.Array, maps: jax.Array, learnt: StepParameters) -> jax.Array:
+    """x / |c|, under which the coils c are fitted.
+
+    Under x itself they would have to be c / |c|, which is rougher than real coils are. Smoothing that draws
+    broad false patches into the image wherever the centre of k-space is thin.
+    """
+    return image * jnp.exp(-learnt.coil_gauge / 2 * jnp.log(energy(maps).sum(0) + _WEAKEST_COILS))
 
 
 def refit_coils(
@@ -257,17 +275,22 @@ def refit_coils(
     """Towards argmin_a D(x, B a) + reference_weight D_reference(B a) + sum penalty |a|^2."""
     if coils.given is not None:
         return coils
-    (coefficients, reference, _), basis = coils, linear.basis_for(data)
+    (coefficients, last_change, reference, _), basis = coils, linear.basis_for(data)
+    maps = basis.expand(coefficients)
+    # The data leave the coils' overall size open, so the penalty is relative to it.
+    size = jnp.average(energy(maps).sum(0), weights=problem.power + _WEAKEST_COILS) + _WEAKEST_COILS
     if reference is not None:
-        (scan, image), maps = reference, basis.expand(coefficients)
+        scan, image = reference
         image = linear.fit_image(scan, unit_rss(maps), jnp.zeros_like(image), image, _REFERENCE_RIDGE)
+        reference, image = (scan, image), over_norm(image, maps, learnt)
         problem = problem.plus(
             CoilProblem.of(scan, image, scan.residual(maps * image)), learnt.reference_weight
         )
-        reference = scan, image
-    penalty = smoothness * (learnt.coil_penalty + learnt.coil_penalty_per_misfit * misfit) * linear.ROUGHNESS
-    change = linear.fit_coils(basis, problem, coefficients, penalty)
-    return Coils(coefficients + learnt.coil_stride * change, reference)
+    penalty = smoothness * (learnt.coil_penalty + learnt.coil_penalty_per_misfit * misfit)
+    penalty *= size**-learnt.coil_gauge * linear.ROUGHNESS ** (1 + learnt.roughness_power)
+    change = learnt.coil_stride * linear.fit_coils(basis, problem, coefficients, penalty)
+    change += learnt.coil_momentum * last_change
+    return Coils(coefficients + change, change, reference)
 
 
 def refit_image(data: Data, sensitivities: jax.Array, proposal: Proposal, misfit: jax.Array) -> Iterate:
@@ -290,8 +313,9 @@ def fast_step(
 ) -> FastState:
     """`propose`, `refit_coils` and `refit_image`, each on the newest iterate."""
     proposal = propose(key, state.iterate, index, data, state.coils, denoiser, settings, weights)
-    residual = data.residual(state.coils.maps(data) * proposal.for_coils)
-    misfit, problem = linear.misfit_of(data, residual), CoilProblem.of(data, proposal.for_coils, residual)
+    image = over_norm(proposal.for_coils, maps := state.coils.maps(data), proposal.learnt)
+    residual = data.residual(maps * image)
+    misfit, problem = linear.misfit_of(data, residual), CoilProblem.of(data, image, residual)
     coils = refit_coils(data, state.coils, problem, misfit, proposal.learnt, settings.coil_smoothness)
     return FastState(refit_image(data, sensitivities_of(data, coils), proposal, misfit), coils)
 
@@ -316,6 +340,10 @@ def forecast_of(data: Data, hidden: jax.Array) -> jax.Array:
     )
 
 
+def floor_factor_of(data: Data, iterate: Iterate) -> jax.Array:
+    return jnp.exp(data.fourier.fold_over.crop(iterate.floor))
+
+
 FAST: Sampler[FastState, FastSettings] = Sampler(
     fast_start,
     fast_step,
@@ -323,6 +351,7 @@ FAST: Sampler[FastState, FastSettings] = Sampler(
     with_reference,
     lambda state, data: forecast_of(data, state.iterate.hidden),
     lambda state, data: second_sensitivities_of(data, state.coils, state.iterate.fitted),
+    lambda state, data: floor_factor_of(data, state.iterate),
 )
 
 

@@ -45,6 +45,8 @@ class Sampler(NamedTuple, Generic[State, Settings]):
     """(state, measurement) -> the error (row, column) that the estimate is expected to have"""
     second_sensitivities: Callable[[State, Measurement], jax.Array] | None = None
     """(state, measurement) -> the coils (coil, row, column) of anatomy that folds in, and zeros elsewhere"""
+    floor_factor: Callable[[State, Measurement], jax.Array] | None = None
+    """(state, measurement) -> the power (row, column) of what was not measured, over that of its noise"""
 
 
 def progress(index: ArrayLike, steps: ArrayLike) -> jax.Array:

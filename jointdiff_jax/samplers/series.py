@@ -72,7 +72,7 @@ def _for_first_coils(frames: Data) -> Data:
 def _start(
     key: jax.Array, frames: Data, settings: fast.FastSettings, *, coils: fast.Coils | None
 ) -> SeriesState:
-    coils = coils or fast.Coils(first_coils(_for_first_coils(frames)))
+    coils = coils or fast.Coils.of(first_coils(_for_first_coils(frames)))
     sensitivities = fast.sensitivities_of(frames, coils)
 
     def start(frame: Data) -> tuple[fast.Iterate, jax.Array]:
@@ -129,14 +129,15 @@ def _step(
 
     def propose(key: jax.Array, iterate: fast.Iterate, phase: jax.Array, frame: Data) -> PyTree:
         proposal = fast.propose(key, iterate, index, frame, state.coils, denoiser, settings)
-        residual = frame.residual(maps * (image := proposal.for_coils * phase))
+        image = fast.over_norm(proposal.for_coils * phase, maps, proposal.learnt)
+        residual, proposal = frame.residual(maps * image), proposal._replace(for_coils=image)
         return proposal, linear.misfit_of(frame, residual), None if holds_coils else image.conj() * residual
 
     keys = jax.random.split(key, len(state.phases))
     proposals, misfits, descents = over_frames(propose, keys, state.iterates, state.phases, frames)
     if not holds_coils:
         shares = jnp.where(frames.zero_filled.any((1, 2, 3)), 1 / jnp.maximum(misfits, 1e-12), 1e-12)
-        images = proposals.for_coils * state.phases
+        images = proposals.for_coils
 
         def mean(values: jax.Array) -> jax.Array:
             return (values * (shares / shares.sum()).reshape(-1, *[1] * (values.ndim - 1))).sum(0)
@@ -177,6 +178,7 @@ def series_sampler(coupled: bool, coils: fast.Coils | None = None) -> Sampler:
         fast.with_reference,
         lambda state, frames: jax.vmap(fast.forecast_of)(frames, state.iterates.hidden),
         _second_sensitivities,
+        lambda state, frames: jax.vmap(fast.floor_factor_of)(frames, state.iterates),
     )
 
 

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from jointdiff_jax.aliases import Array
 from jointdiff_jax.linear_algebra import matmul
+from jointdiff_jax.prior.guide import later_weights
 from jointdiff_jax.samplers.sampler import progress
 
 PLAIN_STEPS = Path(__file__).with_name("plain_steps.npz")
@@ -40,6 +41,9 @@ class StepParameters(NamedTuple):
     momentum: jax.Array
     dual_weight: jax.Array
     warm_start: jax.Array  # the share of the last correction that the next image solve starts from
+    coil_gauge: jax.Array  # 1: the coils' norm is free; 0: each coil solve draws it towards one
+    coil_momentum: jax.Array
+    roughness_power: jax.Array  # added to the exponent 1 of the coils' Sobolev weights
 
 
 POSITIVE = StepParameters._fields.index("between")
@@ -89,4 +93,5 @@ def conditioning(
 def step_parameters(weights: Weights, conditioning: jax.Array) -> StepParameters:
     hidden = jnp.tanh(matmul(conditioning, weights["hidden"]))
     values = weights["base"] + matmul(conditioning, weights["linear"]) + matmul(hidden, weights["output"])
-    return StepParameters(*jnp.exp(values[:POSITIVE]), *values[POSITIVE:])
+    for_coils = matmul(jnp.append(1.0, conditioning), later_weights(weights, "coil_steps"))
+    return StepParameters(*jnp.exp(values[:POSITIVE]), *values[POSITIVE:], *for_coils)

@@ -13,7 +13,7 @@ from ml_collections import ConfigDict
 
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.compilation import tuned_jit
-from jointdiff_jax.prior.guide import STEP_SHAPES
+from jointdiff_jax.prior.guide import LATER_SHAPES, STEP_SHAPES
 from jointdiff_jax.training.config import FAST, VARNET, model_of
 from jointdiff_jax.training.objective import add_noise, denoising_loss
 from jointdiff_jax.training.tasks.varnet import varnet_loss
@@ -85,9 +85,8 @@ def make_optimizer(config: ConfigDict, bend: Bend | None = None) -> optax.Gradie
 
 def _paced(steps_only: bool, updates: PyTree, _: PyTree) -> PyTree:
     pace = float(not steps_only)
-    paces = {
-        name: _STEP_PARAMETER_PACE if name in STEP_SHAPES else pace * _GUIDE_PACE for name in updates["guide"]
-    }
+    quick = STEP_SHAPES | LATER_SHAPES
+    paces = {name: _STEP_PARAMETER_PACE if name in quick else pace * _GUIDE_PACE for name in updates["guide"]}
     guide = jax.tree.map(jnp.multiply, updates["guide"], paces)
     return {"network": optax.tree.scale(pace, updates["network"]), "guide": guide}
 

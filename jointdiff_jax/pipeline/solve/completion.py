@@ -7,7 +7,13 @@ import jax.numpy as jnp
 
 from jointdiff_jax.aliases import Array
 from jointdiff_jax.physics.filters import blur
-from jointdiff_jax.physics.fourier import CartesianFourier, central_spectrum, centred_fft, centred_ifft
+from jointdiff_jax.physics.fourier import (
+    CartesianFourier,
+    Fourier,
+    central_spectrum,
+    centred_fft,
+    centred_ifft,
+)
 from jointdiff_jax.physics.kernels import predict_residual
 from jointdiff_jax.physics.masks import central_block
 from jointdiff_jax.physics.model import Measurement, energy, quantile, root
@@ -26,13 +32,24 @@ class Completed(NamedTuple):
     misfit: jax.Array  # (): the residual of a sample
     unexplained: jax.Array  # (): the residual's norm over the data's
 
-    @property
-    def image(self) -> jax.Array:
-        return root(energy(self.coil_images).sum(0) + self.floor)
+    def image(self, floor_factor: jax.Array | float = 1.0) -> jax.Array:
+        return root(energy(self.coil_images).sum(0) + floor_factor * self.floor)
 
 
 def is_worth_refining(unexplained: Array) -> Array:
     return (unexplained > 0) & (unexplained < _MOST_TO_REFINE)
+
+
+def noise_floor(
+    residual: jax.Array, fourier: Fourier, noise_level: Array | float, extent: Array | float = 1.0
+) -> jax.Array:
+    """The power that noise in the missing samples would add to a pixel of the RSS image.
+
+    `extent` is the share of k-space that a full scan measures, and `noise_level` an upper bound.
+    """
+    typical = quantile(blur(energy(residual).sum(0), 2.0)[::3, ::3], 0.5)
+    variance = jnp.minimum(typical / jnp.maximum(fourier.coverage(2), 1e-9), len(residual) * noise_level**2)
+    return variance * jnp.maximum(extent - fourier.coverage(), 0)
 
 
 def complete(
@@ -64,7 +81,5 @@ def complete(
     extent: Array | float = 1.0
     if frame.support is not None:
         coil_images, extent = CartesianFourier(frame.support).normal(coil_images), frame.support.mean()
-    variance = quantile(blur(energy(residual).sum(0), 2.0)[::3, ::3], 0.5) / noise_share
-    variance = jnp.minimum(variance, len(residual) * (frame.noise_level / physical.scale) ** 2)
-    floor = variance * jnp.maximum(extent - frame.encoding.coverage(), 0)
+    floor = noise_floor(residual, frame.encoding, frame.noise_level / physical.scale, extent)
     return Completed(coil_images, floor, residual, misfit, unexplained)

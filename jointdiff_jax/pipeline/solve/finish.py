@@ -46,7 +46,7 @@ def _second_opinion(image: jax.Array, setup: Setup, run: Run, window: Window) ->
     physical, frame = frame_of((run.physical, window.frames), 0)
     estimate = in_physical_coils(window, sample_tv(run.virtual._replace(scale=jnp.ones(()))))
     other = complete(estimate.coil_images, physical, frame, None, setup._replace(is_bare=False, lattice=None))
-    return statistics.second_opinion(image, rss(physical.zero_filled), other.image)
+    return statistics.second_opinion(image, rss(physical.zero_filled), other.image())
 
 
 def finish(setup: Setup, run: Run, window: Window, controls: Controls) -> tuple[Solution, Sample, Carry]:
@@ -61,14 +61,16 @@ def outcome_of(setup: Setup, run: Run, window: Window, controls: Controls) -> Ou
     kept = ..., *central_block(shape, setup.matrix)
     units = run.physical.scale * math.sqrt(math.prod(setup.matrix) / math.prod(shape))
 
-    def conclude(estimate: Estimate, physical: Measurement, frame: Frame, unit: jax.Array) -> tuple:
+    def conclude(
+        estimate: Estimate, floor_factor: jax.Array, physical: Measurement, frame: Frame, unit: jax.Array
+    ) -> tuple:
         """The solution's `phase` is still a complex image."""
         estimate = in_physical_coils(window, estimate)
         completed = complete(estimate.coil_images, physical, frame, window.reference, setup)
         coil_images, sensitivities = completed.coil_images[kept], estimate.sensitivities[kept]
         spectrum = central_spectrum(coil_images, phase.spectrum_shape(setup.matrix))
         noise_level, found = frame.noise_level, dict.fromkeys(STATISTICS, 0.0) | frame.statistics
-        found["not_finite"] = jnp.mean(~jnp.isfinite(image := completed.image))
+        found["not_finite"] = jnp.mean(~jnp.isfinite(image := completed.image(floor_factor)))
         if method.iterates:
             noise_level, more = statistics.assess(completed, spectrum, frame, physical.scale, seen)
             found |= more
@@ -93,9 +95,12 @@ def outcome_of(setup: Setup, run: Run, window: Window, controls: Controls) -> Ou
         return solution, spectrum, unknown_noise, coil_images * unit
 
     estimates = sampler.estimate(run.state, run.virtual, controls.settings)
-    estimates = estimates if window.is_series else jax.tree.map(lambda leaf: leaf[None], estimates)
+    factors = sampler.floor_factor(run.state, run.virtual) if sampler.floor_factor else jnp.ones(())
+    found = (
+        (estimates, factors) if window.is_series else jax.tree.map(lambda x: x[None], (estimates, factors))
+    )
     solution, spectra, unknown_noise, coil_images = over_frames(
-        conclude, estimates, run.physical, window.frames, units
+        conclude, *found, run.physical, window.frames, units
     )
     solution, carry = _across_frames(solution, spectra, run, window)
     solution = solution._replace(second_sensitivities=second_sensitivities(sampler, run, window))

@@ -59,7 +59,7 @@ def sampler_for(setup: Setup, window: Window) -> Sampler:
         maps = unit_rss(jnp.asarray(window.sensitivities))
         held = Coils.fixed(maps if window.mixing is None else unit_rss(_mix(window.mixing.to_virtual, maps)))
     elif window.carry and window.carry.coefficients is not None:
-        held = Coils(jnp.asarray(window.carry.coefficients))
+        held = Coils.of(jnp.asarray(window.carry.coefficients))
     if window.is_series:
         return series_sampler(setup.couples_frames, held)
     return sampler._replace(start=functools.partial(sampler.start, coils=held)) if held else sampler

@@ -9,9 +9,10 @@ from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.prior.model import Prior, build_network
 from jointdiff_jax.training.checks import check_fields, check_fit
 from jointdiff_jax.training.config import FAST, VARNET, model_of
+from jointdiff_jax.training.overrides import adds_levels
 from jointdiff_jax.training.run.parallel import devices_for
 from jointdiff_jax.training.step import with_weights
-from jointdiff_jax.training.tasks.sampler import GuidedNetwork, first_guide
+from jointdiff_jax.training.tasks.sampler import GuidedNetwork, first_guide, with_later_weights
 from jointdiff_jax.varnet.network import VarNet
 
 
@@ -38,10 +39,15 @@ def _blank_network(config: ConfigDict) -> PyTree:
 
 
 def starting_network(config: ConfigDict, init: Prior | VarNet | None, *, is_resumed: bool) -> PyTree:
-    network = _blank_network(config) if is_resumed or init is not None else _fresh_network(config)
+    is_deepened = isinstance(init, Prior) and adds_levels(config.network.to_dict(), init.architecture)
+    is_given = is_resumed or (init is not None and not is_deepened)
+    network = _blank_network(config) if is_given else _fresh_network(config)
+    if is_deepened:  # the new levels add nothing at first
+        network.up[len(init.architecture["widths"]) - 1].kernel[...] *= 0  # type: ignore[union-attr]
     if init is not None:
         given = init.network if isinstance(init, Prior) else init
         network = with_weights(network, nnx.to_pure_dict(nnx.state(given)))
     if model_of(config) != FAST:
         return network
-    return GuidedNetwork(network, getattr(init, "guide", None) or first_guide(network, config.seed))
+    guide = getattr(init, "guide", None) or first_guide(network, config.seed)
+    return GuidedNetwork(network, with_later_weights(guide))

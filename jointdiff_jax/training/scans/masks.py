@@ -29,10 +29,12 @@ def _lines(size: int, rng: np.random.Generator) -> np.ndarray:
     offsets = np.arange(size) - size // 2
     centre = np.abs(offsets + 0.5) < max(round(size * log_uniform(rng, 0.035, 0.15)), 4) / 2
     if rng.random() < 0.35:
-        kept = centre | (np.abs(offsets + 0.5) < 5) | (offsets % rng.choice([2, 3, 3, 4, 4, 4, 5]) == 0)
+        kept = centre | (np.abs(offsets + 0.5) < 5) | (offsets % rng.choice([2, 2, 3, 3, 4, 4, 4, 5]) == 0)
     else:
         odds = ~centre * np.exp(-np.abs(offsets) / size * rng.choice([0, 0, 3, 5]))
-        count = max(round(size / rng.choice([2.5, 3, 4, 4, 4, 4, 6, 8])) - centre.sum(), size // 16)
+        count = max(
+            round(size / rng.choice([1.2, 2.5, 3, 4, 4, 4, 4, 4, 6, 8, 8])) - centre.sum(), size // 16
+        )
         kept = centre.copy()
         kept[rng.choice(size, count, replace=False, p=odds / odds.sum())] = True
     if rng.random() < 0.12:  # partial Fourier

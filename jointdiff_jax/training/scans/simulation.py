@@ -8,6 +8,7 @@ from ml_collections import ConfigDict
 
 from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.io.arrays.domain import to_kspace
+from jointdiff_jax.physics.fourier import offsets_from_centre
 from jointdiff_jax.training.data.augmentation import scan_like
 from jointdiff_jax.training.data.patches import crop, draw_augmentation, log_uniform
 from jointdiff_jax.training.scans.masks import random_mask
@@ -124,7 +125,7 @@ def _loop_fields(count: int, rows: np.ndarray, columns: np.ndarray, rng: np.rand
     along = np.cross(outward, [0, 0, 1])
     radius = log_uniform(rng, 0.35, 1.0) * (8 / count) ** 0.25
     to_edge = np.abs(outward).max(-1, keepdims=True) ** -rng.uniform(0.4, 1)
-    centres = outward * to_edge * (1 + log_uniform(rng, 0.15, 0.9)) * [columns.max(), rows.max(), 0]
+    centres = outward * to_edge * (1 + log_uniform(rng, 0.08, 0.9)) * [columns.max(), rows.max(), 0]
     centres[:, 2] = rng.uniform(0, 0.5) * rng.choice([-1, 1], count)
     turn = np.linspace(0, 2 * np.pi, _WIRE_PIECES + 1)[:, None, None]
     corners = (centres + radius * (np.cos(turn) * along + np.sin(turn) * [0, 0, 1])).astype(np.float32)
@@ -154,10 +155,22 @@ def _coils(
     coils = np.stack([coil * (1 + wave * 0.3 * (field(3) + 1j * field(3))) for coil in coils])
     coils *= np.exp(rng.normal(0, 0.2, count) + 2j * np.pi * rng.random(count))[:, None, None]
     strength = np.linalg.norm(coils, axis=0)
-    shading = np.minimum(strength / np.median(strength), 4) ** max(rng.uniform(-0.4, 0.7), 0)
+    shading = np.minimum(strength / np.median(strength), 4) ** max(rng.uniform(-0.4, 1), 0)
     ramp = rng.normal(0, 1.2, 2)
     phase = ramp[0] * rows + ramp[1] * columns + log_uniform(rng, 0.1, 1.5) * field(3)
     return coils * (shading / strength * np.exp(1j * phase))
+
+
+def _through_slice(anatomy: np.ndarray, coils: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Coil images of a slice in whose depth both anatomy and coils change, so that no one image fits all."""
+    if rng.random() < 0.5:
+        return coils * anatomy
+    tilts = (_smooth_field(anatomy.shape, 3, rng) for _ in range(2))
+    change = sum(tilt * slope for tilt, slope in zip(tilts, np.gradient(anatomy), strict=True))
+    falloffs = np.stack([_smooth_field(anatomy.shape, 3, rng) for _ in coils]) * _white(
+        (len(coils), 1, 1), rng
+    )
+    return coils * (anatomy + log_uniform(rng, 0.005, 0.08) * falloffs * change)
 
 
 def _folded(canvas: np.ndarray, view: tuple[int, int]) -> np.ndarray:
@@ -180,8 +193,12 @@ def simulate(image: np.ndarray, kind: Kind, data: ConfigDict, rng: np.random.Gen
     bright = np.percentile(np.abs(anatomy), 99)
     grain = log_uniform(rng, 0.004, 0.04) * (rng.random() < 0.35)  # noise that all coils see alike
     anatomy = anatomy + bright * grain * _white(anatomy.shape, rng)
-    count = kind.coils if kind.coils < 8 or rng.random() < 0.6 else kind.coils + int(rng.integers(2, 9))
-    coil_images = _coils(count, anatomy.shape, view, rng) * anatomy
+    if rng.random() < 0.2:  # a long echo time in a poorly shimmed field
+        anatomy *= np.exp(
+            1j * log_uniform(rng, 0.5, 3) * _smooth_field(anatomy.shape, int(rng.integers(4, 9)), rng)
+        )
+    count = kind.coils + int(rng.integers(2, kind.coils + 1)) * (kind.coils >= 8 and rng.random() < 0.4)
+    coil_images = _through_slice(anatomy, _coils(count, anatomy.shape, view, rng), rng)
 
     mixing = np.eye(count) + rng.uniform(0, 0.35) * _white((count, count), rng) / np.sqrt(count)
     level = bright * log_uniform(rng, 0.002, 0.06) / np.sqrt(count / 2)
@@ -195,8 +212,14 @@ def simulate(image: np.ndarray, kind: Kind, data: ConfigDict, rng: np.random.Gen
     if kind.layout == "separate":
         mask = np.broadcast_to((np.arange(view[1]) - view[1] // 2) % rng.choice([2, 3, 3, 4]) == 0, view)
         other = coil_images * (np.abs(anatomy) / bright + 0.05) ** rng.uniform(-0.7, 0.5)
-        lines = int(rng.integers(8, 17))
-        calibration = scanned(other)[..., view[1] // 2 - lines : view[1] // 2 + lines]
+        lines, moved = int(rng.integers(8, 17)), rng.normal(0, 0.6, 2) * (rng.random() < 0.3)  # in pixels
+        turns = sum(
+            by * offsets / size
+            for by, offsets, size in zip(moved, offsets_from_centre(view), view, strict=True)
+        )
+        calibration = (scanned(other) * np.exp(2j * np.pi * turns).astype(np.complex64))[
+            ..., view[1] // 2 - lines : view[1] // 2 + lines
+        ]
     else:
         mask = random_mask("", view, kind.layout, rng)
     return TrainingScan(scanned(coil_images), mask, calibration, _folded(lesions.astype(np.float32), view))

@@ -27,7 +27,7 @@ from jointdiff_jax.training.scans.simulation import Kind, TrainingScan, simulate
 _KINDS = {
     Kind((56, 176), 8, "columns"): 3.0,
     Kind((160, 64), 4, "rows"): 2.0,
-    Kind((96, 96), 8, "rows"): 1.5,
+    Kind((88, 96), 16, "rows"): 1.5,
     Kind((64, 128), 8, "columns", (0.0, 0.15)): 2.0,
     Kind((104, 104), 4, "points"): 1.5,
     Kind((80, 80), 8, "points", (0.15, 0.15)): 1.0,

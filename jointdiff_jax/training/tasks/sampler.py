@@ -18,7 +18,7 @@ from jointdiff_jax.pipeline.options import SAMPLING_TEMPERATURE
 from jointdiff_jax.pipeline.prepare.survey import mask_of
 from jointdiff_jax.prior.compact import CompactNet
 from jointdiff_jax.prior.file import save_prior
-from jointdiff_jax.prior.guide import Guide
+from jointdiff_jax.prior.guide import LATER_SHAPES, Guide
 from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.samplers.fast import FastSettings
 from jointdiff_jax.samplers.step_parameters import plain_weights
@@ -49,6 +49,13 @@ def first_guide(network: CompactNet, seed: int) -> dict[str, np.ndarray]:
     hidden = guide["notes"].reshape(len(guide["notes"]), 4, -1)
     hidden[..., 2:] = np.random.default_rng(seed).normal(0, 0.5 / len(hidden) ** 0.5, hidden[..., 2:].shape)
     return guide | plain_weights()
+
+
+def with_later_weights(guide: Guide) -> Guide:
+    """A guide that lacks them starts with coils of free norm, and with momentum."""
+    later = {name: np.zeros(shape, np.float32) for name, shape in LATER_SHAPES.items()}
+    later["coil_steps"][0, :2] = 1.0, 0.3
+    return {**later, **guide}
 
 
 class Runs(NamedTuple):

@@ -1,0 +1,38 @@
+import dataclasses
+
+import jax
+import numpy as np
+
+import jointdiff_jax as jd
+from jointdiff_jax.samplers import fast
+from jointdiff_jax.training.tasks.sampler import with_later_weights
+from tests.reference import regular_lines, relative_error, small_scan
+
+SETTINGS = jd.FastSettings(steps=3, row_margin=0, column_margin=0)
+KSPACE, MASK = small_scan(), regular_lines(60, 3, 8)[None]
+
+
+@jax.jit
+def image_from_coils_of(size, prior):
+    key, data = (
+        jax.random.key(0),
+        fast.with_margins(jd.measure(jd.CartesianFourier(MASK), KSPACE), SETTINGS),
+    )
+    state = fast.fast_start(key, data, SETTINGS, fast.Coils.of(size * fast.first_coils(data)))
+    state = jax.lax.fori_loop(
+        0, 3, lambda n, state: fast.fast_step(key, state, n, data, prior, SETTINGS), state
+    )
+    return state.iterate.fitted
+
+
+def test_the_coils_overall_size_does_not_matter_if_their_norm_is_free():
+    prior = jd.load_prior()
+    guide = with_later_weights({name: value for name, value in prior.guide.items() if name != "coil_steps"})
+    errors = [
+        relative_error(*(image_from_coils_of(size, one) for size in (np.float32(1), np.float32(4))))
+        for one in (
+            dataclasses.replace(prior, guide=guide | {"coil_steps": factor * guide["coil_steps"]})
+            for factor in (1, 0)
+        )
+    ]
+    assert errors[0] < 1e-4 < 1e-2 < errors[1]
