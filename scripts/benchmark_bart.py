@@ -3,7 +3,7 @@
     python scripts/benchmark_bart.py SCANS [--patterns cartesian4,gaussian4] [--steps 8]
     python scripts/benchmark_bart.py --simulate 8x256x256 --patterns cartesian4
 
-BART's results are scaled to the data and get the measured samples put back, as ours do.
+BART's results are scaled to the data and get the measured samples and the noise floor, as ours do.
 """
 
 import argparse
@@ -22,6 +22,7 @@ from bart_runner import L1_WAVELET, Cost, fitted_to, require_tools, run_bart, ru
 
 from jointdiff_jax import InputError, reconstruct
 from jointdiff_jax.evaluation.metrics import psnr, ssim
+from jointdiff_jax.evaluation.peers.completion import on_grid_with_noise_floor
 from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
 from jointdiff_jax.io.opening import open_scan
 from jointdiff_jax.physics.fourier import centred_fft, centred_ifft
@@ -30,6 +31,7 @@ from jointdiff_jax.sampling.patterns import make_mask
 
 PIPELINES = {
     "ecalib + pics": ["ecalib -m1 -c0 kspace maps", f"{L1_WAVELET.format(weight=0.002)} kspace maps image"],
+    "caldir + pics": ["caldir 24 kspace maps", "pics -S -i 30 -R W:3:0:0.002 kspace maps image"],
     "nlinv": ["nlinv -N -i9 kspace image maps"],
 }
 COLUMNS = ("PSNR", "SSIM", "warm s", "s in a volume", "first process s", "second process s", "peak MB")
@@ -53,8 +55,8 @@ def simulated(size: str) -> tuple[str, np.ndarray]:
 def with_bart(commands: list[str], measured: np.ndarray) -> tuple[np.ndarray, tuple[float, ...]]:
     coil_images, cost = run_bart(commands, kspace=measured.transpose(1, 2, 0)[:, :, None])
     predicted, known = np.asarray(centred_fft(coil_images)), measured != 0
-    completed = np.where(known, measured, predicted * fitted_to(measured[known], predicted[known]))
-    return np.asarray(rss(centred_ifft(completed))), (cost.seconds,) * 4 + (cost.megabytes,)
+    completed = on_grid_with_noise_floor(coil_images * fitted_to(measured[known], predicted[known]), measured)
+    return np.linalg.norm(completed, axis=0), (cost.seconds,) * 4 + (cost.megabytes,)
 
 
 def with_jointdiff(
@@ -117,7 +119,7 @@ def main() -> None:
             measured = np.asarray(kspace * make_mask(pattern, reference.shape))
             results = {"jointdiff": with_jointdiff(measured, None, 0 if args.warm_only else args.volume)}
             results |= {f"jointdiff, {n} steps": with_jointdiff(measured, n, 0) for n in args.steps}
-            for method, commands in list(PIPELINES.items())[: 1 + args.nlinv]:
+            for method, commands in list(PIPELINES.items())[: 2 + args.nlinv]:
                 try:
                     results[method] = with_bart(commands, measured)
                 except subprocess.CalledProcessError:

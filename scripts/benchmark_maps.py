@@ -15,6 +15,7 @@ from benchmark_bart import central_slices
 from jointdiff_jax import psnr, reconstruct_file
 from jointdiff_jax.evaluation.patterns import PAPER_PATTERNS
 from jointdiff_jax.evaluation.peers import bart
+from jointdiff_jax.evaluation.peers.completion import on_grid_with_noise_floor
 from jointdiff_jax.io.arrays.domain import to_image, to_kspace
 from jointdiff_jax.sampling.patterns import make_mask
 
@@ -24,15 +25,15 @@ ROW = "| {} | {:.2f} | {:.2f} | {:.2f} | {:.2f} |"
 
 
 def pics(folder: Path, maps: str, measured: np.ndarray, reference: np.ndarray) -> float:
-    """The best PSNR among the weights, with the measured samples put back, as jointdiff does."""
+    """The best PSNR among the weights, with the measured samples and the noise floor, as jointdiff has."""
     sets, mask = bart.read_planes(folder / maps).reshape(-1, *measured.shape), measured.any(0)
     scores = []
     for weight in WEIGHTS:
         if not bart.succeeds(f"{L1_WAVELET.format(weight=weight)} kspace {maps} image", folder):
             raise RuntimeError(f"pics failed with the maps of {maps}")
         predicted = to_kspace((sets * bart.read_planes(folder / "image")[:, None]).sum(0))
-        completed = np.where(mask, measured, predicted * fitted_to(measured, predicted * mask))
-        scores.append(psnr(np.linalg.norm(to_image(completed), axis=0), reference))
+        model = to_image(predicted * fitted_to(measured, predicted * mask))
+        scores.append(psnr(np.linalg.norm(on_grid_with_noise_floor(model, measured), axis=0), reference))
     return max(scores)
 
 

@@ -3,8 +3,8 @@
     python scripts/benchmark_off_grid.py SCANS               golden-angle spokes simulated from full scans
     python scripts/benchmark_off_grid.py SCAN.npz --every 3  every third shot, against gridding of them all
 
-BART gets the best of several recipes by the reference, with and without the measured samples put back. Its
-images are scaled to fit the reference; ours are not.
+BART gets the best of several recipes by the reference, with and without the measured samples and the noise
+floor. Its images are scaled to fit the reference; ours are not.
 """
 
 import argparse
@@ -21,9 +21,11 @@ from PIL import Image
 from jointdiff_jax import InputError, NonUniformFourier, reconstruct
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.peers.bart import read_planes, write_array
+from jointdiff_jax.evaluation.peers.completion import with_noise_floor
 from jointdiff_jax.physics.fourier import centred_ifft
 from jointdiff_jax.physics.masks import central_block
 from jointdiff_jax.physics.model import rss
+from jointdiff_jax.physics.noise import outer_noise
 from jointdiff_jax.sampling.trajectories import golden_angle_radial
 
 NLINV_STEPS, PICS_WEIGHTS = (9, 12, 14), (0.0003, 0.001, 0.004)
@@ -70,11 +72,9 @@ def bart_coil_images(
 
 def put_back(coil_images: np.ndarray, samples: np.ndarray, trajectory: np.ndarray) -> np.ndarray:
     fourier = NonUniformFourier.along(trajectory, coil_images.shape[1:])
-    predicted = np.asarray(fourier.forward(coil_images))
-    factor = fitted_to(samples, predicted)
-    return factor * coil_images + np.asarray(
-        fourier.adjoint(fourier.weights * (samples - factor * predicted))
-    )
+    factor = fitted_to(samples, np.asarray(fourier.forward(coil_images)))
+    noise_level = outer_noise(samples.reshape(len(samples), -1), np.linalg.norm(trajectory, axis=-1).ravel())
+    return with_noise_floor(factor * coil_images, fourier, samples, noise_level)
 
 
 def compare(

@@ -88,7 +88,7 @@ def gain(kspace: np.ndarray, pattern: str, seed: int, cache: SliceCache, options
         tried = [(*scores(own, truth), recipe) for recipe, own in peer_coil_images(measured, calibration)]
         return [dict(zip(("psnr", "phase", "recipe"), max(tried), strict=True))]
 
-    (peer,) = cache.fetch([digest(kspace, measured, calibration)], best)
+    (peer,) = cache.fetch([digest(kspace, measured, calibration, "with the floor")], best)
     result = reconstruct(measured, calibration=calibration, series=pattern in SERIES, **options)
     ours, phase = scores((result.image * np.exp(1j * result.phase))[:, None], truth)
     remarks = f"; phase {phase:.1f} against {peer['phase']:.1f} degrees" * (pattern in SERIES)

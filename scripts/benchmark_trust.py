@@ -1,4 +1,4 @@
-"""Does `std` follow the error, does `error_bar` hold it, and do small lesions survive? For full scans.
+"""Does `error_bar` follow the error and hold it, and do small lesions survive? For full scans.
 
 python scripts/benchmark_trust.py SCANS [--patterns cartesian4,gaussian4]
 python scripts/benchmark_trust.py SERIES.npz --series    # complex `images` (frame, row, column)
@@ -31,7 +31,7 @@ def spread_against_error(kspace: np.ndarray, mask: np.ndarray, reference: np.nda
     """Inside the head: the rank correlation over 5 x 5 averages, and the share that the error bar covers."""
     result, head = reconstruct(kspace, mask, samples=8), head_of(reference)
     error = np.abs(result.image - reference)
-    maps = (ndimage.uniform_filter(x, 5)[head] for x in (result.std, error))
+    maps = (ndimage.uniform_filter(x, 5)[head] for x in (result.error_bar, error))
     return float(stats.spearmanr(*maps).statistic), float(np.mean((error <= result.error_bar)[head]))
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from jointdiff_jax.evaluation.peers import bart
+from jointdiff_jax.evaluation.peers.completion import on_grid_with_noise_floor
 from jointdiff_jax.io.arrays.domain import to_image, to_kspace
 from jointdiff_jax.physics.kernels import predict
 from jointdiff_jax.physics.masks import central_block, line_steps
@@ -62,9 +63,9 @@ def _grappa(measured: np.ndarray, calibration: np.ndarray) -> Candidates:
 def peer_coil_images(
     measured: np.ndarray, reference_scan: np.ndarray | None = None
 ) -> Iterator[tuple[str, np.ndarray]]:
-    """For (frame, coil, row, column), each recipe's result as it is and with the measured samples put back.
+    """Each recipe's result as it is, with the measured samples put back, and with our noise floor too.
 
-    Without a reference scan, the peers calibrate on the mean over time.
+    K-space is (frame, coil, row, column). Without a reference scan, the peers calibrate on the frames' mean.
     """
     scale = np.linalg.norm(to_image(measured.astype(complex)), axis=1).max()
     calibration = measured.sum(0) / np.maximum(np.count_nonzero(measured, 0), 1)
@@ -73,6 +74,7 @@ def peer_coil_images(
         calibration[:, *central_block(measured.shape[2:], reference_scan.shape[1:])] = reference_scan
     for peer in (_grappa, _bart):
         for recipe, kspace in peer(measured / scale, calibration / scale):
-            for completed in (kspace * scale, np.where(measured != 0, measured, kspace * scale)):
-                if np.isfinite(completed).all():
-                    yield recipe, to_image(completed)
+            if np.isfinite(model := to_image(kspace * scale)).all():
+                yield recipe, model
+                yield recipe, to_image(np.where(measured != 0, measured, kspace * scale))
+                yield recipe, np.stack(list(map(on_grid_with_noise_floor, model, measured)))
