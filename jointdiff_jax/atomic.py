@@ -34,7 +34,11 @@ def atomic_path(target: Path) -> Iterator[Path]:
         temporary.replace(target)
 
 
+def leftovers(target: Path) -> list[Path]:
+    """What killed processes left behind while they were writing `target`."""
+    return list(target.parent.glob(f"{_PREFIX}{'?' * 2 * _TOKEN_BYTES}-{glob.escape(target.name)}"))
+
+
 def remove_leftovers(target: Path) -> None:
-    """Delete what a killed process left behind while it was writing `target`."""
-    for leftover in target.parent.glob(f"{_PREFIX}{'?' * 2 * _TOKEN_BYTES}-{glob.escape(target.name)}"):
+    for leftover in leftovers(target):
         leftover.unlink(missing_ok=True)

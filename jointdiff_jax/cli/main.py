@@ -60,9 +60,17 @@ def main(argv: Sequence[str] | None = None) -> int:
                 if (args.process or process_share())[1] == 1:
                     _make_a_device_of_each_core()
             return int(args.run(args))
-    except KeyboardInterrupt:
-        print("jointdiff: interrupted. Finished files are kept.", file=sys.stderr)
+    except KeyboardInterrupt as stop:
+        print(
+            "jointdiff: interrupted. Finished files are kept.",
+            *getattr(stop, "__notes__", []),
+            file=sys.stderr,
+        )
         return EXIT_INTERRUPTED
+    except SystemExit as stop:
+        for note in getattr(stop, "__notes__", []):
+            print(f"jointdiff: stopped. {note}", file=sys.stderr)
+        raise
     except BrokenPipeError:  # as in `jointdiff info FILE | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails again
         return EXIT_FAILED

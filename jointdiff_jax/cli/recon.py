@@ -19,7 +19,7 @@ from jointdiff_jax.io.opening import open_scan
 from jointdiff_jax.io.output import targets
 from jointdiff_jax.io.output.result import describe_result
 from jointdiff_jax.io.output.targets import ARRAY_SUFFIXES, DICOM, SUFFIXES, Target
-from jointdiff_jax.io.output.writing import Written, write_result
+from jointdiff_jax.io.output.writing import Finished, Written, write_result
 from jointdiff_jax.io.settings_file import read_settings
 from jointdiff_jax.launch import process_share
 from jointdiff_jax.pipeline.job import FILE_OPTIONS, Job
@@ -162,15 +162,16 @@ def _run_file(source: Path, target: Target, args: argparse.Namespace, job: Job) 
         origin = job.origin(scan, source)
         _say(args, summary(source, scan, origin, job.masks(scan)))
         bar = stack.enter_context(progress_bar(source.name, quiet=args.quiet))
-        parts = stack.enter_context(closing(job.parts(scan, origin, bar)))
 
-        def written() -> Iterator[Written]:
-            for places, part in parts:
+        def written(finished: Finished) -> Iterator[Written]:
+            if finished:
+                _say(args, f"going on after {len(finished)} of {len(origin.slice_numbers)} slices")
+            for places, part in stack.enter_context(closing(job.parts(scan, origin, bar, finished))):
                 offsets.extend(part.echo_offset)
                 delays.extend(part.gradient_delays)
                 yield places, part.datasets(), part.settings
 
-        write_result(target, origin, written())
+        write_result(target, origin, written, work=job.work_on(source))
     for correction in corrections(offsets, delays):
         _say(args, correction)
     _say(args, f"wrote {target.path}" + (f" and {target.preview.name}" if target.preview else ""))

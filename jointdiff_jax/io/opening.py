@@ -35,7 +35,8 @@ from jointdiff_jax.io.formats import Format, blaming, detect
 from jointdiff_jax.io.raw import ismrmrd_file
 from jointdiff_jax.io.scan import ReadOptions, Scan, shifted, spell_shape
 from jointdiff_jax.io.selection import parse_slices
-from jointdiff_jax.io.trajectories import UNITS
+from jointdiff_jax.io.shots.frames import in_frames
+from jointdiff_jax.io.shots.trajectories import UNITS
 
 
 class Reading(TypedDict, total=False):
@@ -52,6 +53,7 @@ class Reading(TypedDict, total=False):
     calibration: str | os.PathLike[str] | None
     noise: ArrayLike | os.PathLike[str] | None
     sequence: str | os.PathLike[str] | None
+    shots_per_frame: int | None
 
 
 def open_scan(
@@ -68,6 +70,7 @@ def open_scan(
     calibration: str | os.PathLike[str] | None = None,
     noise: ArrayLike | os.PathLike[str] | None = None,
     sequence: str | os.PathLike[str] | None = None,
+    shots_per_frame: int | None = None,
 ) -> Scan:
     """Open a raw file of any format in docs/formats.md; the options are the flags of `jointdiff recon`.
 
@@ -106,6 +109,8 @@ def open_scan(
             raise InputError("--shift is for Cartesian scans, and this one has a trajectory. Leave it out.")
         says_its_domain |= scan.format in {layout.name for layout in LAYOUTS}
         scan = checked(scan, slices, domain=domain, says_its_domain=says_its_domain)
+        if shots_per_frame is not None:
+            scan = in_frames(scan, shots_per_frame, resources)
         return _finished(shifted(scan, shift), path, resources.pop_all())
 
 

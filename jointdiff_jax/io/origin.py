@@ -1,5 +1,6 @@
 """What is known of a result's slices besides their pixels."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -32,6 +33,8 @@ class Origin:
     time_stamps: Mapping[str, np.ndarray] = field(default_factory=dict)  # as in `Scan`
     header: Header = field(default_factory=Header)
     bart_axes: tuple[tuple[str, int], ...] = ()  # as in `Scan`
+    slices_per_slab: int = 1  # as in `Scan`, like the next
+    columns_are_partitions: bool = False
     request: Mapping[str, object] = field(default_factory=dict)  # the options that shaped the result
     inputs: frozenset[FileIdentity] = frozenset()  # which no result may replace
 
@@ -63,6 +66,12 @@ class Origin:
             elapsed = (times["acquisition"] - times["acquisition"][0] + _DAY_MS / 2) % _DAY_MS
             times["acquisition"] = elapsed - elapsed.min()
         return times
+
+    def slabs(self) -> list[range]:
+        """The places of each run of neighbouring slices of a 3D scan. A 2D slice is a run of one."""
+        numbers = np.array(self.slice_numbers)
+        is_first = np.append(True, np.diff(numbers) != 1) | (numbers % self.slices_per_slab == 0)
+        return list(itertools.starmap(range, itertools.pairwise([*np.flatnonzero(is_first), len(numbers)])))
 
     def frames(self) -> list[list[int]]:
         """For each position, the places of its frames among the slices."""

@@ -48,7 +48,8 @@ class Scan:
     crop: tuple[int, int] | None = None  # the (rows, columns) that the header wants kept of the image
     geometry: Geometry | None = None
     counters: Mapping[str, np.ndarray] = field(default_factory=dict)  # "repetition" -> (slice,), and so on
-    trajectory: np.ndarray | None = None  # float32 ([slice,] shot, sample, 2), in cycles per pixel
+    # float32 ([group,] shot, sample, 2), in cycles per pixel. A group is a slice, or slices in a row.
+    trajectory: np.ndarray | None = None
     matrix: tuple[int, int] | None = None  # the image's (rows, columns) when there is a trajectory
     # A slice's number -> the centre (coil, row, column) of a separate reference scan; zeros if it has none.
     read_calibration: Callable[[int], np.ndarray] | None = None
@@ -57,6 +58,7 @@ class Scan:
     positions: np.ndarray | None = None
     names_its_frames: bool = False
     slices_per_slab: int = 1  # above 1, for a 3D scan
+    columns_are_partitions: bool = False  # and the slices run along the readout
     # "acquisition" and "trigger" -> (slice,): in the scanner's ticks, since midnight and since the heartbeat.
     time_stamps: Mapping[str, np.ndarray] = field(default_factory=dict)
     header: Header = field(default_factory=Header)
@@ -83,7 +85,16 @@ class Scan:
         size = 1 if per_slice else size
         for start in range(0, len(self.slice_numbers), size):
             numbers = self.slice_numbers[start : start + size]
-            yield numbers, np.asarray(self.trajectory)[numbers[0]] if per_slice else self.trajectory
+            yield (
+                numbers,
+                np.asarray(self.trajectory)[self.group_of(numbers[0])] if per_slice else self.trajectory,
+            )
+
+    def group_of(self, number: int) -> int:
+        """Which of the trajectories a slice has."""
+        if self.trajectory is None or self.trajectory.ndim < 4:
+            return 0
+        return number * len(self.trajectory) // self.shape[0]
 
     def cropped(self, images: np.ndarray) -> np.ndarray:
         """The part of (..., row, column) that the header asks for."""

@@ -12,13 +12,15 @@ from typing import Any
 
 import numpy as np
 
+from jointdiff_jax import __version__
 from jointdiff_jax.io import Scan
 from jointdiff_jax.io.mask_file import load_mask, mask_for
 from jointdiff_jax.io.opening import Reading, files_of
 from jointdiff_jax.io.origin import FileIdentity, Origin
 from jointdiff_jax.io.output.targets import identities
+from jointdiff_jax.io.output.writing import Finished
 from jointdiff_jax.io.scan import middle
-from jointdiff_jax.io.trajectories import load_trajectory
+from jointdiff_jax.io.shots.trajectories import load_trajectory
 from jointdiff_jax.pipeline.options import Options
 from jointdiff_jax.pipeline.prepare.inputs import from_scan
 from jointdiff_jax.pipeline.result import Part
@@ -99,15 +101,28 @@ class Job:
             geometry=geometry,
             header=scan.header,
             bart_axes=scan.bart_axes,
+            slices_per_slab=scan.slices_per_slab,
+            columns_are_partitions=scan.columns_are_partitions,
             request=self.request,
             inputs=self.inputs | identities([path] if path else []),
         )
 
-    def parts(self, scan: Scan, origin: Origin, progress: Progress | None = None) -> Generator[Part]:
+    def work_on(self, path: Path) -> str:
+        """A digest of all that shapes the result for this file, by which a stopped run is known again."""
+        files = [file.stat() for file in (*files_of(path), path.with_suffix(".seq")) if file.exists()]
+        stamps = [(status.st_size, status.st_mtime_ns) for status in files]
+        text = json.dumps([__version__, self.request, self.options.record(), stamps], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    def parts(
+        self, scan: Scan, origin: Origin, progress: Progress | None = None, finished: Finished | None = None
+    ) -> Generator[Part]:
         """The slices as they are done. After the last, a warning names those that are not to be trusted."""
+        finished = finished or {}
         numbers, masks = np.array(scan.slice_numbers), self.masks(scan)
         causes, slices = np.full(len(numbers), "", object), from_scan(scan, masks, self.sensitivities)
-        with closing(solve_scan(slices, origin.frames(), self.options, progress)) as parts:
+        causes[list(finished)] = list(finished.values())
+        with closing(solve_scan(slices, origin.frames(), self.options, progress, finished.keys())) as parts:
             for places, part in parts:
                 causes[places] = part.poor_fit_cause
                 images = {name: x for name, x in part.arrays().items() if self.crop and name in _IMAGES}

@@ -83,6 +83,10 @@ class Options:
         return not (self.faithful or self.abilities.is_supervised)
 
     @property
+    def finds_delays(self) -> bool:
+        return self.corrects and self.correct_delays
+
+    @property
     def is_bare(self) -> bool:
         """Whether the method's own image is wanted, with no whitening, compression or completion."""
         return not (self.corrects and self.abilities.iterates)

@@ -105,7 +105,9 @@ class Reconstruction:
         target.check(self.origin.inputs, overwrite=overwrite)
         datasets = self.datasets()
         count = len(datasets["reconstruction"])
-        write_result(target, self.origin.for_slices(count), [(range(count), datasets, self.settings)])
+        write_result(
+            target, self.origin.for_slices(count), lambda _: [(range(count), datasets, self.settings)]
+        )
 
     def _repr_png_(self) -> bytes:
         """For notebooks."""

@@ -10,7 +10,7 @@ import operator
 import os
 import sys
 import threading
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence, Set
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -68,11 +68,11 @@ def _tasks(position: Position) -> list[_Task]:
     return tasks
 
 
-def _batches(plan: Plan) -> Iterator[tuple[list[_Task], Batching, list[int]]]:
+def _batches(plan: Plan, wanted: list[Position]) -> Iterator[tuple[list[_Task], Batching, list[int]]]:
     """Leading windows, and then the later ones of the same positions, each with the place of its leader."""
     slices, network = plan.slices, plan.options.network
     per_frame = bytes_per_frame(slices.coils, plan.canvas, network, is_cartesian=slices.is_cartesian)
-    positions = sorted(map(_tasks, plan.positions), key=lambda tasks: len(tasks[0].span))
+    positions = sorted(map(_tasks, wanted), key=lambda tasks: len(tasks[0].span))
     for frames, group in itertools.groupby(positions, key=lambda tasks: len(tasks[0].span)):
         alike, needed = list(group), frames * per_frame
         leading = batching(len(alike), needed)
@@ -130,9 +130,16 @@ def _part(tasks: list[_Task], solving: Future, record: dict[str, Any]) -> Part:
 
 
 def solve_scan(
-    slices: Slices, positions: Sequence[Sequence[int]], options: Options, progress: Progress | None = None
+    slices: Slices,
+    positions: Sequence[Sequence[int]],
+    options: Options,
+    progress: Progress | None = None,
+    finished: Set[int] = frozenset(),
 ) -> Generator[Part]:
-    """The slices as they are done. Each of `positions` has the places of the frames at one position."""
+    """The slices as they are done. Each of `positions` has the places of the frames at one position.
+
+    A position whose places are all `finished` is left out. It is still planned for, so no other changes.
+    """
     network, abandoned, lock = options.network, threading.Event(), threading.Lock()
     done: dict[int, float] = {}
 
@@ -146,6 +153,8 @@ def solve_scan(
 
     with host_threads() as threads, host_threads(_UNDER_WAY) as runners:
         plan = Plan(slices, positions, options, threads)
+        wanted = [position for position in plan.positions if not finished >= set(position.places)]
+        done[-1] = slices.length - sum(len(position.places) for position in wanted)
         is_brief = slices.length * options.samples * math.prod(plan.grid) <= _BRIEF
         if is_brief and isinstance(network, Prior):
             network = dataclasses.replace(network, network=without_tiles(network.network))
@@ -164,7 +173,7 @@ def solve_scan(
         pending: collections.deque[tuple[list[_Task], Future]] = collections.deque()
         leading: Future = Future()
         try:
-            for number, (tasks, batch, leaders) in enumerate(_batches(plan)):
+            for number, (tasks, batch, leaders) in enumerate(_batches(plan, wanted)):
                 carries = [jax.tree.map(operator.itemgetter(at), leading.result()[1]) for at in leaders]
                 reporter = functools.partial(report, number, sum(len(task.fresh) for task in tasks))
                 batch = batch._replace(is_brief=is_brief)

@@ -56,9 +56,9 @@ def test_a_truncated_compilation_cache_heals_in_silence(tmp_path):
 def test_a_signal_leaves_no_part_of_a_result(action, status, tmp_path):
     b.write_npy(tmp_path / "scan.npy", b.make_kspace())
     program = (
-        "import signal, time, weakref; from jointdiff_jax.io.output import writing;"
+        "import signal, time, weakref; from jointdiff_jax.io.output import staging;"
         "send = signal.raise_signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
-        f"writing.write_slices = lambda *_: {action};"
+        f"staging.write_slices = lambda *_: {action};"
         "from jointdiff_jax.cli.main import main; exit(main())"
     )
     words = "recon", tmp_path / "scan.npy", "-o", tmp_path / "out.h5", "--method", "zero-filled"
@@ -69,14 +69,14 @@ def test_a_signal_leaves_no_part_of_a_result(action, status, tmp_path):
 STUCK = """
 import signal, threading
 from jointdiff_jax.cli import main
-from jointdiff_jax.io.output import writing
+from jointdiff_jax.io.output import staging
 def stuck(*_):
     (never := threading.Thread(target=threading.Event().wait)).start()
     try:
         signal.raise_signal(signal.SIGTERM)
     finally:
         never.join()
-writing.write_slices, main._PATIENCE = stuck, 1.0
+staging.write_slices, main._PATIENCE = stuck, 1.0
 exit(main.main())
 """
 

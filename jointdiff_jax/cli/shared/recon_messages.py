@@ -35,7 +35,7 @@ def summary(source: Path, scan: Scan, origin: Origin, mask: np.ndarray | None) -
 
 def corrections(echo_offsets: ArrayLike, gradient_delays: ArrayLike) -> list[str]:
     """Words for those of all slices."""
-    offsets, delays, notes = np.asarray(echo_offsets), np.asarray(gradient_delays), []
+    offsets, delays, notes = np.reshape(echo_offsets, (-1, 2)), np.reshape(gradient_delays, (-1, 3)), []
     if (moved := offsets[offsets.any(1)]).size:
         rows, columns = np.abs(moved).max(0)
         notes.append(f"centred the echo of {len(moved)} slice(s), by up to {rows} rows and {columns} columns")

@@ -8,7 +8,7 @@ from typing import Any
 from jointdiff_jax.io.arrays.axes import NAMES
 from jointdiff_jax.io.arrays.domain import DOMAINS, SHIFTS
 from jointdiff_jax.io.opening import Reading
-from jointdiff_jax.io.trajectories import UNITS
+from jointdiff_jax.io.shots.trajectories import UNITS
 
 
 def add_scan_options(parser: argparse.ArgumentParser) -> None:
@@ -28,6 +28,9 @@ def add_scan_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--trajectory-units", choices=UNITS, help="its unit (default: the format's own)")
     group.add_argument(
         "--matrix", type=_matrix, metavar="N[xM]", help="the image size for non-Cartesian data"
+    )
+    group.add_argument(
+        "--shots-per-frame", type=int, metavar="N", help="cut golden-angle spokes or spirals into time frames"
     )
     group.add_argument(
         "--calibration", type=Path, metavar="FILE", help="a separate reference scan of the coils"

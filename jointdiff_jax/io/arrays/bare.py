@@ -9,19 +9,20 @@ from functools import partial
 import numpy as np
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.io import trajectories
 from jointdiff_jax.io.arrays.axes import STACKED, NamedArray, name_axes
 from jointdiff_jax.io.arrays.domain import is_centred_kspace
 from jointdiff_jax.io.arrays.inference import ambiguous, infer_cartesian, infer_on_trajectory
 from jointdiff_jax.io.arrays.layouts import Layout, recognise
 from jointdiff_jax.io.arrays.reference import reference_reader
 from jointdiff_jax.io.arrays.repeats import Repeats
+from jointdiff_jax.io.arrays.stacks import stack_of
 from jointdiff_jax.io.containers import bart
 from jointdiff_jax.io.containers.lazy_array import LazyArray
 from jointdiff_jax.io.containers.variables import TRAJECTORY_NAMES, Variables, choose_kspace
 from jointdiff_jax.io.formats import Format
 from jointdiff_jax.io.limits import MAX_MATRIX, check_matrix, check_shape
 from jointdiff_jax.io.scan import ReadOptions, Scan, shifted
+from jointdiff_jax.io.shots import stacks, trajectories
 from jointdiff_jax.io.spool import Spool, as_complex64, slice_volume
 from jointdiff_jax.sampling.trajectories import golden_angle_spokes
 
@@ -61,7 +62,11 @@ def read_scan(
         raw, matrix = trajectories.RawTrajectory(points, trajectories.PER_PIXEL), (len(points[0]) // 2,) * 2
 
     slab = variables[layout.slab].shape[0] if layout.slab else None
-    scan = _averaged(_images(named, raw, matrix, slab, options, resources), named.size("average"))
+    if raw is not None and raw.kz is not None:
+        scan = stack_of(named, raw, matrix, options, resources)
+    else:
+        scan = _images(named, raw, matrix, slab, options, resources)
+    scan = _averaged(scan, named.size("average"))
     scan = _padded_to_square(scan) if layout.pads_to_square else scan
     if layout.calibration in variables and key != layout.calibration and raw is None:
         names = ",".join(name for name in named.names if name not in ("", "average", "frame"))
@@ -69,16 +74,19 @@ def read_scan(
         scan = replace(scan, read_calibration=reader, notes=(*scan.notes, "a separate reference scan"))
     note = f"{f'array {key!r} with ' if key else ''}axes {named}{', as guessed' * (axes is None)}"
     scan = replace(scan, format=layout.name or file_format, notes=(note, *scan.notes))
-    scan = replace(scan, bart_axes=_image_axes(named)) if file_format is Format.BART else scan
+    scan = replace(scan, bart_axes=_image_axes(named, scan)) if file_format is Format.BART else scan
     return shifted(_with_frames(scan, named, is_bart), layout.shift)
 
 
-def _image_axes(named: NamedArray) -> tuple[tuple[str, int], ...]:
+def _image_axes(named: NamedArray, scan: Scan) -> tuple[tuple[str, int], ...]:
     """BART puts the image of samples on a trajectory on its first two axes."""
     names = ["" if name in ("sample", "shot") else name for name in (*named.names, "")]
     for name in ("row", "column") * ("sample" in named.names):
         names[names.index("")] = name
-    return tuple(zip(names, (*named.array.shape, 1), strict=True))
+    axes = list(zip(names, (*named.array.shape, 1), strict=True))
+    if scan.trajectory is not None and scan.shape[2] < named.size("shot"):  # the shots hold the partitions
+        axes[names.index("")] = "partition", scan.slices_per_slab
+    return tuple(axes)
 
 
 def _with_frames(scan: Scan, named: NamedArray, is_bart: bool) -> Scan:
@@ -91,6 +99,7 @@ def _with_frames(scan: Scan, named: NamedArray, is_bart: bool) -> Scan:
     frames = (named.sizes("slice") or (1,))[0]
     if is_bart:
         frames = math.prod(named.array.shape[bart.MAPS_AXIS : bart.SLICE_AXIS])
+    frames = math.gcd(frames, len(numbers) // scan.slices_per_slab)  # a stack's slices were its partitions
     return replace(scan, positions=numbers % (len(numbers) // frames))
 
 
@@ -137,7 +146,10 @@ def _images(
     shape = count * depth, named.size("coil"), named.size(plane[0]), named.size(plane[1])
     scan = Scan(shape=shape, read_slice=partial(_read_slice, named, plane))
     if raw is not None:
-        averaged = shape[0] // named.size("average"), *shape[1:]
+        averaged = count // named.size("average"), *shape[1:]
+        if depth > 1 and raw.points.shape[:-3] == (averaged[0] * depth,):
+            volumes = raw.points.reshape(-1, depth, *raw.points.shape[1:])
+            raw = replace(raw, points=np.stack(list(map(stacks.common_shots, volumes))))
         points, matrix, note = trajectories.normalise(raw, options, averaged, file_matrix)
         scan = replace(scan, trajectory=points, matrix=matrix, notes=(note,))
     elif depth > 1:
@@ -150,7 +162,13 @@ def _images(
             placed = _placed_in_slab(read_row, slab) if slab else read_row
             slice_volume(spool, placed, first_slice=number * depth, axis=third, is_meant_partial=bool(slab))
         notes = (*scan.notes, f"3D: slices run along the {third}{'s' * (third == 'partition')}")
-        return replace(scan, read_slice=spool.read_slice, notes=notes, slices_per_slab=depth)
+        return replace(
+            scan,
+            read_slice=spool.read_slice,
+            notes=notes,
+            slices_per_slab=depth,
+            columns_are_partitions=third == "readout",
+        )
     slow_to_fast = named.names[::-1] if named.array.column_major else named.names
     if count > 1 and raw is None and {*STACKED} & {*slow_to_fast[max(map(slow_to_fast.index, plane)) :]}:
         # Each slice is spread over the whole file: reading them one by one would take quadratic time.

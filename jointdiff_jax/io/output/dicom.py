@@ -6,7 +6,6 @@ import unicodedata
 import warnings
 from collections.abc import Iterator
 
-import h5py
 import numpy as np
 import pydicom
 from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
@@ -14,6 +13,7 @@ from pydicom.valuerep import format_number_as_ds
 
 from jointdiff_jax import __version__
 from jointdiff_jax.io.origin import Origin
+from jointdiff_jax.io.output.planes import Datasets
 
 _LEVELS = {"magnitude": 2**15 - 1, "phase": 2**12}  # some viewers take 16 bits for signed
 _UNITS = {"magnitude": ("[arb'U]", "arbitrary unit"), "phase": ("rad", "radian")}
@@ -24,7 +24,7 @@ _UNPLACED = "the scan does not say how it lies in the patient, so the DICOM's or
 _UNKNOWN = (
     "PatientName PatientID PatientBirthDate PatientSex StudyDate StudyTime StudyID AccessionNumber "
     "ReferringPhysicianName PatientPosition PositionReferenceIndicator Manufacturer Laterality ScanOptions "
-    "MRAcquisitionType RepetitionTime EchoTime EchoTrainLength"
+    "RepetitionTime EchoTime EchoTrainLength"
 )
 
 
@@ -54,7 +54,7 @@ def _common(origin: Origin, keep_patient: bool) -> pydicom.Dataset:
     image.StudyInstanceUID, image.FrameOfReferenceUID = generate_uid(None), generate_uid(None)
     image.PatientName, image.PatientID = "Anonymous^", "anonymous"
     image.ContentDate, image.ContentTime = now.strftime("%Y%m%d"), now.strftime("%H%M%S")
-    image.SequenceVariant = "NONE"
+    image.SequenceVariant, image.MRAcquisitionType = "NONE", "3D" * (origin.slices_per_slab > 1)
     image.SoftwareVersions = f"jointdiff {__version__}"
     for keyword, value in origin.header.patient.items() if keep_patient else ():
         _put(image, keyword, value)
@@ -113,7 +113,7 @@ def _planes(origin: Origin) -> tuple[tuple[float, ...], np.ndarray, np.ndarray]:
 
 
 def dicom_images(
-    result: h5py.File, origin: Origin, record: str, *, with_phase: bool, keep_patient: bool
+    result: Datasets, origin: Origin, record: str, *, with_phase: bool, keep_patient: bool
 ) -> Iterator[tuple[str, pydicom.Dataset]]:
     """Each file's name and content. The content is reused, so save it before taking the next."""
     image, (size, directions, corners) = _common(origin, keep_patient), _planes(origin)

@@ -12,6 +12,7 @@ from PIL import PngImagePlugin
 from jointdiff_jax.atomic import atomic_path, scratch_path
 from jointdiff_jax.io.origin import Origin
 from jointdiff_jax.io.output.arrays import Images, write_array
+from jointdiff_jax.io.output.planes import as_the_scanner_shows
 from jointdiff_jax.io.output.preview import grey_sheet
 from jointdiff_jax.io.output.targets import ARRAY_SUFFIXES, DICOM, Target
 
@@ -53,7 +54,10 @@ def _write_dicom(result: h5py.File, origin: Origin, target: Target, record: str)
     with ExitStack() as stack:
         names = {}
         for name, image in dicom_images(
-            result, origin, record, with_phase=target.complex, keep_patient=target.keep_patient
+            *as_the_scanner_shows(result, origin),
+            record,
+            with_phase=target.complex,
+            keep_patient=target.keep_patient,
         ):
             names[name] = stack.enter_context(scratch_path(target.beside))
             image.save_as(names[name], enforce_file_format=True)

@@ -72,7 +72,7 @@ class _Tiles:
 
 
 def _sheet(rows: Sequence[Sequence[Image.Image]], mode: str) -> Image.Image:
-    width, height = rows[0][0].size
+    width, height = np.max([tile.size for row in rows for tile in row], 0).tolist()
     sheet = Image.new(mode, (width * max(map(len, rows)), height * len(rows)))
     for down, row in enumerate(rows):
         for across, tile in enumerate(row):
@@ -109,6 +109,29 @@ def _over_time(datasets: Datasets, origin: Origin, frames: list[int]) -> list[li
     return rows
 
 
+def _orthogonal_cuts(datasets: Datasets, origin: Origin, slab: range) -> Image.Image:
+    """Through the middle of a volume, in its true proportions: the images, and below them their phases."""
+    _, rows, columns = datasets["reconstruction"].shape
+    through, middle = slice(slab.start, slab.stop), slab[len(slab) // 2]
+    row_mm, column_mm, slice_mm = origin.geometry.voxel_size if origin.geometry else (1.0, 1.0, 1.0)
+    cuts = {
+        f"slice {origin.slice_numbers[middle]}": (np.s_[middle], row_mm, column_mm),
+        f"row {rows // 2}": (np.s_[through, rows // 2], slice_mm, column_mm),
+        f"column {columns // 2}": (np.s_[through, :, columns // 2], slice_mm, row_mm),
+    }
+    images = [datasets["reconstruction"][cut] for cut, *_ in cuts.values()]
+    white = max(float(np.percentile(image, _WHITE_PERCENTILE)) for image in images) or 1
+    per_mm = max(rows, columns, len(slab)) / max(rows * row_mm, columns * column_mm, len(slab) * slice_mm)
+    pairs = []
+    for (label, (cut, *sizes)), image in zip(cuts.items(), images, strict=True):
+        shape = np.maximum(np.rint(np.multiply(image.shape, sizes) * per_mm), 1).astype(int)
+        nearest = np.ix_(*(np.arange(new) * old // new for new, old in zip(shape, image.shape, strict=True)))
+        levels, phase = image[nearest] / white, datasets["phase"][cut][nearest]
+        coloured = hues(phase) * np.minimum(4 * levels, 1)[..., None]
+        pairs.append((_labelled(levels, label), _labelled(coloured, "phase")))
+    return _sheet(list(zip(*pairs, strict=True)), "RGB")
+
+
 def _with_legend(sheet: Image.Image, datasets: Datasets, origin: Origin) -> Image.Image:
     """Below it, the scale of the phase and every poor slice, since the sheet shows only some slices."""
     causes, width = datasets["poor_fit_cause"][()].astype(str), max(sheet.width, _LEAST_WIDTH)
@@ -130,7 +153,10 @@ def _with_legend(sheet: Image.Image, datasets: Datasets, origin: Origin) -> Imag
 
 
 def preview(datasets: Datasets, origin: Origin) -> Image.Image:
-    """Some slices, each with its zero-filled image, `std` and phase; or the frames of some positions."""
+    """Some slices, each with its zero-filled image, `std` and phase; or the frames of some positions.
+
+    Above those of a volume stand three orthogonal cuts.
+    """
     if series := [frames for frames in origin.frames() if len(frames) > 1]:
         parts = (
             _over_time(datasets, origin, series[n]) for n in _evenly(range(len(series)), _MOST_POSITIONS)
@@ -139,4 +165,10 @@ def preview(datasets: Datasets, origin: Origin) -> Image.Image:
     else:
         places = _evenly(range(len(origin.slice_numbers)), _MOST_SLICES)
         rows = _in_rows(list(map(_Tiles(datasets, origin, places).in_colour, places)))
-    return _with_legend(_sheet(rows, "RGB"), datasets, origin)
+    sheet = _sheet(rows, "RGB")
+    if len(slab := max(origin.slabs(), key=len)) > 1:
+        cuts, slices = _orthogonal_cuts(datasets, origin, slab), sheet
+        sheet = Image.new("RGB", (max(cuts.width, slices.width), cuts.height + slices.height))
+        sheet.paste(cuts)
+        sheet.paste(slices, (0, cuts.height))
+    return _with_legend(sheet, datasets, origin)

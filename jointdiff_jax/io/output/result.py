@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,6 +19,7 @@ from jointdiff_jax.io.origin import Header, Origin
 FORMAT = "jointdiff-result"
 FORMAT_VERSION = 1
 _PLACEMENT, _TIME = ("directions", "corners"), "_time_ms"
+_OF_SLABS = ("slices_per_slab", "columns_are_partitions")
 
 
 class _GuardedFile(io.FileIO):
@@ -47,17 +49,19 @@ class _GuardedFile(io.FileIO):
 
 
 @contextmanager
-def new_hdf5(path: Path) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
-    """An empty file, and a function that raises `OSError` unless all so far has reached the disk."""
-    with _GuardedFile(path, "w+") as guarded:
-        with h5py.File(guarded, "w") as file:
+def opened_to_write(path: Path, *, goes_on: bool = False) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
+    """A new or continued file, and a function that raises `OSError` unless all so far is on the disk."""
+    with _GuardedFile(path, "r+" if goes_on else "w+") as guarded:
+        with h5py.File(guarded, "r+" if goes_on else "w") as file:
 
-            def check() -> None:
+            def sync() -> None:
                 file.flush()
                 guarded.check()
+                os.fsync(guarded.fileno())
 
-            yield file, check
+            yield file, sync
         guarded.check()
+        os.fsync(guarded.fileno())  # or a power cut could leave the result's name on an empty file
 
 
 def start_result(file: h5py.File, origin: Origin) -> None:
@@ -71,6 +75,8 @@ def start_result(file: h5py.File, origin: Origin) -> None:
     file["slice_numbers"] = origin.slice_numbers
     file.update({f"counters/{name}": values for name, values in origin.counters.items()})
     file.update({name + _TIME: values for name, values in origin.times_ms().items()})
+    if origin.slices_per_slab > 1:
+        file.attrs.update({name: getattr(origin, name) for name in _OF_SLABS})
     if origin.positions is not None:
         file["positions"] = origin.positions
     if origin.geometry is not None:
@@ -93,6 +99,7 @@ def read_origin(file: h5py.File) -> Origin:
         geometry=geometry,
         time_stamps={name.removesuffix(_TIME): file[name][()] for name in clocks},
         header=Header(tick_ms=1.0),
+        **{name: file.attrs[name].item() for name in _OF_SLABS if name in file.attrs},
         request=json.loads(file.attrs["request"]),
     )
 

@@ -48,9 +48,10 @@ def assemble(readouts: Readouts, options: ReadOptions, resources: ExitStack) -> 
         _settle_reversed_centres(table, readouts)
     frames = _frames(table[(table["kind"] == Kind.IMAGING) | (is_calibration & merges)])
     references = _references(table[is_calibration], frames) if cartesian and not merges else []
-    scan = (
-        on_grid(readouts, frames, references, resources) if cartesian else off_grid(readouts, frames, options)
-    )
+    if cartesian:
+        scan = on_grid(readouts, frames, references, resources)
+    else:
+        scan = off_grid(readouts, frames, options, resources)
 
     depth = scan.shape[0] // len(frames)
     firsts = np.repeat(np.array([frame[0] for frame in frames]), depth)

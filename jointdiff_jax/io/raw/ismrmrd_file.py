@@ -17,7 +17,7 @@ from jointdiff_jax.io.raw.ismrmrd_header import parse_encodings, parse_header
 from jointdiff_jax.io.raw.positions import Paths, onto_lines
 from jointdiff_jax.io.raw.readouts import COUNTERS, READOUT, USER_COUNTERS, Kind, Loader, Readouts
 from jointdiff_jax.io.scan import ReadOptions, Scan
-from jointdiff_jax.io.trajectories import PER_METRE
+from jointdiff_jax.io.shots.trajectories import PER_METRE
 
 _BLOCK = 128  # records in one read: `ismrmrd.Dataset` takes them singly, which is many times slower
 

@@ -161,12 +161,10 @@ class ImageSender:
     def __init__(self, stream: BinaryIO) -> None:
         self._stream, self._serializer, self._count = stream, ProtocolSerializer(stream), 0
 
-    def send(
-        self, pixels: np.ndarray, origin: Origin, place: int, head: np.void, remark: str, depth: int = 1
-    ) -> None:
+    def send(self, pixels: np.ndarray, origin: Origin, place: int, head: np.void, remark: str) -> None:
         """One real or complex image (row, column): that at `place` among the slices of `origin`.
 
-        Clients file images by their counters, so each of the `depth` slices of a slab gets a number.
+        Clients file images by their counters, so each slice of a slab gets a number.
         """
         self._count += 1
         kind = ismrmrd.IMTYPE_COMPLEX if np.iscomplexobj(pixels) else ismrmrd.IMTYPE_MAGNITUDE
@@ -174,6 +172,7 @@ class ImageSender:
         fields["acquisition_time_stamp"] = int(origin.time_stamps["acquisition"][place])
         for name in COUNTERS[-5:]:
             fields[name] = int(origin.counters[name][place] if name in origin.counters else head["idx"][name])
+        depth = origin.slices_per_slab
         fields["slice"] = (fields["slice"] * depth + place % depth) % 2**16
         image = ismrmrd.Image.from_array(
             np.ascontiguousarray(pixels), image_type=kind, image_index=self._count % 2**16, **fields

@@ -1,19 +1,19 @@
 """Put the readouts of each image on its trajectory. Rows run along y and columns along x, as on the grid."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.io import trajectories
 from jointdiff_jax.io.geometry import Geometry
 from jointdiff_jax.io.limits import check_shape
 from jointdiff_jax.io.raw.ismrmrd_header import Encoding, Space
-from jointdiff_jax.io.raw.placement import Axis, plane_geometry
+from jointdiff_jax.io.raw.placement import Axis, phase_axis_of, plane_geometry
+from jointdiff_jax.io.raw.positions import ORIGIN
 from jointdiff_jax.io.raw.readouts import Loader, Readouts, first_offsets, kept_samples
-from jointdiff_jax.io.scan import ReadOptions, Scan
-
-_THREE_DIMENSIONAL = "it is a 3D non-Cartesian scan. Only 2D trajectories are supported; split it first."
+from jointdiff_jax.io.scan import ReadOptions, Scan, middle
+from jointdiff_jax.io.shots import stacks, trajectories
 
 
 def _has_kz(points: np.ndarray) -> bool:
@@ -50,30 +50,68 @@ def _encoded_space(encoding: Encoding, raw: trajectories.RawTrajectory, units: s
     return Space((space.matrix[0],) * 2, (space.fov_mm[0],) * 2)
 
 
-def off_grid(readouts: Readouts, frames: list[np.ndarray], options: ReadOptions) -> Scan:
+def _stacked(load: Loader, rows: np.ndarray) -> np.ndarray:
+    """(coil or dimension, shot, sample)"""
+    return np.stack([kept_samples(*pair) for pair in zip(rows, load(rows), strict=True)], axis=1)
+
+
+def _trajectory(
+    readouts: Readouts, frames: list[np.ndarray], options: ReadOptions
+) -> trajectories.RawTrajectory:
+    if options.trajectory is not None:
+        return trajectories.load_trajectory(options.trajectory)
+    if readouts.load_points is None:
+        kind = readouts.encoding.trajectory
+        raise InputError(f"it is a {kind} scan without its trajectory. Pass --trajectory.")
+    points = np.stack([_stacked(readouts.load_points, frame) for frame in frames], axis=1)
+    order = [1, 0, 2] if _has_kz(points.reshape(len(points), -1, points.shape[-1])) else [1, 0]
+    return trajectories.in_plane(np.moveaxis(points[order], 0, -1), readouts.points_units)
+
+
+def _as_stack(
+    encoding: Encoding, frames: list[np.ndarray], raw: trajectories.RawTrajectory, units: str | None
+) -> tuple[np.ndarray, trajectories.RawTrajectory, Axis, list[int]]:
+    """The readouts (frame, partition, shot), their common shots, the axis kz, and where on it they begin."""
+    table, points = np.stack(frames), raw.points
+    has_all_shots = points.shape[-3] == table.shape[1]
+    if not np.ptp(table["partition"]) and raw.kz is not None and has_all_shots:
+        table["partition"] = stacks.partitions_at(raw.kz, step=1.0 if units == trajectories.PER_FOV else None)
+        table["partition"] += ORIGIN
+        table["line"], encoding = 0, replace(encoding, centres=(None, ORIGIN), maxima=(None, None))
+    orders = np.lexsort([table["line"], table["average"]])
+    found = [at[stacks.by_partition(row["partition"][at])] for row, at in zip(table, orders, strict=True)]
+    if len({at.shape for at in found}) > 1:
+        raise InputError(stacks.UNDERSAMPLED)
+    places = np.stack(found)
+    if (declared := encoding.encoded.matrix[2]) == 1:
+        raise InputError(
+            "its readouts are those of a 3D stack, but its header has one partition. Correct it."
+        )
+    if 2 * places.shape[1] <= declared:
+        raise InputError(stacks.UNDERSAMPLED)
+    if has_all_shots:
+        points = np.broadcast_to(points, (*table.shape, *points.shape[-2:]))
+        points = np.stack([stacks.common_shots(shots[at]) for shots, at in zip(points, places, strict=True)])
+    axis, shift = phase_axis_of(encoding, 2, table["partition"])
+    table = np.stack([row[at] for row, at in zip(table, places, strict=True)])
+    firsts = (table["partition"][:, 0, 0] + shift).tolist()
+    return table, trajectories.RawTrajectory(points, raw.units), axis, firsts
+
+
+def off_grid(
+    readouts: Readouts, frames: list[np.ndarray], options: ReadOptions, resources: ExitStack
+) -> Scan:
     encoding, table = readouts.encoding, np.concatenate(frames)
-    if encoding.encoded.matrix[2] > 1 or np.ptp(table["partition"]):
-        raise InputError(_THREE_DIMENSIONAL)
     lengths = first_offsets(table)[1]
     if np.ptp(lengths) or len({len(frame) for frame in frames}) > 1:
         raise InputError(
             "its shots differ in length, or its slices in their number of shots. Split it first."
         )
     shape = (len(frames), int(table["coils"][0]), len(frames[0]), int(lengths[0]))
-
-    def stacked(load: Loader, frame: np.ndarray) -> np.ndarray:
-        """(coil or dimension, shot, sample)"""
-        return np.stack([kept_samples(*pair) for pair in zip(frame, load(frame), strict=True)], axis=1)
-
-    if options.trajectory is not None:
-        raw = trajectories.load_trajectory(options.trajectory)
-    elif readouts.load_points is not None:
-        points = np.stack([stacked(readouts.load_points, frame) for frame in frames], axis=1)
-        if _has_kz(points.reshape(len(points), -1, shape[3])):
-            raise InputError(_THREE_DIMENSIONAL)
-        raw = trajectories.RawTrajectory(np.moveaxis(points[1::-1], 0, -1), readouts.points_units)
-    else:
-        raise InputError(f"it is a {encoding.trajectory} scan without its trajectory. Pass --trajectory.")
+    raw, depth = _trajectory(readouts, frames, options), None
+    if encoding.encoded.matrix[2] > 1 or np.ptp(table["partition"]) or raw.kz is not None:
+        table, raw, depth, firsts = _as_stack(encoding, frames, raw, options.trajectory_units or raw.units)
+        shape = (*shape[:2], table.shape[2], shape[3])
     space = _encoded_space(encoding, raw, options.trajectory_units or raw.units)
     (columns, rows), fovs, wanted_fovs = space.matrix[:2], space.fov_mm[1::-1], encoding.recon.fov_mm[1::-1]
     file_matrix = (rows, columns) if min(rows, columns) > 1 else None
@@ -82,11 +120,24 @@ def off_grid(readouts: Readouts, frames: list[np.ndarray], options: ReadOptions)
     check_shape(shape, matrix)
     scan = Scan(
         shape=shape,
-        read_slice=lambda number: stacked(readouts.load_samples, frames[number]),
+        read_slice=lambda number: _stacked(readouts.load_samples, frames[number]),
         trajectory=trajectory,
         matrix=matrix,
         notes=(note,),
     )
+    if depth is not None:
+        shape = (len(frames) * depth.kept, *shape[1:])
+        read_slice = stacks.stack_reader(
+            lambda frame, shot: _stacked(readouts.load_samples, table[frame, :, shot]).swapaxes(0, 1),
+            shape,
+            matrix,
+            size=depth.size,
+            firsts=firsts,
+            kept=middle(depth.size, depth.kept),
+            resources=resources,
+        )
+        notes = (note, stacks.stack_note(table.shape[1], depth.size))
+        scan = replace(scan, shape=shape, read_slice=read_slice, notes=notes)
     keeps_view = raw.units == trajectories.PER_METRE or (
         file_matrix and options.matrix in (None, file_matrix)
     )
@@ -96,7 +147,7 @@ def off_grid(readouts: Readouts, frames: list[np.ndarray], options: ReadOptions)
         Axis(size, max(round(size * min(wanted / fov, 1)), 1), fov / size)
         for size, fov, wanted in zip(matrix, fovs, wanted_fovs, strict=True)
     )
-    geometry = plane_geometry(encoding, frames, row_axis, column_axis)
+    geometry = plane_geometry(encoding, frames, row_axis, column_axis, depth)
     if geometry is not None and options.trajectory is not None:
         geometry = Geometry(geometry.voxel_size)  # nothing says how its axes lie in the scanner
     return replace(scan, crop=(row_axis.kept, column_axis.kept), geometry=geometry)

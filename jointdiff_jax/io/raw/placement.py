@@ -21,6 +21,7 @@ from jointdiff_jax.io.limits import check_declared_size, check_matrix, check_sha
 from jointdiff_jax.io.raw.ismrmrd_header import Encoding
 from jointdiff_jax.io.raw.readouts import Kind, Readouts, first_offsets, kept_samples
 from jointdiff_jax.io.scan import Scan, middle
+from jointdiff_jax.io.shots.trajectories import size_for
 from jointdiff_jax.io.spool import Spool, slice_volume
 
 _MOST_GROWTH = 1.5  # headers round the encoded matrix or misplace its centre, so lines may lie outside it
@@ -36,11 +37,15 @@ class Axis:
     acquired: Span | None = None
     origin: int = 0  # the place on the grid of what the file calls the centre
 
+    @property
+    def kept_mm(self) -> np.ndarray:
+        """How far each kept pixel lies from the centre."""
+        return (np.arange(self.size)[middle(self.size, self.kept)] - self.size // 2) * self.voxel_mm
+
 
 def _axis(encoding: Encoding, index: int, lowest: int, highest: int, limits: Span | None = None) -> Axis:
     """The grid for samples from `lowest` to `highest` around the centre; `limits` are the header's."""
-    # An even matrix that was measured backwards has its extra sample above the centre.
-    needed = 2 * highest if highest == 1 - lowest else max(-2 * lowest, 2 * highest + 1)
+    needed = size_for(lowest, highest)
     encoded = encoding.encoded.matrix[index] or needed
     if needed > _MOST_GROWTH * encoded + 2:
         raise InputError(
@@ -60,7 +65,7 @@ def _axis(encoding: Encoding, index: int, lowest: int, highest: int, limits: Spa
     return Axis(size, round(size * share), fov / size, acquired, origin)
 
 
-def _phase_axis(encoding: Encoding, index: int, counters: np.ndarray) -> tuple[Axis, int]:
+def phase_axis_of(encoding: Encoding, index: int, counters: np.ndarray) -> tuple[Axis, int]:
     """The grid along lines (1) or partitions (2), and what to add to a counter for its place on it."""
     centre, maximum = encoding.centres[index - 1], encoding.maxima[index - 1]
     limits = (-centre, maximum - centre + 1) if centre and maximum else None
@@ -125,7 +130,7 @@ def on_grid(
     read = _axis(encoding, 0, int(offsets.min()), int((offsets + lengths).max()) - 1)
     names = ("line", "partition") if np.ptp(table["partition"]) else ("line",)
     axes, shifts = zip(
-        *(_phase_axis(encoding, n + 1, table[name]) for n, name in enumerate(names)), strict=True
+        *(phase_axis_of(encoding, n + 1, table[name]) for n, name in enumerate(names)), strict=True
     )
     if len(axes) == 1:
         count, rows, columns = len(frames), axes[0], read
@@ -133,8 +138,7 @@ def on_grid(
     else:
         check_matrix([read.size])
         count, (rows, columns) = len(frames) * read.kept, axes
-        depths = (np.arange(read.size)[middle(read.size, read.kept)] - read.size // 2) * read.voxel_mm
-        geometry = _geometry(frames, (rows, columns), (1, 2, 0), read.voxel_mm, depths)
+        geometry = _geometry(frames, (rows, columns), (1, 2, 0), read.voxel_mm, read.kept_mm)
     shape = (count, coils, rows.size, columns.size)
     check_shape(shape)
     read_calibration = None
@@ -153,12 +157,15 @@ def on_grid(
         crop=(rows.kept, columns.kept),
         geometry=geometry,
         phase_axis=0 if len(axes) == 1 else 1,
+        columns_are_partitions=len(axes) > 1,
     )
 
 
 def plane_geometry(
-    encoding: Encoding, frames: list[np.ndarray], rows: Axis, columns: Axis
+    encoding: Encoding, frames: list[np.ndarray], rows: Axis, columns: Axis, partitions: Axis | None = None
 ) -> Geometry | None:
+    if partitions is not None:
+        return _geometry(frames, (rows, columns), (1, 0, 2), partitions.voxel_mm or 1.0, partitions.kept_mm)
     thickness = encoding.recon.fov_mm[2] or encoding.encoded.fov_mm[2] or 1.0
     return _geometry(frames, (rows, columns), (1, 0, 2), thickness, np.zeros(1))
 

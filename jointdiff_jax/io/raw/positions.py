@@ -9,7 +9,7 @@ import numpy as np
 from jointdiff_jax.io.raw.ismrmrd_header import Encoding
 
 _TOLERANCE = 0.05  # of a grid step
-_ORIGIN = 2**15  # the counter of the central line, since counters are not negative
+ORIGIN = 2**15  # the counter of the central line, since counters are not negative
 
 
 class Paths(NamedTuple):
@@ -42,8 +42,8 @@ def onto_lines(table: np.ndarray, paths: Paths, encoding: Encoding) -> tuple[np.
     if not np.abs(errors).max() < _TOLERANCE:
         return None
     table, (start, line, partition) = table.copy(), places.round().astype(int).T
-    table["reversed"], table["centre"], table["line"] = span[:, 0] < 0, -start, line + _ORIGIN
-    centres = (_ORIGIN, encoding.centres[1])
+    table["reversed"], table["centre"], table["line"] = span[:, 0] < 0, -start, line + ORIGIN
+    centres = (ORIGIN, encoding.centres[1])
     if np.ptp(partition):
-        table["partition"], centres = partition + _ORIGIN, (_ORIGIN, _ORIGIN)
+        table["partition"], centres = partition + ORIGIN, (ORIGIN, ORIGIN)
     return table, replace(encoding, centres=centres, maxima=(None, None), trajectory="cartesian")

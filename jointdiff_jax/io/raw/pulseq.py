@@ -9,10 +9,11 @@ import numpy as np
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.raw.ismrmrd_header import Space
-from jointdiff_jax.io.raw.positions import Paths, onto_lines
+from jointdiff_jax.io.raw.positions import ORIGIN, Paths, onto_lines
 from jointdiff_jax.io.raw.pulseq_file import Sequence, read_sequence
 from jointdiff_jax.io.raw.readouts import COUNTERS, Kind, Readouts
-from jointdiff_jax.io.trajectories import PER_METRE
+from jointdiff_jax.io.shots.stacks import FULLY_3D, partitions_at
+from jointdiff_jax.io.shots.trajectories import PER_METRE
 
 _STILL = 0.05  # cycles per field of view: less than this is no encoding
 
@@ -168,14 +169,20 @@ def with_sequence(readouts: Readouts, path: Path) -> Readouts:
     if placed := onto_lines(rows, in_steps, encoding):
         table[used], encoding = placed
         return replace(readouts, table=table, encoding=encoding)
+    if moves.all():
+        raise InputError(FULLY_3D)
+    rows["line"], rows["partition"], rows["directions"] = 0, 0, 0
+    encoded = encoding.recon
     if varies.all():
-        raise InputError("its sequence is 3D and non-Cartesian. Only 2D trajectories are supported.")
-    rows["partition"], rows["directions"] = 0, 0
+        partitions = partitions_at(kz := paths.first[:, 2], step=1.0)
+        rows["partition"] = partitions + ORIGIN
+        encoded = Space((0, 0, 0), (*sizes[:2], sizes[2] * np.ptp(partitions) / np.ptp(kz)))
     table[used] = rows
+    encoding = replace(encoding, encoded=encoded, centres=(None, ORIGIN), trajectory="non-Cartesian")
     return replace(
         readouts,
         table=table,
-        encoding=replace(encoding, encoded=encoding.recon, trajectory="non-Cartesian"),
+        encoding=encoding,
         load_points=lambda rows: (points[:, axes[:2]].T for points in points_of(rows)),
         points_units=PER_METRE,
     )

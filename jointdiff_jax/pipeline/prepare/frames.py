@@ -1,16 +1,17 @@
 """What is decided once for all frames at one position. A slice is a position with one frame."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jointdiff_jax.physics.masks import central_block
+from jointdiff_jax.pipeline.prepare.corrections import find_delays
 from jointdiff_jax.pipeline.prepare.inputs import Slice, Slices, fully_sampled_centre
 from jointdiff_jax.pipeline.prepare.survey import Survey
 
 LONGEST_WINDOW = 20
-_REFERENCE_SIDE = 32
+_REFERENCE_SIDE, _DELAY_PROBES = 32, 7
 # A relative standard error of the mean over time. Lines that are measured once, or in step with the change,
 # show none, so a smaller one proves nothing.
 _NO_CHANGE_SEEN = 0.03
@@ -89,6 +90,28 @@ def read_frame(slices: Slices, place: int, reference: SelfReference) -> Slice:
     return frame if reference.calibration is None else frame._replace(calibration=reference.calibration)
 
 
+def _with_shots_of(pilot: Slice, frames: Iterable[Slice]) -> Slice:
+    """The frames' shots together, which show more, unless all have the same."""
+    kspaces, shots, *_ = zip(*frames, strict=True)
+    if all((other == shots[0]).all() for other in shots):
+        return pilot
+    return pilot._replace(kspace=np.concatenate(kspaces, 1), trajectory=np.concatenate(shots))
+
+
+def common_delays(slices: Slices, positions: Sequence[Sequence[int]]) -> tuple[float, ...] | None:
+    """The gradient delays of a stack, or of frames with different shots: the median over bright positions."""
+    found = []
+    for number in np.unique(((np.arange(_DELAY_PROBES) + 0.5) * len(positions) / _DELAY_PROBES).astype(int)):
+        first = slices.read(positions[number][0])
+        probe = _with_shots_of(first, map(slices.read, positions[number][:LONGEST_WINDOW]))
+        if probe is first and not slices.is_volume:
+            return None
+        if np.isfinite(peak := np.abs(probe.kspace).max()):
+            found.append((peak, *find_delays(probe.kspace, np.asarray(probe.trajectory))))
+    peaks, delays = np.split(np.reshape(found or [0.0] * 4, (-1, 4)), [1], axis=1)
+    return tuple(np.median(delays[peaks[:, 0] >= _BRIGHT_ENOUGH * peaks.max()], axis=0).tolist())
+
+
 def survey_position(
     slices: Slices, survey: Callable[..., Survey], shares_coils: bool, places: Sequence[int]
 ) -> Position:
@@ -100,11 +123,8 @@ def survey_position(
         return position
     pilot, reference = slices.read(places[int(peaks.argmax())]), SelfReference()
     if pilot.trajectory is not None:
-        kspaces, shots, *_ = zip(
-            *(slices.read(places[n]) for n in position._replace(pilot=surveys[0]).windows[0]), strict=True
-        )
-        if any((other != shots[0]).any() for other in shots):  # together, the frames' shots show more
-            pilot = pilot._replace(kspace=np.concatenate(kspaces, 1), trajectory=np.concatenate(shots))
+        window = position._replace(pilot=surveys[0]).windows[0]
+        pilot = _with_shots_of(pilot, (slices.read(places[n]) for n in window))
     if all(found.has_centre for found in surveys):
         return position._replace(pilot=survey(pilot))
     if pilot.calibration is None:

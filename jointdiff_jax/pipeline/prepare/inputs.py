@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -39,6 +39,7 @@ class Slices(NamedTuple):
     support: np.ndarray | None  # (row, column)
     noise: ArrayLike | None
     has_sensitivities: bool = False
+    is_volume: bool = False  # the slices come from a 3D scan
 
 
 def _as_mask(name: str, mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
@@ -161,10 +162,9 @@ def from_scan(scan: Scan, masks: np.ndarray | None, sensitivities: Path | np.nda
         centre = _checked_calibration(reference, slices)[0] if reference.any() else None
         return slices.read(index)._replace(calibration=centre)
 
-    trajectory = scan.trajectory
-    trajectory = trajectory[list(numbers)] if trajectory is not None and trajectory.ndim == 4 else trajectory
-    shape = (len(numbers), *scan.shape[1:])
-    slices = _slices(read_kspace, shape, None, trajectory, scan.matrix, scan.noise, scan.support)
+    shape, groups = (len(numbers), *scan.shape[1:]), list(map(scan.group_of, numbers))
+    slices = _slices(read_kspace, shape, None, scan.trajectory, scan.matrix, scan.noise, scan.support, groups)
+    slices = slices._replace(is_volume=scan.slices_per_slab > 1)
     if sensitivities is None:
         return slices._replace(read=read)
     whole = slices._replace(length=scan.shape[0])
@@ -187,8 +187,9 @@ def _slices(
     matrix: int | tuple[int, int] | None,
     noise: ArrayLike | None,
     support: ArrayLike | None,
+    groups: Sequence[int] | None = None,
 ) -> Slices:
-    """`shape` is that of all k-space, with a slice axis."""
+    """`shape` is that of all k-space, with a slice axis. `groups` says which trajectory each slice has."""
     count, coils, *plane = shape
     masks = points = cells = None
     if trajectory is None:
@@ -199,7 +200,10 @@ def _slices(
     elif mask is not None or support is not None:
         raise InputError("A mask cannot go with a trajectory; drop the unwanted shots from both arrays.")
     else:
-        points, size = _checked_trajectory(trajectory, count, tuple(plane)), _checked_matrix(matrix)
+        points = _checked_trajectory(
+            trajectory, len(np.asarray(trajectory)) if groups else count, tuple(plane)
+        )
+        size = _checked_matrix(matrix)
         cells = _grid_cells(points, size)
     inside = None if support is None else _as_mask("support", support, size)
     if min(size) < _SMALLEST_SIDE:
@@ -212,9 +216,10 @@ def _slices(
             kspace = read_kspace(index).astype(np.complex64, copy=False)
             for kept in (None if masks is None else masks[index], inside):
                 kspace = kspace if kept is None else kspace * kept
+        group = groups[index] if groups else index
         if cells is not None:
-            return Slice(_on_grid(kspace, cells[index % len(cells)], size))
-        return Slice(kspace, None if points is None else points[index % len(points)])
+            return Slice(_on_grid(kspace, cells[group % len(cells)], size))
+        return Slice(kspace, None if points is None else points[group % len(points)])
 
     return Slices(read, count, coils, size, points is None or cells is not None, inside, noise)
 

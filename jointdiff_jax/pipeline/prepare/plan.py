@@ -19,7 +19,7 @@ from jointdiff_jax.pipeline.device.batches import stacked
 from jointdiff_jax.pipeline.methods import MethodSettings
 from jointdiff_jax.pipeline.options import Options
 from jointdiff_jax.pipeline.prepare.coils import COIL_COUNTS, compression, enough_coils, whitening
-from jointdiff_jax.pipeline.prepare.frames import Position, read_frame, survey_position
+from jointdiff_jax.pipeline.prepare.frames import Position, common_delays, read_frame, survey_position
 from jointdiff_jax.pipeline.prepare.inputs import Slice, Slices
 from jointdiff_jax.pipeline.prepare.reference import moved_back, with_centre
 from jointdiff_jax.pipeline.prepare.survey import Survey, centred, mask_of, operator_along, survey
@@ -52,9 +52,13 @@ class Plan:
         self._white = whitening(slices.noise if self._is_whitened else None, slices.coils)
         coils = _virtual_coils(options, slices.coils)
         white = None if coils == slices.coils else self._white
-        look = functools.partial(survey, shape=slices.shape, options=options, white=white)
+        delays = common_delays(slices, groups) if options.finds_delays and not slices.is_cartesian else None
+        look = functools.partial(survey, shape=slices.shape, options=options, white=white, delays=delays)
         at_position = functools.partial(survey_position, slices, look, options.frames_share_coils)
         self.positions = list(threads.map(at_position, groups))
+        if slices.is_volume:  # the leading frame sets the phase, which must not jump from slice to slice
+            lead = statistics.mode(position.lead for position in self.positions)
+            self.positions = [at._replace(lead=min(lead, len(at.places) - 1)) for at in self.positions]
         frames = [found for position in self.positions for found in position.surveys]
         pilots = [found for at in self.positions for found in ([at.pilot] if at.pilot else at.surveys)]
 

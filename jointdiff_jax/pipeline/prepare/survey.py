@@ -69,7 +69,7 @@ def _brightness_at_edges(kspace: np.ndarray) -> dict[str, float]:
     return {"edge_brightness": max(ratios), "corner_brightness": ratios[0] * ratios[1]}
 
 
-@functools.lru_cache(32)
+@functools.lru_cache(64)
 def _operator(points: bytes, samples: tuple[int, ...], shape: tuple[int, int]) -> NonUniformFourier:
     with jax.enable_x64(False):
         return jax.device_get(
@@ -98,10 +98,12 @@ def survey(
     *,
     is_pilot: bool = True,
     echo_offset: tuple[int, int] | None = None,
+    delays: tuple[float, ...] | None = None,
 ) -> Survey:
     """Only a pilot, which stands for all frames under its coils, is searched for what they share.
 
-    `echo_offset` is for a frame whose lines have gaps between them, which do not show the echo.
+    `echo_offset` is for a frame whose lines have gaps between them, which do not show the echo. `delays` are
+    for one whose gradient delays were found together with others'.
     """
     (kspace, trajectory, calibration, maps), method = piece, options.abilities
     magnitude = _magnitude(kspace)
@@ -114,8 +116,8 @@ def survey(
 
     if trajectory is not None:
         noise_level = outer_noise(samples, np.linalg.norm(trajectory, axis=-1).ravel())
-        finds_delays = options.corrects and options.correct_delays
-        delays = tuple(find_delays(kspace, trajectory).tolist() if finds_delays else [0.0] * 3)
+        if delays is None:
+            delays = tuple(find_delays(kspace, trajectory).tolist() if options.finds_delays else [0.0] * 3)
         if is_pilot and method.iterates:
             with jax.enable_x64(False):
                 regridded = np.asarray(_regridded(operator_along(trajectory, delays, shape), kspace))

@@ -146,7 +146,7 @@ def test_the_slices_of_slabs_are_numbered_apart_in_a_stream(monkeypatch):
         for record in b.acquisitions(volume[n], counters={"slice": slab, "kspace_encode_step_2": n})
     ]
     _, images = sent(monkeypatch, header_message(header(depth=4)) + messages(records) + CLOSE)
-    assert [image.slice for image in images] == list(range(48))
+    assert [image.slice for image in images] == list(range(8))
 
 
 def test_a_streams_noise_scan_reaches_every_slice(tmp_path):

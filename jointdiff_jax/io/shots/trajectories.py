@@ -14,8 +14,11 @@ from jointdiff_jax.io.containers.variables import TRAJECTORY_NAMES, choose_by_na
 from jointdiff_jax.io.formats import Format, blaming, detect
 from jointdiff_jax.io.limits import check_matrix
 from jointdiff_jax.io.scan import ReadOptions, spell_shape
+from jointdiff_jax.io.shots.stacks import FULLY_3D
 
 PER_PIXEL, PER_FOV, RADIANS, PER_METRE = UNITS = ("cycles-per-pixel", "cycles-per-fov", "radians", "1/m")
+_NOT_FINITE = "the trajectory holds NaN or infinity. Repair it or export it again."
+_STILL = 1e-4  # of its reach
 _ROUNDING = 1.0001
 _LEAST_REACH = 0.125  # cycles per pixel: a quarter of the way to the edge of k-space
 _OVERSHOOT = 1.1  # real gradients go a little past the nominal edge
@@ -29,6 +32,28 @@ class RawTrajectory:
 
     points: np.ndarray  # ([slice,] shot, sample, 2): along rows, along columns
     units: str | None  # None where the format does not say
+    kz: np.ndarray | None = None  # ([slice,] shot), for a stack
+
+
+def size_for(lowest: int, highest: int) -> int:
+    """The matrix for samples from `lowest` to `highest` around its centre."""
+    # An even matrix that was measured backwards has its extra sample above the centre.
+    return 2 * highest if highest == 1 - lowest else max(-2 * lowest, 2 * highest + 1)
+
+
+def in_plane(points: np.ndarray, units: str | None) -> RawTrajectory:
+    """From ([slice,] shot, sample, 2 or 3). Of three coordinates, kz is the last that no shot moves along."""
+    if points.shape[-1] == 2:
+        return RawTrajectory(points, units)
+    if not np.isfinite(points).all():
+        raise InputError(_NOT_FINITE)
+    least = _STILL * np.abs(points).max()
+    still = np.flatnonzero(np.ptp(points, axis=-2).reshape(-1, 3).max(0) <= least)
+    if not len(still):
+        raise InputError(FULLY_3D)
+    across = next((axis for axis in still[::-1] if np.ptp(points[..., axis]) <= least), still[-1])
+    kz = points[..., 0, across]
+    return RawTrajectory(np.delete(points, across, -1), units, kz if np.ptp(kz) > least else None)
 
 
 def load_trajectory(path: Path) -> RawTrajectory:
@@ -42,19 +67,23 @@ def from_array(array: LazyArray) -> RawTrajectory:
     if len(array.shape) == 3 and array.shape[0] == 3 and array.shape[-1] > 3:
         return _from_bart(array)
     points = array.read_all()
-    if points.dtype.kind == "c" or points.ndim not in (2, 3, 4) or points.shape[-1] != 2 or not points.size:
+    if (
+        points.dtype.kind == "c"
+        or points.ndim not in (2, 3, 4)
+        or points.shape[-1] not in (2, 3)
+        or not points.size
+    ):
         raise InputError(f"a trajectory is a real array of shot x sample x 2, not {array}. Save it that way.")
-    return RawTrajectory(points[None] if points.ndim == 2 else points, PER_PIXEL)
+    return in_plane(points[None] if points.ndim == 2 else points, PER_PIXEL)
 
 
 def _from_bart(array: LazyArray) -> RawTrajectory:
     if array.shape[0] != 3:
         raise InputError(f"a BART trajectory is 3 x samples x spokes, not {array}. Check --trajectory.")
     points = array.read_all().real.reshape(*array.shape[:3], -1).T
-    used = np.flatnonzero(points.any((0, 1, 2)))
-    if len(used) != 2:
-        raise InputError(f"the trajectory has {len(used)} dimensions. Only 2D trajectories are supported.")
-    return RawTrajectory(points[..., used], PER_FOV)
+    if np.count_nonzero(points.any((0, 1, 2))) < 2:
+        raise InputError("the trajectory has fewer than two dimensions. Check --trajectory.")
+    return in_plane(points, PER_FOV)
 
 
 def normalise(
@@ -75,7 +104,7 @@ def normalise(
             f"{spell_shape(points.shape[-3:-1])}. Give the trajectory of this scan."
         )
     if not np.isfinite(points).all():
-        raise InputError("the trajectory holds NaN or infinity. Repair it or export it again.")
+        raise InputError(_NOT_FINITE)
     if points.ndim == 4 and len(points) not in (1, slices):
         raise InputError(
             f"there are {len(points)} trajectories for {slices} slices. Give one, or one for each."

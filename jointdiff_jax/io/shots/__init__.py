@@ -1,0 +1,1 @@
+"""Scans off the grid: their trajectories, stacks of partitions, and frames."""
