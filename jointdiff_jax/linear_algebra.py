@@ -80,13 +80,20 @@ def _by_cholesky(matrices: jax.Array) -> jax.Array:
     return matmul(root.conj().mT, root)
 
 
+def _in_turn_on_a_cpu(function: Callable[[jax.Array], Any], matrix: jax.Array) -> Any:
+    """Under `vmap`: see `inverse`. There is then no gradient."""
+    one_by_one = jax.custom_batching.sequential_vmap(function)
+    return jax.lax.platform_dependent(matrix, cpu=one_by_one, default=function)
+
+
 def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Rising eigenvalues and their vectors. Under `vmap` a CPU takes the matrices in turn: see `inverse`."""
+    """Rising eigenvalues and their vectors."""
+    return _in_turn_on_a_cpu(lambda matrix: tuple(jnp.linalg.eigh(matrix)), matrix)
 
-    def of(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return tuple(jnp.linalg.eigh(matrix))  # type: ignore[return-value]
 
-    return jax.lax.platform_dependent(matrix, cpu=jax.custom_batching.sequential_vmap(of), default=of)
+def stable_inverse(matrix: jax.Array) -> jax.Array:
+    """Of one positive definite matrix that is too ill-conditioned for the elimination in `inverse`."""
+    return _in_turn_on_a_cpu(_by_cholesky, matrix)
 
 
 def inverse(matrices: jax.Array, *, block: int = 1) -> jax.Array:

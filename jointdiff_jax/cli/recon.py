@@ -12,7 +12,13 @@ from typing import Any
 import numpy as np
 
 from jointdiff_jax.cli.shared.failures import explain
-from jointdiff_jax.cli.shared.recon_messages import corrections, progress_bar, summary, warnings_about
+from jointdiff_jax.cli.shared.recon_messages import (
+    corrections,
+    progress_bar,
+    repairs,
+    summary,
+    warnings_about,
+)
 from jointdiff_jax.cli.shared.scan_options import add_scan_options
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.opening import open_scan
@@ -78,6 +84,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--no-shared-coils", dest="share_coils", action="store_false", help="give each frame coils of its own"
+    )
+    group.add_argument(
+        "--denoise", action="store_true", help="give the prior's own estimate, without the scan's noise"
+    )
+    group.add_argument(
+        "--no-mending", dest="mend", action="store_false", help="leave spikes, motion and ghosts as they are"
     )
     group.add_argument("--faithful", action="store_true", help="the paper's procedure, without our additions")
     group.add_argument("--steps", type=int, metavar="N", help="iterations (default: the method's own)")
@@ -156,6 +168,7 @@ def _run_file(source: Path, target: Target, args: argparse.Namespace, job: Job) 
         warnings.warn("only an .h5 result stores std and error_bar; other formats lose them.", stacklevel=1)
     offsets: list[np.ndarray] = []
     delays: list[np.ndarray] = []
+    mended: list[np.ndarray] = []
     with ExitStack() as stack:
         stack.enter_context(warnings_about(source))
         scan = stack.enter_context(open_scan(source, **job.reading))
@@ -169,10 +182,11 @@ def _run_file(source: Path, target: Target, args: argparse.Namespace, job: Job) 
             for places, part in stack.enter_context(closing(job.parts(scan, origin, bar, finished))):
                 offsets.extend(part.echo_offset)
                 delays.extend(part.gradient_delays)
+                mended.extend([] if part.mended is None else part.mended.tolist())
                 yield places, part.datasets(), part.settings
 
         write_result(target, origin, written, work=job.work_on(source))
-    for correction in corrections(offsets, delays):
+    for correction in corrections(offsets, delays) + repairs(mended):
         _say(args, correction)
     _say(args, f"wrote {target.path}" + (f" and {target.preview.name}" if target.preview else ""))
     if target.sensitivities:

@@ -13,7 +13,7 @@ from jointdiff_jax.io import Scan
 from jointdiff_jax.io.arrays.padding import bounds
 from jointdiff_jax.io.containers import hdf5
 from jointdiff_jax.io.formats import blaming
-from jointdiff_jax.io.output.result import new_hdf5
+from jointdiff_jax.io.output.result import opened_to_write
 from jointdiff_jax.io.scan import middle, spell_shape
 
 
@@ -21,7 +21,7 @@ def write_input(path: Path, scan: Scan, sampling: Sampling, contrast: str) -> No
     """The chosen slices as a fastMRI test file, which holds no reference."""
     path.parent.mkdir(parents=True, exist_ok=True)
     remove_leftovers(path)
-    with atomic_path(path) as temporary, new_hdf5(temporary) as (file, _):
+    with atomic_path(path) as temporary, opened_to_write(temporary) as (file, _):
         plane = sampling.mask.shape if sampling.trajectory is None else sampling.trajectory.shape[:2]
         kspace = file.create_dataset("kspace", (len(scan.slice_numbers), scan.coils, *plane), np.complex64)
         for position, number in enumerate(scan.slice_numbers):

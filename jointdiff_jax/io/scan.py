@@ -57,6 +57,7 @@ class Scan:
     # (slice,): equal for the frames at one position. An array's hold only if the user calls it a series.
     positions: np.ndarray | None = None
     names_its_frames: bool = False
+    is_epi: bool = False
     slices_per_slab: int = 1  # above 1, for a 3D scan
     columns_are_partitions: bool = False  # and the slices run along the readout
     # "acquisition" and "trigger" -> (slice,): in the scanner's ticks, since midnight and since the heartbeat.

@@ -17,7 +17,7 @@ def separable(along_rows: ArrayLike, images: jax.Array, along_columns: ArrayLike
     return matmul(along_rows, matmul(images, jnp.transpose(along_columns)))
 
 
-def _gaussian_rows(size: int, width: ArrayLike) -> jax.Array:
+def gaussian_rows(size: int, width: ArrayLike) -> jax.Array:
     places = jnp.arange(size, dtype=jnp.float32)
     distance = (places[:, None] - places) / width
     rows = jnp.where(jnp.abs(distance) < 5, jnp.exp(-(distance**2) / 2), 0)
@@ -27,4 +27,4 @@ def _gaussian_rows(size: int, width: ArrayLike) -> jax.Array:
 def blur(images: jax.Array, width: ArrayLike) -> jax.Array:
     """The local mean of (..., row, column) under a Gaussian whose deviation is `width` pixels."""
     rows, columns = images.shape[-2:]
-    return separable(_gaussian_rows(rows, width), images, _gaussian_rows(columns, width))
+    return separable(gaussian_rows(rows, width), images, gaussian_rows(columns, width))

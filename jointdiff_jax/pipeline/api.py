@@ -63,6 +63,8 @@ def reconstruct(
     frames: bool = False,
     series: bool = Options.series,
     faithful: bool = Options.faithful,
+    mend: bool = Options.mend,
+    denoise: bool = Options.denoise,
     progress: Callable[[float], object] | None = None,
 ) -> Reconstruction:
     """Estimate an image and coil sensitivities from undersampled k-space.
@@ -94,6 +96,8 @@ def reconstruct(
             their phases can be compared, and no frame's image is drawn towards another's.
         series: like `frames`, and a prior over time couples the images too.
         faithful: the paper's procedure, without our additions before and after the sampler.
+        mend: where the data show a flaw, drop spikes and bad lines, and correct ghosts and lines' phases.
+        denoise: give the method's own estimate, without the measured samples' noise or a noise floor.
         progress: called during the run with the fraction that is done.
 
     Raises:

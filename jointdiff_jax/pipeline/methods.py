@@ -31,6 +31,7 @@ class Method(NamedTuple):
     takes_sensitivities: bool = False
     fits_closely: bool = False  # a sound scan leaves little residual, so the verdict can be stricter
     has_error_bar: bool = False
+    mends_lines: bool = False  # and spikes; its residual shows them. Any method loses a plain ghost.
     needs_second_opinion: bool = False  # it fits the data however wrong it is between them
 
 
@@ -44,6 +45,7 @@ METHODS = {
         takes_sensitivities=True,
         fits_closely=True,
         has_error_bar=True,
+        mends_lines=True,
     ),
     "paper": Method(PAPER, PaperSettings(), {"fine_phase": 0}, uses_prior=True, needs_second_opinion=True),
     "tv": Method(TV, TvSettings(), {"real_image": True}),

@@ -45,6 +45,8 @@ class Options:
     series: bool = False
     share_coils: bool = True
     faithful: bool = False
+    mend: bool = True
+    denoise: bool = False
 
     def __post_init__(self) -> None:
         resolve_settings(self.method, steps=self.steps, preset=self.preset, settings=self.settings)
@@ -66,6 +68,8 @@ class Options:
             raise InputError(
                 f"The method {method} is not in the paper, so it cannot be faithful. Use paper or tv."
             )
+        if self.denoise and (self.abilities.is_supervised or not self.abilities.iterates):
+            raise InputError(f"The method {method} has no estimate without noise. Use fast to denoise.")
         if self.series and not self.abilities.shares_coils:
             raise InputError(f"Only the method fast couples the frames of a series, not {method}. Use fast.")
 
@@ -90,6 +94,10 @@ class Options:
     def is_bare(self) -> bool:
         """Whether the method's own image is wanted, with no whitening, compression or completion."""
         return not (self.corrects and self.abilities.iterates)
+
+    @property
+    def mends(self) -> bool:
+        return self.mend and not self.is_bare
 
     @property
     def frames_share_coils(self) -> bool:
@@ -158,5 +166,6 @@ class Options:
                 name: self.corrects and bool(getattr(self, name))
                 for name in ("centre_echo", "correct_delays")
             },
-            **{name: bool(getattr(self, name)) for name in ("faithful", "series")},
+            **{name: bool(getattr(self, name)) for name in ("faithful", "series", "denoise")},
+            "mend": self.mends,
         }

@@ -4,6 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jointdiff_jax.aliases import Array
@@ -11,6 +12,8 @@ from jointdiff_jax.physics.encoding import Encoding
 from jointdiff_jax.physics.kernels import Lattice
 from jointdiff_jax.pipeline.options import Options
 from jointdiff_jax.pipeline.verdict import cause_names
+
+MENDED = ("spikes", "dropped_lines", "line_phase", "line_shift", "ghost_phase", "ghost_delay")
 
 
 class CoilMixing(NamedTuple):
@@ -32,6 +35,9 @@ class Frame(NamedTuple):
     support: Array | None  # (row, column)
     # With a reference scan: the mask and the k-space, with the centre that its kernels predict.
     filled: tuple[Array, Array] | None
+    # (2,): a phase and a delay. They are already removed, unless the statistic "ghost" says that they may be.
+    ghost: Array
+    ghost_axis: Array  # (): along which its lines follow each other
 
 
 class Carry(NamedTuple):
@@ -66,6 +72,8 @@ class Setup(NamedTuple):
     matrix: tuple[int, int]  # of the result; off the grid, the encoding may be wider
     lattice: Lattice | None  # regular lines, between which the image can be refined
     couples_frames: bool
+    mends: bool = False
+    line_axes: tuple[int, ...] = ()  # along which lines may follow each other, if they can be mended
 
 
 @jax.tree_util.register_dataclass
@@ -106,6 +114,14 @@ class Solution(NamedTuple):
     """Like `sensitivities`, for anatomy that folds in, and zero elsewhere. None without fold-over."""
     zero_filled: jax.Array | None = None
     """Like `image`, from the measured samples alone."""
+    dropped: jax.Array | None = None
+    """(row, column) of k-space: True for the samples that were left out as flawed. None off the grid."""
+    mended: dict[str, jax.Array] | None = None
+    """What was dropped or corrected, as numbers that are all zero for a sound scan."""
+
+    @property
+    def is_mended(self) -> jax.Array:
+        return jnp.stack(list((self.mended or {"": self.verdict * 0}).values())).any(0)
 
     @property
     def poor_fit(self) -> jax.Array:

@@ -54,6 +54,10 @@ class Reconstruction:
     """([slice,] 3): those corrected in a radial scan, in samples: along rows, along columns, coupling."""
     statistics: np.ndarray | None = None
     """([slice],): the numbers behind the verdict, by name, as in `statistics["line_phase"]`."""
+    mended: np.ndarray | None = None
+    """([slice],): what was dropped or corrected, by name, as in `mended["spikes"]`; zeros if nothing."""
+    dropped: np.ndarray | None = None
+    """([slice,] row, column) of k-space: True for samples that were left out as flawed. None off the grid."""
     mask: np.ndarray | None = None
     """(slice, row, column): the samples kept, if `reconstruct_file` undersampled the scan."""
     origin: Origin = dataclasses.field(default_factory=Origin, repr=False)

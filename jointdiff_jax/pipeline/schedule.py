@@ -26,7 +26,7 @@ from jointdiff_jax.pipeline.options import Options
 from jointdiff_jax.pipeline.prepare.frames import Position
 from jointdiff_jax.pipeline.prepare.inputs import Slices
 from jointdiff_jax.pipeline.prepare.plan import Plan
-from jointdiff_jax.pipeline.problem import Carry, Solution
+from jointdiff_jax.pipeline.problem import MENDED, Carry, Solution
 from jointdiff_jax.pipeline.result import Part, Reconstruction
 from jointdiff_jax.pipeline.solve.error_bar import Sample, pool
 from jointdiff_jax.pipeline.solve.stages import Controls
@@ -118,9 +118,11 @@ def _part(tasks: list[_Task], solving: Future, record: dict[str, Any]) -> Part:
     kept = slice(len(rows)) if rows[-1] == len(rows) - 1 else rows  # a slice copies nothing
     solution = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[kept], solution)
     fields: dict[str, Any] = {name: value for name, value in solution._asdict().items() if name != "verdict"}
-    columns = np.stack([solution.statistics[name] for name in STATISTICS], -1)
+    for field, names in (("statistics", STATISTICS), ("mended", MENDED)):
+        fields[field] = unstructured_to_structured(
+            np.stack([fields[field][n] for n in names], -1), names=names
+        )
     fields |= {
-        "statistics": unstructured_to_structured(columns, names=STATISTICS),
         "echo_offset": solution.echo_offset.astype(int),
         "poor_fit": solution.poor_fit,
         "poor_fit_cause": solution.poor_fit_cause,

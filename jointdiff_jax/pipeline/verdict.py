@@ -24,8 +24,8 @@ CAUSES = {
     "or measure centre lines in one frame",
     "shift": "the object seems shifted by half the field of view, as after fftshift(fft2(image)). "
     "Pass --shift with rows, columns or both, or use fftshift(fft2(ifftshift(image)))",
-    "lines": "lines disagree in phase, so expect ghosts. Look for motion, flow or uncorrected echoes, "
-    "and correct or drop those lines",
+    "lines": "lines disagree in phase, so expect ghosts. This is motion, flow or uncorrected echoes that "
+    "mending could not undo, or was not asked to. Use the method fast with mending, or repeat the scan",
     "residual": "the model does not explain the data. Look for motion, spikes, a reference scan that does "
     "not match, or wrongly read axes or trajectories",
     "shading": "much of the signal lies in gaps near the centre of k-space, so dark or bright patches may "
@@ -51,6 +51,11 @@ class Case(NamedTuple):
     @property
     def is_noticeable(self) -> Array:
         return self.statistics["unexplained"] > NOTICEABLE
+
+    @property
+    def is_beyond_mismatch(self) -> Array:
+        """At very high SNR the residual is what smooth coils miss, and that differs from line to line."""
+        return self.statistics["unexplained"] > 0.03
 
     @property
     def noise_share(self) -> Array:
@@ -91,13 +96,29 @@ CHECKS = (
     # The model absorbs nine tenths of such errors, and sound scans reach 0.009.
     Check("lines", "line_phase", 0.012, lambda case: case.method.fits_closely),
     Check("lines", "line_phase", 0.024),
+    Check("lines", "line_excess", 0.15, lambda case: case.is_beyond_mismatch),
+    Check("lines", "dropped", 0.25),
+    Check("lines", "turned", 0.7),  # radians RMS: from so far off, mending may settle on a wrong image
+    Check("lines", "unmended_ghost", 0.05),
+    Check("residual", "spikes", 0.2),
     Check("residual", "ring_residual", 0.15, lambda case: case.is_ring_above_noise),
     # Wrong coils unfold regular lines wrongly while leaving little more than 0.04; sound scans reach 0.02.
     Check("residual", "ring_residual", 0.033, lambda case: case.method.fits_closely & case.may_mismatch),
     Check("method", "second_opinion", 1),
     Check("shading", "gap_distance", 0.85, lambda case: ~case.has_reference & (case.noise_share < 0.8)),
 )
-STATISTICS = tuple(dict.fromkeys(check.statistic for check in CHECKS))
+# Mending is tried for these, and for fainter signs than mark a slice.
+SPIKES_TO_MEND = 0.02
+_IN_LINES = (
+    *(
+        check
+        for check in CHECKS
+        if check.statistic in ("unexplained", "data_fit", "ring_residual", "line_phase")
+    ),
+    Check("lines", "line_excess", 0.02, lambda case: case.is_beyond_mismatch),
+    Check("lines", "ghost", 0),
+)
+STATISTICS = tuple(dict.fromkeys(check.statistic for check in (*CHECKS, *_IN_LINES)))
 
 
 def judge(case: Case) -> jax.Array:
@@ -106,6 +127,11 @@ def judge(case: Case) -> jax.Array:
     for cause, statistic, bound, applies in reversed(CHECKS):
         verdict = jnp.where(applies(case) & (case.statistics[statistic] > bound), _NUMBERS[cause], verdict)
     return verdict
+
+
+def suspects_lines(case: Case) -> jax.Array:
+    found = [applies(case) & (case.statistics[name] > bound) for _, name, bound, applies in _IN_LINES]
+    return jnp.stack(found).any(0)
 
 
 def judge_shared_coils(verdicts: jax.Array, has_reference: Array) -> jax.Array:

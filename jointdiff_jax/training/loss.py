@@ -14,9 +14,9 @@ from jointdiff_jax.physics.masks import MOST_FOR_FULL
 from jointdiff_jax.physics.model import energy, rss
 from jointdiff_jax.pipeline.options import Network
 from jointdiff_jax.pipeline.problem import Problem, Window
-from jointdiff_jax.pipeline.solve.finish import Outcome
+from jointdiff_jax.pipeline.solve.finish import Outcome, run_once
 from jointdiff_jax.pipeline.solve.stages import Controls
-from jointdiff_jax.pipeline.solve.whole import check_arguments, run_once
+from jointdiff_jax.pipeline.solve.whole import check_arguments
 from jointdiff_jax.prior.convolution import with_quick_gradients
 from jointdiff_jax.prior.model import Prior
 

@@ -42,11 +42,6 @@ def test_padding_is_no_acceleration(real_data):
         assert acceleration(scan.sampled, scan.support) == pytest.approx(1)
 
 
-def test_epi_is_refused_by_name(real_data):
-    with pytest.raises(InputError, match="EPI"):
-        open_scan(real_data / "formats/twix_epi.dat")
-
-
 @pytest.mark.parametrize("pattern", ["cartesian4_acl4", "swapped4", "gaussian4", "radial11"])
 def test_undersampled_heads_are_read_as_they_are(real_data, tmp_path, pattern):
     for path in (real_data / "kspace").glob("*.npz"):
@@ -89,14 +84,11 @@ def test_pulseq_as_nifti_is_the_scanners_own_image(real_data, tmp_path):
     assert np.corrcoef(values, theirs.get_fdata().ravel())[0, 1] > 0.999
 
 
-@pytest.mark.parametrize(
-    ("name", "with_sequence", "cause"),
-    [("epi", True, "EPI"), ("epi", False, "EPI"), ("bipolar", False, "--sequence")],
-)
-def test_pulseq_refusals(real_data, tmp_path, name, with_sequence, cause):
+@pytest.mark.parametrize(("name", "cause"), [("epi", "EPI.*--sequence"), ("bipolar", "--sequence")])
+def test_pulseq_refusals_without_the_sequence(real_data, tmp_path, name, cause):
     path = real_data / f"scanner/pulseq_{name}.dat"
     with pytest.raises(InputError, match=cause):
-        open_scan(path if with_sequence else shutil.copy(path, tmp_path))
+        open_scan(shutil.copy(path, tmp_path))
 
 
 def test_pulseq_without_a_sequence_is_not_cropped(real_data):

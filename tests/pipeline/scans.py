@@ -58,6 +58,6 @@ SCANS = {
 
 
 def arguments_of(name):
-    """The problem and the last argument of `solve`."""
+    """The problem and the last argument of `solve`. Mending doubles the compiling, and is tested apart."""
     kspace, options = SCANS[name]()
-    return jd.prepare(kspace, **options), options.get("weights") or jd.load_prior()
+    return jd.prepare(kspace, **options, mend=False), options.get("weights") or jd.load_prior()

@@ -13,6 +13,9 @@ from tqdm import tqdm
 from jointdiff_jax.io.origin import Origin
 from jointdiff_jax.io.scan import Scan, spell_shape
 from jointdiff_jax.physics.masks import acceleration
+from jointdiff_jax.pipeline.problem import MENDED
+
+_WORTH_A_WORD = 0.005
 
 
 def summary(source: Path, scan: Scan, origin: Origin, mask: np.ndarray | None) -> str:
@@ -45,6 +48,26 @@ def corrections(echo_offsets: ArrayLike, gradient_delays: ArrayLike) -> list[str
             f"corrected gradient delays of {rows:.2f} samples along rows and {columns:.2f} along columns"
         )
     return notes
+
+
+def repairs(mended: ArrayLike) -> list[str]:
+    """Words for the rows of `Reconstruction.mended`."""
+    found = dict(zip(MENDED, np.abs(np.reshape(mended, (-1, len(MENDED)))).T, strict=True))
+    phrases = {
+        ("spikes",): "dropped spikes in {} slice(s), up to {:.0f} samples",
+        ("dropped_lines",): "dropped lines that disagree with the others in {} slice(s), up to {:.0f} lines",
+        (
+            "line_phase",
+            "line_shift",
+        ): "aligned the lines of {} slice(s), by up to {:.2f} rad and {:.2f} pixels RMS",
+        (
+            "ghost_phase",
+            "ghost_delay",
+        ): "removed a ghost from {} slice(s), of up to {:.2f} rad and {:.2f} samples",
+    }
+    tables = {words: np.array([found[name] for name in names]) for names, words in phrases.items()}
+    counts = {words: (table >= _WORTH_A_WORD).any(0).sum() for words, table in tables.items()}
+    return [words.format(count, *tables[words].max(1)) for words, count in counts.items() if count]
 
 
 @contextmanager

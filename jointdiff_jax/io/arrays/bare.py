@@ -41,8 +41,6 @@ def read_scan(
     is_free = options.axes is None and options.domain in (None, "kspace")
     known = recognise(variables, file_format, options.key) if is_free else None
     layout, key = known or (Layout(), choose_kspace(variables, options.key))
-    if layout.refusal and options.domain is None:
-        raise InputError(layout.refusal)
     _check_holds_numbers(variables[key])
     array, raw = layout.stored(variables[key]), _find_trajectory(variables, options)
     axes, is_bart = options.axes, file_format is Format.BART and options.axes is None

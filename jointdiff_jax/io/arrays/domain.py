@@ -20,10 +20,6 @@ _BINS = 16
 _ENCODED_PEAK = 10  # the power of the middle partition over that of a typical one, at least
 _LOPSIDED = 0.05  # a projection nearer to symmetry shows no direction
 _ALTERNATING = 0.15  # real scans: 0.25 to 0.95 with every second line reversed, and negative without
-EPI = (
-    "it is an EPI scan, which needs ghost correction and regridding first. "
-    "Do those with another tool, such as Gadgetron, and give the corrected k-space."
-)
 _OVERRIDE = "If it is centred k-space after all, pass --domain kspace."
 
 
@@ -181,4 +177,7 @@ def refuse_epi(kspace: np.ndarray) -> None:
             (-1) ** lag * (lopsided[:, lag:] * lopsided[:, : -lag or None]).sum() for lag in range(5)
         )
         if asymmetry > _LOPSIDED * lines.shape[1] and min(others) > _ALTERNATING * asymmetry:
-            raise InputError(f"{EPI} If it is not EPI, pass --domain kspace.")
+            raise InputError(
+                "every second line runs backwards, as in EPI. Flip those lines, or give the scanner's raw "
+                "file, with its --sequence if it has one. If it is not EPI, pass --domain kspace."
+            )

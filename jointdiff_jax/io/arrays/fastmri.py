@@ -1,6 +1,7 @@
 """fastMRI's layout: `kspace` (slice, [coil,] row, column), and optionally `mask` and `ismrmrd_header`."""
 
 import itertools
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.arrays import bare
-from jointdiff_jax.io.arrays.domain import EPI
+from jointdiff_jax.io.arrays.layouts import DIFFUSION
 from jointdiff_jax.io.arrays.padding import support_of
 from jointdiff_jax.io.containers import hdf5
 from jointdiff_jax.io.containers.variables import TRAJECTORY_NAMES, Variables
@@ -19,6 +20,7 @@ from jointdiff_jax.io.mask_file import fit_mask
 from jointdiff_jax.io.raw.ismrmrd_header import Encoding, parse_encodings, parse_header
 from jointdiff_jax.io.raw.readouts import SIMULTANEOUS
 from jointdiff_jax.io.scan import ReadOptions, Scan
+from jointdiff_jax.physics.ramps import Ramps, regridding
 
 _AXES = {3: "slice,row,column", 4: "slice,coil,row,column"}
 
@@ -45,6 +47,9 @@ def read_scan(file: h5py.File, variables: Variables, options: ReadOptions, resou
         scan = replace(scan, notes=(*scan.notes, hint))
     if "mask" in variables:
         scan = _masked(scan, variables["mask"].read_all())
+    is_epi = scan.format == DIFFUSION or any(encoding.trajectory == "epi" for encoding in encodings[:1])
+    if is_epi and options.domain is None:
+        scan = _regridded(replace(scan, is_epi=True), encodings[0].ramps if encodings else None)
     if xml is None or not encodings:
         return scan
     return _with_header(replace(scan, header=parse_header(xml)), encodings[0])
@@ -53,13 +58,33 @@ def read_scan(file: h5py.File, variables: Variables, options: ReadOptions, resou
 def _refuse_other_encodings(encoding: Encoding, *, is_placed: bool) -> None:
     """The array may have been corrected since its header was written, so the user can overrule this."""
     causes = {
-        EPI: encoding.trajectory == "epi" and not is_placed,
         SIMULTANEOUS: encoding.multiband,
         f"it is a {encoding.trajectory} scan without its trajectory. Pass --trajectory.": not is_placed
         and encoding.trajectory in ("radial", "goldenangle", "spiral"),
     }
     if found := [words for words, holds in causes.items() if holds]:
         raise InputError(f"by its header, {found[0]} If the array is plain k-space, pass --domain kspace.")
+
+
+def _regridded(scan: Scan, ramps: Ramps | None) -> Scan:
+    if ramps is None:
+        raise InputError(
+            "it is an EPI scan, but its header lacks the times of the readout's ramps. "
+            "If its samples are already evenly spaced, pass --domain kspace."
+        )
+    places = ramps.places(scan.shape[2])
+    if (matrix := regridding(places, places[0], places[-1])) is None:
+        return scan
+
+    def evenly(read: Callable[[int], np.ndarray]) -> Callable[[int], np.ndarray]:
+        return lambda number: matrix @ lines if (lines := read(number)).shape[1] == len(matrix) else lines
+
+    return replace(
+        scan,
+        read_slice=evenly(scan.read_slice),
+        read_calibration=scan.read_calibration and evenly(scan.read_calibration),
+        notes=(*scan.notes, "EPI, regridded"),
+    )
 
 
 def _masked(scan: Scan, stored_mask: np.ndarray) -> Scan:

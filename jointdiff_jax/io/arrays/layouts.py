@@ -3,7 +3,6 @@
 import re
 from typing import NamedTuple
 
-from jointdiff_jax.io.arrays.domain import EPI
 from jointdiff_jax.io.containers.lazy_array import LazyArray
 from jointdiff_jax.io.containers.variables import CALIBRATION, Variables
 from jointdiff_jax.io.formats import Format
@@ -25,7 +24,6 @@ class Layout(NamedTuple):
     pads_to_square: bool = False  # the lines are fewer than the image needs
     has_golden_angles: bool = False  # spokes, twice oversampled, whose trajectory is not stored
     slab: str | None = None  # kz is padded to the length of this array, and needs a forward FFT
-    refusal: str = ""
 
     def stored(self, array: LazyArray) -> LazyArray:
         """The k-space, with an axis for each name."""
@@ -47,16 +45,21 @@ class Layout(NamedTuple):
         return is_whole and coils < shortest
 
 
-_PROSTATE = "average,slice,coil,row,column"
+DIFFUSION = "fastMRI diffusion"
 # The first that fits is taken.
 LAYOUTS = (
     Layout("Calgary-Campinas", axes="slice,row,column,coil", is_interleaved=True, shift="both"),
     Layout("CMRxRecon", r"kspace_(full|sub\d+)|kus", "row,column,coil,slice,frame", formats=_MATLAB),
     Layout("CMRxRecon", r"kspace_single_(full|sub\d+)", "row,column,slice,frame", formats=_MATLAB),
-    Layout("fastMRI diffusion", axes=_PROSTATE, beside=("calibration_data", "coil_sens_maps"), refusal=EPI),
+    Layout(
+        DIFFUSION,
+        axes="frame,slice,coil,row,column",
+        beside=("calibration_data", "coil_sens_maps"),
+        calibration="calibration_data",
+    ),
     Layout(
         "fastMRI prostate",
-        axes=_PROSTATE,
+        axes="average,slice,coil,row,column",
         beside=("calibration_data",),
         calibration="calibration_data",
         pads_to_square=True,

@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from PIL import Image, ImageDraw
@@ -114,17 +115,17 @@ def _orthogonal_cuts(datasets: Datasets, origin: Origin, slab: range) -> Image.I
     _, rows, columns = datasets["reconstruction"].shape
     through, middle = slice(slab.start, slab.stop), slab[len(slab) // 2]
     row_mm, column_mm, slice_mm = origin.geometry.voxel_size if origin.geometry else (1.0, 1.0, 1.0)
-    cuts = {
+    cuts: dict[str, tuple[Any, float, float]] = {
         f"slice {origin.slice_numbers[middle]}": (np.s_[middle], row_mm, column_mm),
         f"row {rows // 2}": (np.s_[through, rows // 2], slice_mm, column_mm),
         f"column {columns // 2}": (np.s_[through, :, columns // 2], slice_mm, row_mm),
     }
-    images = [datasets["reconstruction"][cut] for cut, *_ in cuts.values()]
+    images = [datasets["reconstruction"][cut] for cut, _, _ in cuts.values()]
     white = max(float(np.percentile(image, _WHITE_PERCENTILE)) for image in images) or 1
     per_mm = max(rows, columns, len(slab)) / max(rows * row_mm, columns * column_mm, len(slab) * slice_mm)
     pairs = []
-    for (label, (cut, *sizes)), image in zip(cuts.items(), images, strict=True):
-        shape = np.maximum(np.rint(np.multiply(image.shape, sizes) * per_mm), 1).astype(int)
+    for (label, (cut, down, across)), image in zip(cuts.items(), images, strict=True):
+        shape = np.maximum(np.rint(np.multiply(image.shape, (down, across)) * per_mm), 1).astype(int)
         nearest = np.ix_(*(np.arange(new) * old // new for new, old in zip(shape, image.shape, strict=True)))
         levels, phase = image[nearest] / white, datasets["phase"][cut][nearest]
         coloured = hues(phase) * np.minimum(4 * levels, 1)[..., None]

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.io.arrays.domain import EPI
+from jointdiff_jax.io.raw import epi
 from jointdiff_jax.io.raw.ismrmrd_header import Encoding
 from jointdiff_jax.io.raw.off_grid import off_grid
 from jointdiff_jax.io.raw.placement import on_grid
@@ -31,9 +31,11 @@ _MOST_SEARCHED = 1024  # readouts around the middle line
 def assemble(readouts: Readouts, options: ReadOptions, resources: ExitStack) -> Scan:
     if options.axes is not None or options.domain not in (None, "kspace"):
         raise InputError("its readouts say where they belong. Leave out --axes and --domain.")
-    table, encoding = readouts.table.copy(), readouts.encoding
     if options.as_noise:
         return _noise_alone(readouts)
+    readouts, notes = _without_epi(readouts, options)
+    is_epi = bool(notes)
+    table, encoding = readouts.table.copy(), readouts.encoding
     if options.as_reference and (table["kind"] == Kind.CALIBRATION).any() and _is_separate(table, encoding):
         table = table[table["kind"] == Kind.CALIBRATION]
         table["kind"] = Kind.IMAGING
@@ -57,7 +59,7 @@ def assemble(readouts: Readouts, options: ReadOptions, resources: ExitStack) -> 
     firsts = np.repeat(np.array([frame[0] for frame in frames]), depth)
     counters = {name: firsts[name] for name in COUNTERS if np.ptp(firsts[name])}
     counts = {name: len(np.unique(imaging[name])) for name in (*COUNTERS, "average")}
-    notes = [f"{count} {name}s" for name, count in counts.items() if count > 1]
+    notes += [f"{count} {name}s" for name, count in counts.items() if count > 1]
     notes += [f"{unencoded} lines without phase encoding left out"] * bool(unencoded)
     if calibration := np.count_nonzero(table["kind"] == Kind.CALIBRATION):
         fate = (
@@ -77,8 +79,25 @@ def assemble(readouts: Readouts, options: ReadOptions, resources: ExitStack) -> 
     positions = np.unique(np.nan_to_num(places), axis=0, return_inverse=True)[1].ravel()
     scan = replace(scan, positions=positions, names_its_frames=positions.max() + 1 < len(positions))
     stamps = {name: np.repeat([_middle_value(frame[name]) for frame in frames], depth) for name in CLOCKS}
-    scan = replace(scan, slices_per_slab=depth, time_stamps=stamps)
+    scan = replace(scan, slices_per_slab=depth, time_stamps=stamps, is_epi=is_epi and depth == 1)
     return replace(scan, counters=counters, noise=noise, notes=(*scan.notes, *notes))
+
+
+def _without_epi(readouts: Readouts, options: ReadOptions) -> tuple[Readouts, list[str]]:
+    kinds, encoding = readouts.table["kind"], readouts.encoding
+    has_navigators = epi.runs_both_ways(readouts.table) and (kinds == Kind.PHASE_CORRECTION).any()
+    if (
+        not (encoding.trajectory == "epi" or has_navigators)
+        or Kind.IMAGING not in kinds
+        or encoding.multiband
+    ):
+        return readouts, []
+    if options.trajectory is not None:
+        raise InputError(
+            "it is an EPI scan, whose header says where its samples lie. Leave out --trajectory."
+        )
+    readouts, note = epi.straightened(readouts)
+    return readouts, [note]
 
 
 def _middle_value(values: np.ndarray) -> int:
@@ -91,13 +110,9 @@ def _check_is_readable(table: np.ndarray, encoding: Encoding) -> None:
         raise InputError("it has no imaging readouts, only noise or calibration. Give the imaging scan.")
     if encoding.multiband:
         raise InputError(SIMULTANEOUS)
-    first_echo = imaging["reversed"][imaging["contrast"] == imaging["contrast"][0]]
-    alternates = 0 < first_echo.sum() < len(first_echo)
-    if encoding.trajectory == "epi" or (alternates and (table["kind"] == Kind.PHASE_CORRECTION).any()):
-        raise InputError(EPI)
-    if alternates and encoding.trajectory == "cartesian":
+    if epi.runs_both_ways(table) and encoding.trajectory == "cartesian":
         warnings.warn(
-            "the readouts of one image run both ways, as in EPI. No ghost correction is made, "
+            "the readouts of one image run both ways, as in EPI, but there are no navigators, "
             "so look for a ghost half a field of view away.",
             stacklevel=1,
         )

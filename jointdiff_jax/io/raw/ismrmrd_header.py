@@ -11,8 +11,10 @@ from xml.etree import ElementTree
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.origin import SIEMENS_TICK_MS, Header
+from jointdiff_jax.physics.ramps import Ramps
 
 _NUMBER = re.compile(r"\s*[0-9]+\.?[0-9]*([eE][-+]?[0-9]+)?\s*")
+_ROUNDED_UP = 1.05
 _PLACEHOLDER_TI = 300  # which Siemens' protocols have when there is no inversion
 # By DICOM's keywords.
 _NUMBERS = {
@@ -61,6 +63,7 @@ class Encoding:
     segments: int = 1
     chopped: tuple[bool, bool] = (False, False)  # whether odd lines, and odd partitions, are negated
     has_pilot_tone: bool = False
+    ramps: Ramps | None = None  # of EPI
 
 
 def parse_encodings(xml: bytes) -> list[Encoding]:
@@ -124,23 +127,36 @@ def _encoding(element: ElementTree.Element, root: ElementTree.Element) -> Encodi
 
     mode = _text(element, "parallelImaging/calibrationMode")
     is_epi = "EPI" in _text(element, "trajectoryDescription/identifier").upper()
-    is_epi |= {"rampUpTime", "flatTopTime"} <= _parameters(element, "trajectoryDescription").keys()
+    ramps = _ramps(_parameters(element, "trajectoryDescription"))
     user = _parameters(root, "userParameters")
     return Encoding(
         encoded=space("encodedSpace"),
         recon=space("reconSpace"),
         centres=limits("center"),
         maxima=limits("maximum"),
-        trajectory="epi" if is_epi else _text(element, "trajectory").lower() or "cartesian",
+        trajectory="epi" if is_epi or ramps else _text(element, "trajectory").lower() or "cartesian",
         separate_calibration=mode in ("separate", "external") if mode not in ("", "other") else None,
         multiband=(_number(element, "parallelImaging/multiband/multiband_factor") or 1) > 1,
         from_siemens=_is_from(root, "siemens"),
         from_koma=_is_from(root, "koma"),
         segments=int(_number(element, "encodingLimits/segment/maximum") or 0) + 1,
         chopped=(user.get("ChopY") == 0, user.get("ChopZ") == 0),
+        ramps=ramps,
         has_pilot_tone=user.get("PilotTone") == 1,
         noise_bandwidth=_number(root, "acquisitionSystemInformation/relativeReceiverNoiseBandwidth") or 1.0,
     )
+
+
+def _ramps(times: dict[str, float]) -> Ramps | None:
+    if not {"rampUpTime", "flatTopTime"} <= times.keys():
+        return None
+    trapezoid = times["rampUpTime"], times["flatTopTime"], times.get("rampDownTime", times["rampUpTime"])
+    sampling = times.get("numSamples", 0) * times.get("dwellTime", 0)
+    if not 0 < sampling <= _ROUNDED_UP * sum(trapezoid):
+        sampling = sum(trapezoid) - 2 * times.get("acqDelayTime", 0)
+    if sampling <= 0 or not math.isfinite(sum(trapezoid)):
+        raise ValueError("the times of its EPI readout leave no room for samples")
+    return Ramps(*trapezoid, sampling)
 
 
 def _is_from(root: ElementTree.Element, vendor: str) -> bool:

@@ -51,6 +51,22 @@ def _number_images(table: np.ndarray, paths: Paths, excitations: np.ndarray, fre
         )
 
 
+def _evenly_sampled(paths: Paths) -> Paths:
+    """The lines of an EPI as they will be after regridding."""
+    ends = np.array([paths.first, paths.last])
+    is_rising, (low, high) = ends[1, :, 0] > ends[0, :, 0], np.sort(ends[:, -1, 0])
+    ends[..., 0] = np.where(is_rising, [[low], [high]], [[high], [low]])
+    return Paths(ends[0], ends[1], paths.detour * [0, 1, 1])
+
+
+def _are_navigators(paths: Paths, excitations: np.ndarray) -> np.ndarray:
+    """They repeat one line at the start of a shot."""
+    firsts = np.searchsorted(excitations, excitations)
+    moves = np.cumsum(np.append(False, np.abs(np.diff(paths.first[:, 1])) > _STILL))
+    is_at_start = moves == moves[firsts]
+    return is_at_start & (np.bincount(firsts, is_at_start)[firsts] > 1)
+
+
 def _grid_steps(table: np.ndarray, paths: Paths) -> np.ndarray:
     """(3,) in cycles per field of view: below 1 along an oversampled axis."""
     along = np.median(np.abs(paths.last - paths.first)[:, 0] / np.maximum(table["samples"] - 1, 1))
@@ -122,9 +138,12 @@ def with_sequence(readouts: Readouts, path: Path) -> Readouts:
         )
     played, starts = _first_samples(table, sequence, path)
     table["kind"][played & (sequence.excitations[starts] == 0)] = Kind.NOISE
-    used = np.isin(table["kind"], (Kind.IMAGING, Kind.CALIBRATION))
-    if not used.any():
+    if not np.isin(table["kind"], (Kind.IMAGING, Kind.CALIBRATION)).any():
         return replace(readouts, table=table)
+    used = np.isin(table["kind"], (Kind.IMAGING, Kind.CALIBRATION))
+    shots = np.c_[sequence.excitations[starts], sequence.refocusings[starts]]
+    if len(np.unique(shots[used], axis=0)) < used.sum():  # several readouts from one echo, as in EPI
+        used |= table["kind"] == Kind.PHASE_CORRECTION
     rows, starts = table[used], starts[used]
     start_of = dict(zip(rows["address"].tolist(), starts.tolist(), strict=True))
 
@@ -146,12 +165,18 @@ def with_sequence(readouts: Readouts, path: Path) -> Readouts:
     axes = sorted(range(3), key=lambda axis: (not moves[axis], not varies[axis], -follows[axis]))
     paths, fov = paths.mapped(np.eye(3)[:, axes]), sequence.fov[axes]
     excitations = sequence.excitations[starts]
-    _number_images(rows, paths, excitations, sequence.frequencies)
-
     is_lines = moves.sum() == 1
     lines = np.unique(np.c_[excitations, sequence.refocusings[starts], paths.first[:, 1:].round(1)], axis=0)
-    if is_lines and np.median(_occurrences(lines[:, :2])) >= 1:  # several lines from one echo
-        return replace(readouts, encoding=replace(readouts.encoding, trajectory="epi"))
+    if is_epi := is_lines and np.median(_occurrences(lines[:, :2])) >= 1:  # several lines from one echo
+        paths = _evenly_sampled(paths)
+        rows["kind"][_are_navigators(paths, excitations)] = Kind.PHASE_CORRECTION
+    images = rows[counts := rows["kind"] != Kind.PHASE_CORRECTION]
+    _number_images(
+        images, Paths(*(part[counts] for part in paths)), excitations[counts], sequence.frequencies
+    )
+    rows[counts] = images
+    # A navigator comes before the lines of its slice.
+    rows["slice"] = images["slice"][np.minimum(np.cumsum(counts) - counts, len(images) - 1)]
     if not (sequence.has_labels and is_lines) or np.ptp(rows["slice"]) or (turn != np.eye(3)).any():
         rows["directions"] = 0  # the interpreter's mapping of the gradient axes is not in the file
     steps = _grid_steps(rows, paths) if is_lines else np.ones(3)
@@ -168,7 +193,16 @@ def with_sequence(readouts: Readouts, path: Path) -> Readouts:
     in_steps = paths.mapped(np.diag(_scanner_signs(rows, paths, sequence) / steps))
     if placed := onto_lines(rows, in_steps, encoding):
         table[used], encoding = placed
-        return replace(readouts, table=table, encoding=encoding)
+        if not is_epi:
+            return replace(readouts, table=table, encoding=encoding)
+        return replace(
+            readouts,
+            table=table,
+            encoding=replace(encoding, trajectory="epi", ramps=None),
+            load_points=lambda rows: (points[:, axes[:1]].T for points in points_of(rows)),
+        )
+    if is_epi:
+        raise InputError("it is an EPI scan whose lines lie on no grid. Reconstruct it with another tool.")
     if moves.all():
         raise InputError(FULLY_3D)
     rows["line"], rows["partition"], rows["directions"] = 0, 0, 0

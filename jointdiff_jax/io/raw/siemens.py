@@ -64,7 +64,7 @@ def read_scan(path: Path, options: ReadOptions, resources: ExitStack) -> Scan:
 
     encoding = protocol.encoding(centres)
     if protocol.is_epi and table["reversed"].any():
-        encoding = replace(encoding, trajectory="epi")
+        encoding = replace(encoding, trajectory="epi", ramps=protocol.ramps())
     readouts = Readouts(table, encoding, load_samples, channels, size)
     sequence = options.sequence or next(filter(Path.is_file, [path.with_suffix(".seq")]), None)
     is_placed = options.trajectory is not None or options.as_noise

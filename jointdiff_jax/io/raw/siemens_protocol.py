@@ -9,11 +9,13 @@ from typing import Any, BinaryIO
 import numpy as np
 from twixtools import geometry, twixprot
 
+from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.origin import SIEMENS_TICK_MS, Header
 from jointdiff_jax.io.raw.ismrmrd_header import Encoding, Space
+from jointdiff_jax.physics.ramps import Ramps
 
 _TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral"}
-_THREE_DIMENSIONAL = 4
+_THREE_DIMENSIONAL, _TRAPEZOID = 4, 2
 _INVERSIONS = (1, 2)  # slice-selective, or not
 _PATIENT = {
     "PatientName": "tPatientName",
@@ -47,6 +49,20 @@ class Protocol:
     @property
     def dwell_us(self) -> float:
         return (self._fields.get("sRXSPEC", {}).get("alDwellTime") or [0])[0] / 1000
+
+    def ramps(self) -> Ramps | None:
+        """None unless an EPI samples on them."""
+
+        def number(name: str) -> float:
+            pattern = rf'"{name}">\s*\{{\s*(?:<\w+>\s*\S+\s+)*([0-9.]+)'
+            found = next(filter(None, (re.search(pattern, text) for text in self._texts)), None)
+            return float(found[1]) if found else 0.0
+
+        if (mode := number("alRegridMode")) > _TRAPEZOID:
+            raise InputError("it is an EPI scan with sinusoidal ramps. Regrid it first, as with Gadgetron.")
+        up, flat, down = (number(f"alRegrid{name}Time") for name in ("Rampup", "Flattop", "Rampdown"))
+        ramps = Ramps(up, flat, down or up, number("aflRegridADCDuration"))
+        return ramps if mode == _TRAPEZOID and ramps.up and ramps.sampling else None
 
     def header(self) -> Header:
         fields, has_times = self._fields, not self.is_pulseq  # whose protocol has placeholders for the times

@@ -14,6 +14,7 @@ from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.compilation import compiler_options, compiles_slowly, single_precision
 from jointdiff_jax.pipeline.device.batches import SPLIT, WHOLE, Batching
 from jointdiff_jax.pipeline.device.trace_cache import stored
+from jointdiff_jax.pipeline.mending.passes import finish_and_mend
 from jointdiff_jax.pipeline.problem import Carry, Setup, Solution, Window
 from jointdiff_jax.pipeline.solve.completion import is_worth_refining
 from jointdiff_jax.pipeline.solve.error_bar import Sample
@@ -57,15 +58,17 @@ class Programs:
         self._setup, self._tree, self._kinds, self._batching = setup, tree, ((), *kinds), batching
         self._configuration, self._lock = configuration, threading.Lock()
         self._run_tree: Any = None
+        self._rare: dict[Callable[..., PyTree], Future] = {}
         self.stages = [
             self._start(stage, setup._replace(lattice=None)) for stage in (begin, take_steps, finish)
         ]
 
-    def refining_finish(self) -> Future:
-        """Few scans have the SNR that refinement needs, so this is compiled when one does."""
+    def rare_finish(self, stage: Callable[..., PyTree]) -> Future:
+        """Few scans have flaws, or the SNR that refinement needs, so these are compiled when one does."""
         with self._lock:
-            self.stages[3:] = self.stages[3:] or [self._start(finish, self._setup)]
-        return self.stages[3]
+            if stage not in self._rare:
+                self._rare[stage] = self._start(stage, self._setup)
+        return self._rare[stage]
 
     def _on_leaves(self, stage: Callable[..., PyTree], setup: Setup) -> Callable[..., PyTree]:
         @functools.wraps(stage, ("__name__",))
@@ -76,7 +79,7 @@ class Programs:
             result = _over_windows(
                 functools.partial(stage, setup), state, *self._tree.unflatten(windows + arguments)
             )
-            if stage is not finish:
+            if stage in (begin, take_steps):
                 result, self._run_tree = jax.tree.flatten(result)
             return result
 
@@ -108,7 +111,8 @@ class Programs:
         if stage is begin:
             self._kinds = ([(leaf.shape[1:], leaf.dtype) for leaf in lowered.out_info], *self._kinds[1:])
         is_sparing = self._batching.is_brief or compiles_slowly(math.prod(setup.matrix))
-        level = (1 if is_sparing else None) if stage is take_steps else 1 - self._batching.is_brief
+        has_steps = stage in (take_steps, finish_and_mend)
+        level = (1 if is_sparing else None) if has_steps else 1 - self._batching.is_brief
         options = compiler_options(devices[0].platform, devices=len(devices), level=level)
         return ThreadPoolExecutor(1).submit(lowered.compile, options)
 
@@ -128,11 +132,13 @@ class Programs:
             run = call(self.stages[1], run, first, stop := min(first + stride, steps))
             report(stop / steps)
         results = jax.device_get(call(self.stages[2], run))
-        if self._setup.lattice and is_worth_refining(results[0].statistics["unexplained"]).any():
-            results = jax.device_get(call(self.refining_finish(), run))
+        if self._setup.mends and results[3].any():
+            results = jax.device_get(call(self.rare_finish(finish_and_mend), run, 0, steps))
+        elif self._setup.lattice and is_worth_refining(results[0].statistics["unexplained"]).any():
+            results = jax.device_get(call(self.rare_finish(finish), run))
         if not steps:
             report(1.0)
-        return results
+        return results[:3]
 
 
 _programs = functools.lru_cache(64)(Programs)

@@ -108,8 +108,8 @@ def common_delays(slices: Slices, positions: Sequence[Sequence[int]]) -> tuple[f
             return None
         if np.isfinite(peak := np.abs(probe.kspace).max()):
             found.append((peak, *find_delays(probe.kspace, np.asarray(probe.trajectory))))
-    peaks, delays = np.split(np.reshape(found or [0.0] * 4, (-1, 4)), [1], axis=1)
-    return tuple(np.median(delays[peaks[:, 0] >= _BRIGHT_ENOUGH * peaks.max()], axis=0).tolist())
+    table = np.array(found or [(0.0,) * 4])
+    return tuple(np.median(table[table[:, 0] >= _BRIGHT_ENOUGH * table[:, 0].max(), 1:], axis=0).tolist())
 
 
 def survey_position(

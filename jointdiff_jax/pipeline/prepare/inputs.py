@@ -40,6 +40,7 @@ class Slices(NamedTuple):
     noise: ArrayLike | None
     has_sensitivities: bool = False
     is_volume: bool = False  # the slices come from a 3D scan
+    epi_axis: int | None = None  # along which the lines of an EPI follow each other
 
 
 def _as_mask(name: str, mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
@@ -164,7 +165,9 @@ def from_scan(scan: Scan, masks: np.ndarray | None, sensitivities: Path | np.nda
 
     shape, groups = (len(numbers), *scan.shape[1:]), list(map(scan.group_of, numbers))
     slices = _slices(read_kspace, shape, None, scan.trajectory, scan.matrix, scan.noise, scan.support, groups)
-    slices = slices._replace(is_volume=scan.slices_per_slab > 1)
+    slices = slices._replace(
+        is_volume=scan.slices_per_slab > 1, epi_axis=scan.phase_axis if scan.is_epi else None
+    )
     if sensitivities is None:
         return slices._replace(read=read)
     whole = slices._replace(length=scan.shape[0])

@@ -53,7 +53,9 @@ class Plan:
         coils = _virtual_coils(options, slices.coils)
         white = None if coils == slices.coils else self._white
         delays = common_delays(slices, groups) if options.finds_delays and not slices.is_cartesian else None
-        look = functools.partial(survey, shape=slices.shape, options=options, white=white, delays=delays)
+        look = functools.partial(
+            survey, shape=slices.shape, options=options, white=white, delays=delays, epi_axis=slices.epi_axis
+        )
         at_position = functools.partial(survey_position, slices, look, options.frames_share_coils)
         self.positions = list(threads.map(at_position, groups))
         if slices.is_volume:  # the leading frame sets the phase, which must not jump from slice to slice
@@ -72,7 +74,14 @@ class Plan:
         if not (method.adapts or method.is_supervised):  # one program for every mask
             self._mask_part = np.s_[:, :, :]
         lattice = statistics.mode([found.lattice for found in frames if found.lattice] or [None])
-        self.setup = Setup(options.method, options.is_bare, slices.shape, lattice, bool(options.series))
+        could_mend = method.mends_lines and slices.is_cartesian
+        mends, axes = could_mend and options.mends, set[int]()
+        if could_mend and self._coils > 1:  # a line is judged by what the coils predict for it
+            axes = {0, 1}.intersection(*(found.line_axes for found in frames))
+        is_bare, couples = options.is_bare or bool(options.denoise), bool(options.series)
+        self.setup = Setup(
+            options.method, is_bare, slices.shape, lattice, couples, mends, tuple(sorted(axes))
+        )
 
     def _choose_room(self, touches: np.ndarray) -> None:
         """For anatomy that reaches the edges: on the grid it folds, and off it, it would streak."""
@@ -84,7 +93,8 @@ class Plan:
         self._margins, self.grid, self.canvas = (tuple(pair.tolist()) for pair in (margins, grid, canvas))
 
     def _frame(self, piece: Slice, found: Survey, pilot: Survey, position: Position) -> Frame:
-        kspace, support, filled = centred(piece.kspace, found.echo_offset), self.slices.support, None
+        kspace = found.ghost.removed(centred(piece.kspace, found.echo_offset))
+        support, filled = self.slices.support, None
         if piece.trajectory is not None:
             fourier: Fourier = operator_along(piece.trajectory, found.gradient_delays, self.grid)
         else:
@@ -96,6 +106,11 @@ class Plan:
         _, mean_error, unrepeated, _ = position.reference
         found_here = found.statistics | {"mean_error": mean_error, "unrepeated": unrepeated}
         found_here["reference_shift"] = max(map(abs, pilot.reference_shift))
+        may_be_ghost = (
+            self.setup.mends and not found.ghost.is_sure and found.ghost.axis in self.setup.line_axes
+        )
+        found_here["ghost"] = found.ghost.gain * may_be_ghost
+        found_here["unmended_ghost"] = found.ghost.gain * (not (found.ghost.is_sure or may_be_ghost))
         return Frame(
             Encoding.of(fourier, self.grid, self._margins, (rows, columns)),
             kspace,
@@ -105,6 +120,8 @@ class Plan:
             {name: np.array(value, np.float32) for name, value in found_here.items()},
             None if support is None else centred(support, found.echo_offset).astype(np.float32),
             filled,
+            np.array(found.ghost.correction, np.float32) * (found.ghost.is_sure or may_be_ghost),
+            np.array(found.ghost.axis, np.int32),
         )
 
     def _mask(self, kspace: np.ndarray) -> np.ndarray:

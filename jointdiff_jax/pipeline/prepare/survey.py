@@ -16,11 +16,13 @@ from jointdiff_jax.physics.nufft import NonUniformFourier
 from jointdiff_jax.pipeline.options import Options
 from jointdiff_jax.pipeline.prepare.coils import Components, principal_components
 from jointdiff_jax.pipeline.prepare.corrections import find_delays, find_echo, with_delays
+from jointdiff_jax.pipeline.prepare.ghost import Ghost, find_ghost
 from jointdiff_jax.pipeline.prepare.inputs import Slice
 from jointdiff_jax.pipeline.prepare.reference import find_shift, moved_back, with_centre
 from jointdiff_jax.pipeline.problem import CoilMixing
 
 _CENTRE = 24  # samples a side, whose acceleration sets the number of steps
+_NEARLY_ALL = 0.98
 SURVEYED = ("missing_neighbours", "acceleration_per_coil", "edge_brightness", "corner_brightness")
 
 
@@ -40,6 +42,8 @@ class Survey(NamedTuple):
     reference_shift: tuple[float, float] = (0.0, 0.0)
     step_factor: int = 1
     lattice: Lattice | None = None
+    ghost: Ghost = Ghost()
+    line_axes: frozenset[int] = frozenset((0, 1))  # along which its mask could be one of lines
 
 
 def _magnitude(kspace: np.ndarray) -> np.ndarray:
@@ -67,6 +71,15 @@ def _brightness_at_edges(kspace: np.ndarray) -> dict[str, float]:
     image = np.linalg.norm(np.fft.ifft2(centre * np.exp(-(rows**2 + columns**2) / 32)), axis=0)
     ratios = [min(line[len(line) // 2] / (line[0] or 1e-300), 1e9) for line in (image.sum(0), image.sum(1))]
     return {"edge_brightness": max(ratios), "corner_brightness": ratios[0] * ratios[1]}
+
+
+def _line_axes(mask: np.ndarray) -> frozenset[int]:
+    """Each line has the same unbroken run of samples, as a partial echo has, but for a few zeros."""
+    runs = [np.flatnonzero(mask.any(1 - axis)) for axis in (0, 1)]
+    is_lines = mask.sum() >= _NEARLY_ALL * len(runs[0]) * len(runs[1])
+    return frozenset(
+        1 - axis for axis, run in enumerate(runs) if is_lines and (not len(run) or np.ptp(run) < len(run))
+    )
 
 
 @functools.lru_cache(64)
@@ -99,6 +112,7 @@ def survey(
     is_pilot: bool = True,
     echo_offset: tuple[int, int] | None = None,
     delays: tuple[float, ...] | None = None,
+    epi_axis: int | None = None,
 ) -> Survey:
     """Only a pilot, which stands for all frames under its coils, is searched for what they share.
 
@@ -130,7 +144,9 @@ def survey(
         )
     noise_level = outer_noise(samples, centred(frequencies(shape), (-echo_offset[0], -echo_offset[1]))[mask])
     kspace, mask = centred(kspace, echo_offset), centred(mask, echo_offset)
-    filled, shift = None, (0.0, 0.0)
+    ghost = find_ghost(kspace, mask, epi_axis) if peak and not options.is_bare else Ghost()
+    ghost = ghost._replace(is_sure=ghost.is_sure and options.mends)
+    kspace, filled, shift = ghost.removed(kspace), None, (0.0, 0.0)
     if calibration is not None and method.iterates and not method.is_supervised:
         shift = find_shift(kspace, mask, calibration) if is_pilot and options.corrects else shift
         filled = with_centre(kspace, mask, moved_back(calibration, shift))
@@ -161,5 +177,7 @@ def survey(
         reference_shift=shift,
         # Where the centre has gaps, coils and image can trade shading, and they settle slowly.
         step_factor=round(min(acceleration_near_centre(known_mask, _CENTRE), 1e6)) if peak else 1,
-        lattice=None if options.is_bare else lattice_of(mask),
+        lattice=None if options.is_bare or options.denoise else lattice_of(mask),
+        ghost=ghost,
+        line_axes=_line_axes(mask),
     )

@@ -10,29 +10,55 @@ from jointdiff_jax.physics.fourier import central_spectrum
 from jointdiff_jax.physics.masks import central_block
 from jointdiff_jax.physics.model import Measurement, rss
 from jointdiff_jax.pipeline.methods import METHODS
-from jointdiff_jax.pipeline.problem import Carry, Frame, Setup, Solution, Window
+from jointdiff_jax.pipeline.problem import MENDED, Carry, Frame, Setup, Solution, Window
 from jointdiff_jax.pipeline.solve import phase, statistics
 from jointdiff_jax.pipeline.solve.completion import complete
 from jointdiff_jax.pipeline.solve.error_bar import Sample
 from jointdiff_jax.pipeline.solve.stages import (
     Controls,
     Run,
+    begin,
     in_physical_coils,
     sampler_for,
     second_sensitivities,
+    take_steps,
 )
-from jointdiff_jax.pipeline.verdict import STATISTICS, Case, judge, judge_shared_coils
+from jointdiff_jax.pipeline.verdict import (
+    SPIKES_TO_MEND,
+    STATISTICS,
+    Case,
+    judge,
+    judge_shared_coils,
+    suspects_lines,
+)
 from jointdiff_jax.samplers.least_squares import combine
 from jointdiff_jax.samplers.sampler import Estimate
 from jointdiff_jax.samplers.series import frame_of, over_frames
 from jointdiff_jax.samplers.tv import sample_tv
 
 
+class Signs(NamedTuple):
+    """Of flaws that can be mended, for each frame."""
+
+    spikes: jax.Array  # (frame, row, column)
+    has_spikes: jax.Array  # enough to matter
+    in_lines: jax.Array
+    axis: jax.Array  # along which the lines that seem flawed follow each other
+
+    def any(self) -> jax.Array:
+        return (self.has_spikes | self.in_lines).any()
+
+
 class Outcome(NamedTuple):
     solution: Solution
     sample: Sample
     carry: Carry
+    signs: Signs
     coil_images: jax.Array  # (frame, coil, row, column), in the units of the input, with the echo centred
+
+    def without_coil_images(self) -> tuple[Solution, Sample, Carry, jax.Array]:
+        """Only a loss and mending need those. The last says whether there is a sign of a flaw."""
+        return self.solution, self.sample, self.carry, self.signs.any()
 
 
 def _has_reference(window: Window, frame: Frame) -> jax.Array:
@@ -49,9 +75,14 @@ def _second_opinion(image: jax.Array, setup: Setup, run: Run, window: Window) ->
     return statistics.second_opinion(image, rss(physical.zero_filled), other.image())
 
 
-def finish(setup: Setup, run: Run, window: Window, controls: Controls) -> tuple[Solution, Sample, Carry]:
-    """Without the coil images, which only a loss needs."""
-    return outcome_of(setup, run, window, controls)[:3]
+def finish(setup: Setup, run: Run, window: Window, controls: Controls) -> tuple:
+    return outcome_of(setup, run, window, controls).without_coil_images()
+
+
+def run_once(setup: Setup, window: Window, controls: Controls, most_steps: int | None = None) -> Outcome:
+    """The three stages in turn. For `most_steps`, see `advance`."""
+    run = take_steps(setup, begin(setup, None, window, controls), window, controls, most_steps)
+    return outcome_of(setup, run, window, controls)
 
 
 def outcome_of(setup: Setup, run: Run, window: Window, controls: Controls) -> Outcome:
@@ -71,35 +102,45 @@ def outcome_of(setup: Setup, run: Run, window: Window, controls: Controls) -> Ou
         spectrum = central_spectrum(coil_images, phase.spectrum_shape(setup.matrix))
         noise_level, found = frame.noise_level, dict.fromkeys(STATISTICS, 0.0) | frame.statistics
         found["not_finite"] = jnp.mean(~jnp.isfinite(image := completed.image(floor_factor)))
+        spikes, axis = jnp.zeros((), bool), jnp.zeros((), jnp.int32)
         if method.iterates:
-            noise_level, more = statistics.assess(completed, spectrum, frame, physical.scale, seen)
+            noise_level, more, (spikes, axis) = statistics.assess(
+                completed, spectrum, frame, physical.scale, seen, setup
+            )
             found |= more
         if method.needs_second_opinion:
             found["second_opinion"] = _second_opinion(image, setup, *jax.lax.stop_gradient((run, window)))
         has_signal, has_reference = frame.noise_level > 0, _has_reference(window, frame)
         may_mismatch = has_reference & window.may_mismatch
         numbers = {name: jnp.where(has_signal, jax.lax.stop_gradient(found[name]), 0) for name in found}
+        case = Case(method, numbers, has_reference, may_mismatch, frame.encoding.is_cartesian)
+        signs = Signs(
+            spikes, numbers["spikes"] > SPIKES_TO_MEND, suspects_lines(case) & bool(setup.line_axes), axis
+        )
+        ghost = jnp.asarray(frame.ghost) * (numbers["ghost"] == 0)
         solution = Solution(
             image=jnp.where(has_signal, image[kept] * unit, 0),  # a prior makes something of an empty frame
             phase=combine(sensitivities, coil_images) * phase.echo_ramp(setup.matrix, frame.echo_offset),
             sensitivities=sensitivities,
             data_fit=numbers["data_fit"],
-            verdict=judge(Case(method, numbers, has_reference, may_mismatch, frame.encoding.is_cartesian)),
+            verdict=judge(case),
             statistics=numbers,
             noise_level=jnp.where(has_signal, noise_level, 0),
             echo_offset=jnp.asarray(frame.echo_offset),
             gradient_delays=jnp.asarray(frame.gradient_delays),
             zero_filled=rss(physical.zero_filled)[kept] * unit,
+            dropped=jnp.zeros(shape, bool) if frame.encoding.is_cartesian else None,
+            mended=dict.fromkeys(MENDED, jnp.zeros(())) | {"ghost_phase": ghost[0], "ghost_delay": ghost[1]},
         )
         unknown_noise = jnp.sqrt(jax.lax.stop_gradient(completed.floor) / len(coil_images))
-        return solution, spectrum, unknown_noise, coil_images * unit
+        return solution, spectrum, unknown_noise, signs, coil_images * unit
 
     estimates = sampler.estimate(run.state, run.virtual, controls.settings)
     factors = sampler.floor_factor(run.state, run.virtual) if sampler.floor_factor else jnp.ones(())
     found = (
         (estimates, factors) if window.is_series else jax.tree.map(lambda x: x[None], (estimates, factors))
     )
-    solution, spectra, unknown_noise, coil_images = over_frames(
+    solution, spectra, unknown_noise, signs, coil_images = over_frames(
         conclude, *found, run.physical, window.frames, units
     )
     solution, carry = _across_frames(solution, spectra, run, window)
@@ -107,7 +148,7 @@ def outcome_of(setup: Setup, run: Run, window: Window, controls: Controls) -> Ou
     forecast = sampler.forecast(run.state, run.virtual)[kept] if sampler.forecast else jnp.zeros(setup.matrix)
     units = (units * (solution.noise_level > 0))[:, None, None]
     sample = Sample(solution.image, solution.phase, unknown_noise[:, None, None] * units, forecast * units)
-    return Outcome(solution, sample, carry, coil_images)
+    return Outcome(solution, sample, carry, signs, coil_images)
 
 
 def _across_frames(

@@ -49,7 +49,7 @@ class Run(NamedTuple):
     state: PyTree
 
 
-def _mix(matrix: Array, coil_images: jax.Array) -> jax.Array:
+def mix(matrix: Array, coil_images: jax.Array) -> jax.Array:
     return jnp.tensordot(matrix, coil_images, 1, precision="highest")
 
 
@@ -57,7 +57,7 @@ def sampler_for(setup: Setup, window: Window) -> Sampler:
     sampler, held = METHODS[setup.method].sampler, None
     if window.sensitivities is not None:
         maps = unit_rss(jnp.asarray(window.sensitivities))
-        held = Coils.fixed(maps if window.mixing is None else unit_rss(_mix(window.mixing.to_virtual, maps)))
+        held = Coils.fixed(maps if window.mixing is None else unit_rss(mix(window.mixing.to_virtual, maps)))
     elif window.carry and window.carry.coefficients is not None:
         held = Coils.of(jnp.asarray(window.carry.coefficients))
     if window.is_series:
@@ -68,7 +68,7 @@ def sampler_for(setup: Setup, window: Window) -> Sampler:
 def _for_sampler(window: Window, frame: Frame, measurement: Measurement) -> Measurement:
     """In virtual coils, on the canvas."""
     fourier, zero_filled, scale = measurement
-    virtual = zero_filled if window.mixing is None else _mix(window.mixing.to_virtual, zero_filled)
+    virtual = zero_filled if window.mixing is None else mix(window.mixing.to_virtual, zero_filled)
     return on_canvas(
         Measurement(fourier, virtual, scale), dataclasses.replace(frame.encoding, fourier=fourier)
     )
@@ -112,7 +112,7 @@ def second_sensitivities(sampler: Sampler, run: Run, window: Window) -> jax.Arra
     maps = sampler.second_sensitivities(run.state, run.virtual)
     maps = maps if window.is_series else maps[None]
     return unit_rss(
-        maps if window.mixing is None else jax.vmap(_mix, (None, 0))(window.mixing.to_physical, maps)
+        maps if window.mixing is None else jax.vmap(mix, (None, 0))(window.mixing.to_physical, maps)
     )
 
 
@@ -120,7 +120,7 @@ def in_physical_coils(window: Window, estimate: Estimate) -> Estimate:
     """For one frame."""
     if window.mixing is None:
         return estimate
-    sensitivities, coil_images = (_mix(window.mixing.to_physical, coils) for coils in estimate[1:])
+    sensitivities, coil_images = (mix(window.mixing.to_physical, coils) for coils in estimate[1:])
     if window.sensitivities is not None:  # with what the compression left out
         sensitivities = window.frames.encoding.fold_over.crop(jnp.asarray(window.sensitivities))
     return Estimate(estimate.image, unit_rss(sensitivities), coil_images)

@@ -9,7 +9,8 @@ from jointdiff_jax.physics.fourier import centred_fft, from_central_spectrum, of
 from jointdiff_jax.physics.masks import central_block
 from jointdiff_jax.physics.model import energy, quantile, rss
 from jointdiff_jax.physics.noise import frequencies
-from jointdiff_jax.pipeline.problem import Frame
+from jointdiff_jax.pipeline.mending import signs
+from jointdiff_jax.pipeline.problem import Frame, Setup
 from jointdiff_jax.pipeline.solve.completion import Completed
 from jointdiff_jax.pipeline.verdict import NOTICEABLE
 
@@ -43,17 +44,17 @@ def _ring_residual(
 
 
 def _line_phase(kspace: jax.Array, residual: jax.Array) -> jax.Array:
-    """The RMS phase between data and model of the rows or columns, beyond what noise explains."""
+    """(2,): the RMS phase between data and model of rows and of columns, beyond what noise explains."""
     model = kspace - residual
     products = residual * model.conj()
-    terms, worst = jnp.stack([energy(model), products.imag, energy(products)]).sum(1), jnp.zeros(())
-    for axis in (1, 2):
+    terms, found = jnp.stack([energy(model), products.imag, energy(products)]).sum(1), []
+    for axis in (2, 1):
         power, turn, spread = terms.sum(axis)
         squares, variances = (jnp.where(power > 1e-15, part / power**2, 0) for part in (turn**2, spread / 2))
         weights = (power > 1e-15) / (variances + _SURE_PHASE**2) ** 2  # or one faint line could decide
         excess = (weights * (squares - _BEYOND_CHANCE * variances)).sum() / jnp.maximum(weights.sum(), 1e-9)
-        worst = jnp.maximum(worst, excess)
-    return jnp.sqrt(worst)
+        found.append(excess)
+    return jnp.sqrt(jnp.maximum(jnp.stack(found), 0))
 
 
 def distance_to_samples(mask: jax.Array, most: int) -> jax.Array:
@@ -84,13 +85,23 @@ def second_opinion(image: jax.Array, zero_filled: jax.Array, other: jax.Array) -
 
 
 def assess(
-    completed: Completed, spectrum: jax.Array, frame: Frame, scale: jax.Array, seen: jax.Array
-) -> tuple[Array, dict[str, jax.Array]]:
-    """The noise level and the statistics. `seen` marks what any frame under the same coils measured."""
+    completed: Completed, spectrum: jax.Array, frame: Frame, scale: jax.Array, seen: jax.Array, setup: Setup
+) -> tuple[Array, dict[str, jax.Array], tuple[jax.Array, jax.Array]]:
+    """The noise level, the statistics, the spikes, and the axis along which lines seem to be flawed.
+
+    `seen` marks what any frame under the same coils measured.
+    """
     completed, spectrum, frame, scale = jax.lax.stop_gradient((completed, spectrum, frame, scale))
     noise_level, found = frame.noise_level / scale, {"unexplained": completed.unexplained}
+    spikes, axis = jnp.zeros((), bool), jnp.zeros((), jnp.int32)
     if frame.encoding.is_cartesian:
         residual, mask = centred_fft(completed.residual), frame.encoding.mask
+        power = energy(residual).sum(0) * mask
+        spikes = signs.spikes(power, energy(jnp.asarray(frame.kspace) * (1 / scale)).sum(0), mask)
+        found["spikes"] = (power * spikes).sum() / (power.sum() + 1e-20)
+        if setup.line_axes:
+            excess = [signs.line_excess(power, mask, along) for along in setup.line_axes]
+            found["line_excess"] = jnp.stack(excess).max()
         noise_power = _band_power(residual, mask)
         # A k-space filter empties the outermost samples, which otherwise show the noise best.
         is_noise = completed.unexplained < 2 * NOTICEABLE
@@ -99,5 +110,7 @@ def assess(
         found["ring_residual"] = _ring_residual(kspace, residual, mask, noise_power)
         found["gap_distance"] = _gap_distance(spectrum, seen)
         if len(kspace) > 1:
-            found["line_phase"] = _line_phase(kspace, residual)
-    return noise_level * scale, found | {"data_fit": completed.misfit / jnp.maximum(noise_level, 1e-20)}
+            found["line_phase"] = (by_axis := _line_phase(kspace, residual)).max()
+            axis = (by_axis + jnp.stack(excess)).argmax() if len(setup.line_axes) > 1 else axis
+    found["data_fit"] = completed.misfit / jnp.maximum(noise_level, 1e-20)
+    return noise_level * scale, found, (spikes, axis)

@@ -6,11 +6,12 @@ import numpy as np
 
 from jointdiff_jax.compilation import single_precision
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.pipeline.mending.passes import mend
 from jointdiff_jax.pipeline.options import Network, Options
-from jointdiff_jax.pipeline.problem import Carry, Problem, Setup, Solution, Window
+from jointdiff_jax.pipeline.problem import Carry, Problem, Solution, Window
 from jointdiff_jax.pipeline.solve.error_bar import WEIGHTS, Sample, pool
-from jointdiff_jax.pipeline.solve.finish import Outcome, outcome_of
-from jointdiff_jax.pipeline.solve.stages import Controls, begin, take_steps
+from jointdiff_jax.pipeline.solve.finish import run_once
+from jointdiff_jax.pipeline.solve.stages import Controls
 from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.samplers.fast import guide_of
 from jointdiff_jax.samplers.series import frame_of
@@ -38,12 +39,6 @@ def check_arguments(problem: Problem, prior: Network) -> None:
         )
 
 
-def run_once(setup: Setup, window: Window, controls: Controls, most_steps: int | None = None) -> Outcome:
-    """The three stages in turn. For `most_steps`, see `advance`."""
-    run = take_steps(setup, begin(setup, None, window, controls), window, controls, most_steps)
-    return outcome_of(setup, run, window, controls)
-
-
 @single_precision
 def solve(key: jax.Array, problem: Problem, prior: Network) -> Solution:
     """Reconstruct one slice, or the frames at one position, from the samples to the verdict.
@@ -64,7 +59,8 @@ def solve(key: jax.Array, problem: Problem, prior: Network) -> Solution:
 
     def solve_window(window: Window) -> tuple[Solution, Carry]:
         def one_run(sample: jax.Array | int) -> tuple[Solution, Sample, Carry]:
-            return run_once(setup, window, Controls(key, sample, prior, settings, 0, settings.steps))[:3]
+            controls = Controls(key, sample, prior, settings, 0, settings.steps)
+            return mend(setup, run_once(setup, window, controls), window, controls)[:3]
 
         if options.samples == 1:
             return one_run(0)[::2]

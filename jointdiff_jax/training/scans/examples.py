@@ -8,9 +8,8 @@ import numpy as np
 from jointdiff_jax.aliases import Array
 from jointdiff_jax.pipeline.api import prepare
 from jointdiff_jax.pipeline.problem import Setup, Window
-from jointdiff_jax.pipeline.solve.finish import Outcome
+from jointdiff_jax.pipeline.solve.finish import Outcome, run_once
 from jointdiff_jax.pipeline.solve.stages import Controls
-from jointdiff_jax.pipeline.solve.whole import run_once
 from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.samplers.fast import FastSettings
 from jointdiff_jax.training.scans.simulation import Kind, TrainingScan
@@ -38,7 +37,9 @@ def example_of(scan: TrainingScan, kind: Kind, rng: np.random.Generator) -> Exam
     kspace = (mixing @ samples).reshape(-1, *kind.shape)
     calibration = None if scan.calibration is None else np.tensordot(mixing, scan.calibration, 1)
     margins = dict(zip(("row_margin", "column_margin"), kind.margins, strict=True))
-    problem = prepare(kspace, scan.mask, calibration=calibration, virtual_coils=kind.coils, settings=margins)
+    problem = prepare(
+        kspace, scan.mask, calibration=calibration, virtual_coils=kind.coils, mend=False, settings=margins
+    )
     window = jax.tree.map(lambda leaf: leaf[0], problem.window)
     return Example(window, kspace, scan.lesions.astype(np.float32), np.array(rng.integers(2**32), np.uint32))
 

@@ -41,20 +41,14 @@ def test_saving_gives_the_commands_files(tmp_path):
 
 
 def test_every_real_file_gives_what_the_command_gives(real_data, tmp_path):
-    refused = 0
     for folder in ("formats", "scanner"):
         for path in plan_folder(real_data / folder, tmp_path, frozenset()):
-            try:
-                with warnings.catch_warnings(action="ignore"):
-                    result = reconstruct_file(path, method="zero-filled")
-            except InputError:
-                refused += recon(path, tmp_path / "out.h5", "--overwrite")
-                continue
+            with warnings.catch_warnings(action="ignore"):
+                result = reconstruct_file(path, method="zero-filled")
             assert recon(path, tmp_path / "out.h5", "--overwrite") == 0
             np.testing.assert_equal(
                 result.datasets(), {name: stored(tmp_path / "out.h5", name) for name in result.datasets()}
             )
-    assert refused == 2  # the two EPI scans
 
 
 def test_saving_destroys_nothing(tmp_path):

@@ -88,17 +88,10 @@ def test_prostate_averages_fill_each_others_gaps_in_a_square(tmp_path):
         assert (scan.format, scan.crop) == ("fastMRI prostate", (20, 20))
 
 
-RAMPS = "".join(
-    f"<userParameterLong><name>{name}</name><value>9</value></userParameterLong>"
-    for name in ("rampUpTime", "flatTopTime")
-)
-
-
 @pytest.mark.parametrize(
     ("words", "element"),
     [
         ("EPI", "<trajectory>epi</trajectory>"),
-        ("EPI", f"<trajectoryDescription>{RAMPS}</trajectoryDescription>"),
         ("--trajectory", "<trajectory>radial</trajectory>"),
         (
             "multi-slice",

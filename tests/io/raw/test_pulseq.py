@@ -117,8 +117,8 @@ def test_trajectories(tmp_path, make):
         b.assert_close(scan.trajectory, points, 1e-3)
 
 
-def test_epi_is_refused_by_name(tmp_path):
-    with pytest.raises(InputError, match="EPI"):
+def test_multi_shot_epi_is_refused_by_name(tmp_path):
+    with pytest.raises(InputError, match="multi-shot EPI"):
         open_scan(write(tmp_path, lines([0, 1, 2, 3], echoes=8, blip=4))[0], domain="kspace")
 
 

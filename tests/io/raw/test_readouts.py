@@ -111,7 +111,7 @@ def test_key_chooses_a_group(tmp_path):
 @pytest.mark.parametrize(
     ("records", "header", "cause"),
     [
-        (b.acquisitions(KSPACE), b.header_xml((20, 16, 1), trajectory="epi"), "EPI"),
+        (b.acquisitions(KSPACE, [0, 2, 1, 3]), b.header_xml((20, 16, 1), trajectory="epi"), "multi-shot EPI"),
         (b.acquisitions(KSPACE), b.header_xml((20, 16, 1), trajectory="radial"), "--trajectory"),
         (b.acquisitions(KSPACE, flags=[53]), HEADER, "compressed"),
         (b.acquisitions(KSPACE, flags=[19]), HEADER, "no imaging"),
@@ -144,7 +144,6 @@ def test_siemens_takes_noise_from_the_adjustment_and_sorts_interleaved_slices(tm
 @pytest.mark.parametrize(
     ("extra", "flags", "cause"),
     [
-        ("sFastImaging.lEPIFactor = 16", ["REFLECT"], "EPI"),
         ("sKSpace.ucTrajectory = 2", [], "radial scan without its trajectory"),
         ("", ["SLICE_ACCEL_REFSCAN"], "multi-slice"),
     ],

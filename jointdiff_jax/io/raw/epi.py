@@ -1,0 +1,126 @@
+"""Single-shot EPI: make its readouts those of a plain Cartesian scan."""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from jointdiff_jax.errors import InputError
+from jointdiff_jax.io.raw.readouts import COUNTERS, Kind, Readouts, first_offsets, kept_samples
+from jointdiff_jax.physics.ghost import aligning, projections, readout_places, without_ghost
+from jointdiff_jax.physics.ramps import regridding
+
+_MULTI_SHOT = (
+    "it is a multi-shot EPI scan, whose shots differ in phase, above all with diffusion weighting. "
+    "Only single-shot EPI is supported. Reconstruct it with another tool, such as Gadgetron."
+)
+
+
+def runs_both_ways(table: np.ndarray) -> bool:
+    """Whether the lines of one image do."""
+    imaging = table[table["kind"] == Kind.IMAGING]
+    is_reversed = imaging["reversed"][imaging["contrast"] == imaging["contrast"][:1]]
+    return 0 < is_reversed.sum() < len(is_reversed)
+
+
+def _check_is_single_shot(imaging: np.ndarray) -> None:
+    """A shot measures an image's lines in order, and the next shot would begin again."""
+    names = (*COUNTERS, "partition")
+    lines = imaging[np.lexsort([imaging["address"], *(imaging[name] for name in names)])]
+    steps = np.diff(lines["line"])[~np.any([np.diff(lines[name]) for name in names], axis=0)]
+    if not ((steps > 0).all() or (steps < 0).all()):
+        raise InputError(_MULTI_SHOT)
+
+
+def _regriddings(readouts: Readouts, imaging: np.ndarray) -> list[np.ndarray | None]:
+    """For readouts that run forwards, and for flipped ones."""
+    examples = imaging[[imaging["reversed"].argmin(), imaging["reversed"].argmax()]]
+    if readouts.load_points is not None:
+        places = [
+            kept_samples(row, points[0])[:: -1 if row["reversed"] else 1].astype(float)
+            for row, points in zip(examples, readouts.load_points(examples), strict=True)
+        ]
+        # Some writers give each readout the places of a forward one.
+        places[1] = places[1] if np.diff(places[0]) @ np.diff(places[1]) > 0 else places[0]
+        if np.ptp(places[0]):
+            return [regridding(found, places[0][0], places[0][-1]) for found in places]
+    if readouts.encoding.ramps is None:
+        return [None, None]
+    areas = kept_samples(examples[0], readouts.encoding.ramps.places(int(examples[0]["samples"])))
+    return [regridding(areas, areas[0], areas[-1])] * 2
+
+
+def ghost_of(navigators: np.ndarray, is_reversed: np.ndarray) -> np.ndarray:
+    """From the centre line, measured both ways (coil, readout, navigator): the correction that evens them.
+
+    Of three navigators, the outer two meet the middle one's time on average, so off-resonance cancels.
+    """
+    profiles = projections(navigators / (np.abs(navigators).max() or 1))
+    forwards, backwards = (profiles[..., is_reversed == way].mean(-1) for way in (False, True))
+    return aligning((forwards.conj() * backwards).sum(0), readout_places(navigators.shape[1]))[0]
+
+
+def _navigators(table: np.ndarray) -> tuple[list[np.ndarray], Callable[[np.void], int | None]]:
+    """Their runs, and a function that gives a readout's: the last of its slice before it, or the first."""
+    table = table[np.isin(table["kind"], (Kind.IMAGING, Kind.CALIBRATION, Kind.PHASE_CORRECTION))]
+    table = table[np.lexsort([table["address"], table["slice"]])]
+    changes = np.flatnonzero(np.diff(table["kind"].astype(int)) | np.diff(table["slice"])) + 1
+    runs = [run for run in np.split(table, changes) if run[0]["kind"] == Kind.PHASE_CORRECTION]
+    runs = [run for run in runs if run["reversed"].any() and not run["reversed"].all()]
+    slices, starts = (np.array([run[0][name] for run in runs]) for name in ("slice", "address"))
+
+    def number_for(row: np.void) -> int | None:
+        alike = np.flatnonzero(slices == row["slice"])
+        return int(alike[max(np.sum(starts[alike] < row["address"]) - 1, 0)]) if len(alike) else None
+
+    return runs, number_for
+
+
+def straightened(readouts: Readouts) -> tuple[Readouts, str]:
+    """With each readout flipped, regridded, and corrected by its navigators; and a note of what was done."""
+    source, table = readouts.table, readouts.table.copy()
+    # Averages differ in phase, so they stay apart as repetitions.
+    table["repetition"] = table["repetition"] * (table["average"].max() + 1) + table["average"]
+    table["average"] = 0
+    imaging = table[table["kind"] == Kind.IMAGING]
+    _check_is_single_shot(imaging)
+    if np.ptp(first_offsets(imaging)[1]):
+        raise InputError("it is an EPI scan whose readouts differ in length. Split it first.")
+    forward, matrices = imaging[imaging["reversed"].argmin()], _regriddings(readouts, imaging)
+    is_alike = first_offsets(table)[1] == first_offsets(imaging)[1][0]
+    kinds = [Kind.IMAGING, Kind.PHASE_CORRECTION]
+    # A reference scan may be a plain gradient echo.
+    kinds += [Kind.CALIBRATION] * bool(table["reversed"][table["kind"] == Kind.CALIBRATION].any())
+    is_epi = np.isin(table["kind"], kinds) & is_alike
+    (runs, number_for), order = _navigators(source[is_epi]), np.argsort(source["address"])
+
+    def even(row: np.void, samples: np.ndarray) -> np.ndarray:
+        samples, matrix = kept_samples(row, samples), matrices[int(row["reversed"])]
+        samples = samples[:, ::-1] if row["reversed"] else samples
+        return samples if matrix is None else samples @ matrix.T
+
+    @functools.cache
+    def ghost(number: int) -> np.ndarray:
+        lines = map(even, runs[number], readouts.load_samples(runs[number]))
+        return ghost_of(np.stack(list(lines), -1), runs[number]["reversed"])
+
+    def load_samples(rows: np.ndarray) -> Iterator[np.ndarray]:
+        places = order[np.searchsorted(source["address"], rows["address"], sorter=order)]
+        for place, samples in zip(places, readouts.load_samples(source[places]), strict=True):
+            row = source[place]
+            samples = even(row, samples) if is_epi[place] else samples
+            if is_epi[place] and (number := number_for(row)) is not None:
+                sign = np.array(1 if row["reversed"] else -1, np.float32)
+                samples = without_ghost(samples[..., None], ghost(number), sign)[..., 0]
+            yield samples
+
+    table["samples"][is_epi] = first_offsets(imaging)[1][0]
+    table["centre"][is_epi] = -first_offsets(forward[None])[0][0]
+    for name in ("reversed", "discard_pre", "discard_post"):
+        table[name][is_epi] = 0
+    encoding = replace(readouts.encoding, trajectory="cartesian")
+    note = "EPI" + ", regridded" * (matrices[0] is not None) + ", corrected by its navigators" * bool(runs)
+    return replace(
+        readouts, table=table, encoding=encoding, load_samples=load_samples, load_points=None
+    ), note

@@ -1,0 +1,186 @@
+"""Mend a flawed window: estimate the flaws from a reconstruction, take them out, and reconstruct again."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jointdiff_jax.aliases import PyTree
+from jointdiff_jax.physics.fourier import CartesianFourier, centred_fft
+from jointdiff_jax.physics.model import quantile, rss, unit_rss
+from jointdiff_jax.pipeline.mending.lines import LineErrors, estimate
+from jointdiff_jax.pipeline.problem import Frame, Setup, Window
+from jointdiff_jax.pipeline.solve.finish import Outcome, Signs, outcome_of, run_once
+from jointdiff_jax.pipeline.solve.stages import Controls, Run, mix
+from jointdiff_jax.samplers.series import over_frames
+
+_MOST_PASSES, _PASSES_FOR_LINES = 4, 2
+_COIL_CHANGE = {False: 0.1, True: 0.01}  # without and with a reference scan or given maps
+_SETTLED_GHOST = 0.03
+_BETTER_FIT = 0.99  # fitting the lines of a sound scan lowers its residual by far less
+
+
+class Flaws(NamedTuple):
+    """Of one frame."""
+
+    spikes: jax.Array  # (row, column)
+    lines: tuple[LineErrors, LineErrors]  # for lines that follow each other along rows, and along columns
+    axis: jax.Array  # (): which of the two the scan has
+    passes: jax.Array  # (): how often its lines were estimated since its ghost settled
+
+
+def _chosen(condition: jax.Array, then: PyTree, otherwise: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), then, otherwise)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_slice(condition: jax.Array) -> jax.Array:
+    """Under `vmap` it is one value for the whole batch, so that a choice on it stays a choice."""
+    return condition.any()
+
+
+_in_any_slice.def_vmap(lambda _size, _is_batched, condition: (_in_any_slice(condition), False))
+
+
+def _no_flaws(setup: Setup, frame: Frame, signs: Signs) -> Flaws:
+    """But for a ghost that the scan's sparsity suggests."""
+    has_ghost = frame.statistics["ghost"] > 0
+    axis = (
+        setup.line_axes[0]
+        if len(setup.line_axes) == 1
+        else jnp.where(has_ghost, frame.ghost_axis, signs.axis)
+    )
+    rows, columns = (
+        LineErrors.none(size)._replace(ghost=frame.ghost * has_ghost * (axis == along))
+        for along, size in enumerate(frame.encoding.shape)
+    )
+    return Flaws(jnp.zeros_like(signs.spikes), (rows, columns), jnp.int32(axis), jnp.int32(0))
+
+
+def _mended(
+    setup: Setup, frame: Frame, flaws: Flaws, coil_images: jax.Array
+) -> tuple[Frame, jax.Array, dict]:
+    """The frame without its flaws, the samples that were dropped, and numbers for the user."""
+    kspace, mask, dropped = jnp.asarray(frame.kspace) * ~flaws.spikes, frame.encoding.mask, flaws.spikes
+    report = {"dropped_lines": jnp.zeros(()), "spikes": flaws.spikes.sum().astype(jnp.float32)}
+    turns, ghost = jnp.zeros(2), frame.ghost * (frame.statistics["ghost"] == 0)
+    for axis in setup.line_axes:
+        errors, is_measured = flaws.lines[axis], mask.any(1 - axis)
+        kspace = errors.undone(kspace.swapaxes(2, 1 + axis)).swapaxes(2, 1 + axis)
+        outliers = errors.outliers(is_measured)
+        dropped |= jnp.expand_dims(outliers, 1 - axis) & mask
+        report["dropped_lines"] += outliers.sum()
+        turns += jnp.sqrt(jnp.average(errors.turns**2, 1, jnp.float32(is_measured & ~outliers) + 1e-9))
+        ghost += errors.ghost
+    report |= dict(
+        zip(("line_phase", "line_shift", "ghost_phase", "ghost_delay"), [*turns, *ghost], strict=True)
+    )
+    kept, filled = mask & ~dropped, frame.filled
+    if filled is not None:  # its kernels predicted the centre from the flawed lines
+        filled = (
+            jnp.broadcast_to(filled[0], mask.shape),
+            jnp.where(kept, kspace, filled[0] * centred_fft(coil_images)),
+        )
+    statistics = frame.statistics | {
+        "dropped": dropped.sum() / jnp.maximum(mask.sum(), 1),
+        "ghost": jnp.zeros(()),
+        "turned": turns[0],
+    }
+    encoding = dataclasses.replace(frame.encoding, fourier=CartesianFourier(jnp.float32(kept)))
+    frame = frame._replace(encoding=encoding, kspace=kspace * kept, statistics=statistics, filled=filled)
+    return frame, jnp.roll(dropped, frame.echo_offset, (0, 1)), report
+
+
+def _improved(
+    setup: Setup, window: Window, frame: Frame, flaws: Flaws, coil_images: jax.Array, sensitivities: jax.Array
+) -> Flaws:
+    """With a new estimate of the lines' errors."""
+    unit = (
+        1
+        / jnp.maximum(quantile(rss(coil_images / (largest := jnp.abs(coil_images).max())), 0.99), 1e-3)
+        / largest
+    )
+    arrays = [jnp.asarray(frame.kspace) * ~flaws.spikes * unit, coil_images * unit, sensitivities]
+    if window.mixing is not None:
+        arrays = [mix(window.mixing.to_virtual, array) for array in arrays]
+
+    has_coils = window.reference is not None or window.sensitivities is not None
+
+    def along(axis: int) -> tuple[LineErrors, ...]:
+        kspace, images, maps = (array.swapaxes(2, 1 + axis) for array in arrays)
+        trusted = (frame.encoding.mask & ~flaws.spikes).swapaxes(1, axis)
+        errors = estimate(
+            flaws.lines[axis],
+            kspace,
+            trusted,
+            images,
+            unit_rss(maps),
+            frame.noise_level * unit,
+            _COIL_CHANGE[has_coils],
+        )
+        return (*flaws.lines[:axis], errors, *flaws.lines[axis + 1 :])
+
+    choices = [functools.partial(along, axis) for axis in setup.line_axes]
+    lines = jax.lax.switch(flaws.axis, choices)
+    change = sum(jnp.abs(new.ghost - old.ghost).sum() for new, old in zip(lines, flaws.lines, strict=True))
+    return flaws._replace(lines=lines, passes=jnp.where(change > _SETTLED_GHOST, 1, flaws.passes + 1))
+
+
+def _passes(setup: Setup, plain: Outcome, window: Window, controls: Controls) -> Outcome:
+    """Spikes go first, as does a likely ghost. What is done to the lines stays only if the fit is better."""
+
+    def wants_lines(flaws: Flaws, signs: Signs) -> jax.Array:
+        is_begun = (flaws.passes > 0) | jnp.stack([errors.ghost for errors in flaws.lines]).any((0, -1))
+        return bool(setup.line_axes) & (signs.in_lines | is_begun) & (flaws.passes < _PASSES_FOR_LINES)
+
+    def one_frame(number: jax.Array, frame: Frame, flaws: Flaws, signs: Signs, *found: jax.Array) -> tuple:
+        waits = signs.has_spikes | ((number == 0) & (frame.statistics["ghost"] > 0))
+        flaws = flaws._replace(spikes=flaws.spikes | (signs.spikes & signs.has_spikes))
+        if setup.line_axes:
+            improve = functools.partial(_improved, setup, window, frame, flaws, *found)
+            flaws = jax.lax.cond(wants_lines(flaws, signs) & ~waits, improve, lambda: flaws)
+        return flaws, *_mended(setup, frame, flaws, found[0])
+
+    def one_pass(state: tuple) -> tuple:
+        number, flaws, last, without_spikes = state
+        found = last.signs, last.coil_images, last.solution.sensitivities
+        flaws, frames, dropped, report = over_frames(
+            functools.partial(one_frame, number), window.frames, flaws, *found
+        )
+        outcome = run_once(setup._replace(lattice=None), window._replace(frames=frames), controls)
+        solution = outcome.solution._replace(
+            dropped=dropped, mended=report, zero_filled=plain.solution.zero_filled
+        )
+        outcome = outcome._replace(solution=solution)
+        is_only_spikes = ~(flaws.passes.any() | window.frames.statistics["ghost"].any())
+        return number + 1, flaws, outcome, _chosen(is_only_spikes, outcome, without_spikes)
+
+    def goes_on(state: tuple) -> jax.Array:
+        number, flaws, last, _ = state
+        return (number < _MOST_PASSES) & (last.signs.has_spikes | wants_lines(flaws, last.signs)).any()
+
+    first = jax.vmap(functools.partial(_no_flaws, setup))(window.frames, plain.signs)
+    _, flaws, last, without_spikes = jax.lax.while_loop(goes_on, one_pass, (0, first, plain, plain))
+    before, after = (
+        (one.solution.statistics["unexplained"] * (flaws.passes > 0)).sum() for one in (without_spikes, last)
+    )
+    return _chosen(after < _BETTER_FIT * before, last, without_spikes)
+
+
+def mend(setup: Setup, plain: Outcome, window: Window, controls: Controls) -> Outcome:
+    """`plain` itself unless it shows a flaw. A mended outcome has no gradient."""
+    if not setup.mends:
+        return plain
+    fixed = jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf,
+        (plain, window, controls),
+    )
+    mended = jax.lax.cond(_in_any_slice(plain.signs.any()), lambda: _passes(setup, *fixed), lambda: fixed[0])
+    return _chosen(mended.solution.is_mended.any() & plain.signs.any(), mended, plain)
+
+
+def finish_and_mend(setup: Setup, run: Run, window: Window, controls: Controls) -> tuple:
+    """In place of the stage `finish`."""
+    return mend(setup, outcome_of(setup, run, window, controls), window, controls).without_coil_images()

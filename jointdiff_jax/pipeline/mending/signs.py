@@ -1,0 +1,42 @@
+"""What a flaw leaves in the residual. Each function takes powers (row, column), summed over the coils."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_REACH = 8  # samples on each side that show a residual's usual level
+_FEWEST_NEIGHBOURS = 4
+_FAR_ABOVE = 40  # noise in a single coil reaches this once in 5e9 samples
+_OF_THE_SAMPLE = 0.05  # the model misses less than this share of a true peak of k-space
+PROTECTED = 2  # lines on each side of the centre, without which no image can be had
+
+
+def neighbours(values: jax.Array, is_measured: jax.Array, reach: int) -> jax.Array:
+    """(2 reach + 1, line): the values of the nearest measured lines, mirrored at the ends."""
+    order, last = jnp.argsort(~is_measured, stable=True), is_measured.sum() - 1
+    ranks = jnp.abs(jnp.cumsum(is_measured) - 1 + np.arange(-reach, reach + 1)[:, None])
+    return values[order[jnp.clip(last - jnp.abs(last - ranks), 0)]]
+
+
+def is_outside_centre(size: int) -> np.ndarray:
+    return np.abs(np.arange(size) - size // 2) > PROTECTED
+
+
+def spikes(residual: jax.Array, data: jax.Array, mask: jax.Array) -> jax.Array:
+    """True for samples that stand far out from their neighbours along both axes."""
+    terms, is_spike = jnp.stack([jnp.log(residual + 1e-20), jnp.ones(mask.shape)]) * mask, mask
+    compared = jnp.zeros(mask.shape)
+    for window in ((1, 2 * _REACH + 1, 1), (1, 1, 2 * _REACH + 1)):
+        total, count = jax.lax.reduce_window(terms, 0.0, jax.lax.add, window, (1, 1, 1), "SAME") - terms
+        is_spike &= count * (terms[0] - np.log(_FAR_ABOVE)) >= total
+        compared += count
+    return is_spike & (compared >= _FEWEST_NEIGHBOURS) & (residual > _OF_THE_SAMPLE * data)
+
+
+def line_excess(residual: jax.Array, mask: jax.Array, axis: int) -> jax.Array:
+    """The share of the residual by which single lines exceed twice that of the lines beside them."""
+    counts = mask.sum(1 - axis)
+    powers = residual.sum(1 - axis) / jnp.maximum(counts, 1)
+    beside = neighbours(powers, counts > 0, 1)[::2].mean(0)
+    excess = jnp.maximum(powers - 2 * beside, 0) * is_outside_centre(len(powers))
+    return excess.sum() / (powers.sum() + 1e-20)

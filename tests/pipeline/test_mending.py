@@ -1,0 +1,168 @@
+import warnings
+
+import jax
+import numpy as np
+import pytest
+
+import jointdiff_jax as jd
+from jointdiff_jax.cli.shared.recon_messages import repairs
+from jointdiff_jax.physics.ghost import aligning
+from jointdiff_jax.pipeline.mending import lines
+from tests.reference import (
+    assert_above,
+    coil_images,
+    random_complex,
+    regular_lines,
+    relative_error,
+    rss_image,
+    small_scan,
+    to_kspace,
+)
+
+pytestmark = pytest.mark.usefixtures("full_compilation")
+
+FULL, KEPT = small_scan(coils=6), regular_lines(60, 2, 14)
+ALONG = 2 * np.pi * (np.arange(63)[:, None] - 31) / 63
+PLAIN = {"settings": {"row_margin": 0, "column_margin": 0}}
+SPIKES, MOVED = ([5, 40, 41], [30, 44, 44]), [18, 35, 42]
+
+
+def ghosted(kspace, step=1):
+    late = to_kspace(coil_images(kspace) * np.exp(1j * (0.6 + 0.9 * ALONG)))
+    return np.where(np.arange(60) // step % 2, late, kspace) * (np.arange(60) % step == 0)
+
+
+def flawed(name):
+    kspace, rng = FULL.copy(), np.random.default_rng(0)
+    if "spikes" in name:
+        kspace[:, *SPIKES] += 0.1 * np.abs(FULL).max() * random_complex((6, 3))
+    if "nod" in name:
+        kspace[..., MOVED] = to_kspace(np.rot90(np.roll(coil_images(FULL), 2, 1), 2, (1, 2)))[..., MOVED]
+    if "phases" in name:
+        kspace *= np.exp(1j * (rng.normal(0, 0.3, 60) + rng.normal(0, 0.3, 60) * ALONG))
+    return kspace * KEPT
+
+
+NAMES = ["sound", "spikes", "nod", "phases", "spikes and nod"]
+SCANS = np.stack(list(map(flawed, NAMES)))
+
+
+def quietly(kspace, **options):
+    with warnings.catch_warnings(action="ignore"):
+        return jd.reconstruct(kspace, **PLAIN, **options)
+
+
+@pytest.fixture(scope="module")
+def results():
+    return quietly(SCANS), quietly(SCANS, mend=False)
+
+
+@pytest.mark.parametrize(
+    ("name", "least"), [("spikes", 19.7), ("nod", 16.7), ("phases", 15), ("spikes and nod", 18.5)]
+)
+def test_a_flaw_is_mended_and_is_marked_otherwise(results, name, least):
+    (mended, left), at = results, NAMES.index(name)
+    assert_above(jd.psnr(mended.image[at], rss_image(FULL)) - jd.psnr(left.image[at], rss_image(FULL)), least)
+    assert left.poor_fit[at] and not mended.poor_fit[at]
+
+
+def test_a_sound_scan_is_left_as_it_is_and_the_result_says_what_was_done(results):
+    mended, left = results
+    assert relative_error(mended.image[0], left.image[0]) < 1e-5
+    assert not (any(mended.mended[0].item()) or mended.dropped[0].any() or left.dropped.any())
+    assert mended.dropped[1][SPIKES].all() and 3 <= mended.mended["spikes"][1] == mended.dropped[1].sum() < 9
+    assert np.flatnonzero(mended.dropped[2].all(0)).tolist() == MOVED
+    assert mended.mended[["line_phase", "line_shift"]][3].item() == pytest.approx((0.25, 0.28), abs=0.03)
+    spikes, dropped, aligned = repairs(mended.mended.tolist())
+    assert "spikes in 2 slice" in spikes and "lines" in dropped and "aligned" in aligned
+
+
+def test_solve_mends_under_jit_and_vmap(results):
+    solve = jax.jit(jax.vmap(jd.solve, (None, 0, None)))
+    found = solve(jax.random.key(0), jd.prepare(SCANS, **PLAIN), jd.load_prior())
+    assert relative_error(found.image, results[0].image) < 2e-3
+    np.testing.assert_array_equal(found.dropped, results[0].dropped)
+
+
+def test_a_gradient_passes_by_the_mending():
+    def power(prior, problem):
+        return (jd.solve(jax.random.key(0), problem, prior).image ** 2).sum()
+
+    problem = jax.tree.map(lambda leaf: leaf[0], jd.prepare(SCANS[0], steps=1))
+    slopes = jax.eval_shape(jax.grad(power), jd.load_prior(), problem)
+    assert jax.tree.structure(slopes) == jax.tree.structure(jd.load_prior())
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_the_ghost_of_a_full_scan_is_removed_along_either_axis_or_else_marked(transposed):
+    kspace, truth = (x.swapaxes(-1, -2) if transposed else x for x in (ghosted(FULL), rss_image(FULL)))
+    mended = jd.reconstruct(kspace, method="tv", steps=1)
+    assert_above(jd.psnr(mended.image, truth), 80)
+    assert np.abs(mended.mended[["ghost_phase", "ghost_delay"]].item()) == pytest.approx([0.6, 0.9], abs=0.02)
+    for asked in ({"mend": False}, {"faithful": True}):
+        with warnings.catch_warnings(action="ignore"):
+            left = jd.reconstruct(kspace, method="tv", steps=1, **asked)
+        assert left.poor_fit and jd.psnr(left.image, truth) < 25
+
+
+def test_one_coil_that_mimics_a_ghost_is_not_corrected():
+    inside = rss_image(FULL)[16:48, 14:46] * np.exp(1j * np.pi * np.arange(32) / 32)
+    with warnings.catch_warnings(action="ignore"):
+        result = jd.reconstruct(to_kspace(inside[None]), method="tv", steps=1)
+    assert relative_error(result.image, np.abs(inside)) < 1e-4
+
+
+def test_the_ghost_of_an_accelerated_scan_is_found_from_its_reference():
+    result = quietly(ghosted(FULL, step=2), calibration=FULL[:, 15:47, 20:40])
+    assert_above(jd.psnr(result.image, rss_image(FULL)), 0)
+    assert np.abs(result.mended[["ghost_phase", "ghost_delay"]].item()) == pytest.approx([0.6, 0.9], abs=0.05)
+
+
+def test_the_likelihoods_form_is_that_of_a_dense_gaussian_model():
+    size, coils = 11, 2
+    image, maps, data = (
+        random_complex((size,)),
+        random_complex((coils, size), 1),
+        random_complex((coils, size), 2),
+    )
+    weights, offsets = np.linspace(1, 9, size, dtype="f4") * (np.arange(size) % 3 > 0), np.arange(size) - 5
+    row, both = lines._Row(image, maps), np.concatenate([data, 0 * data], 1)
+    form = jax.jit(lines._judge_row)(row, both, weights, np.eye(size, dtype="c8"), 0.1)[1].form
+
+    fourier, orders = np.exp(-2j * np.pi * np.outer(offsets, offsets) / size) / size**0.5, np.arange(12)
+    near = np.exp(-(np.subtract.outer(offsets, offsets) ** 2) / 8)
+    scale = np.sqrt(near @ np.abs(image) ** 2 / near.sum(1)) + 0.003
+    by_image = np.concatenate([fourier * (coil * scale) for coil in maps])
+    cosines = 0.1 * np.cos(np.pi * np.outer(offsets + 5.5, orders) / size) / (1 + orders**2 / 9)
+    by_coils = np.kron(np.eye(coils), fourier @ (image[:, None] * cosines))
+    known = np.tile(weights > 0, coils)
+    factors = np.hstack([by_image, by_coils])[known]
+    covariance = factors @ factors.conj().T + np.diag(1 / np.tile(weights, coils)[known])
+    each_line = np.vstack([np.diag(coil) for coil in data])[known]
+    assert (
+        relative_error(form[:size, :size], each_line.conj().T @ np.linalg.solve(covariance, each_line)) < 1e-3
+    )
+
+
+def test_a_linear_phase_is_found_among_places_without_signal():
+    places = np.linspace(-3, 3, 90)
+    values = np.where(
+        np.arange(90) % 9 < 2, 5 * np.exp(-1j * (2.5 - 4.2 * places)), 0.3 * random_complex((90,))
+    )
+    assert aligning(values, places)[0] == pytest.approx([2.5, -4.2], abs=0.07)
+
+
+def test_denoising_leaves_out_the_noise_that_a_full_scan_keeps():
+    noisy, clean = small_scan(coils=6, noise=0.08), rss_image(small_scan(coils=6, noise=0))
+    kept, denoised = (quietly(noisy, denoise=denoise).image for denoise in (False, True))
+    assert relative_error(kept, rss_image(noisy)) < 1e-4
+    assert_above(jd.psnr(denoised, clean) - jd.psnr(kept, clean), 14.8)
+    with pytest.raises(jd.InputError, match="no estimate without noise"):
+        jd.reconstruct(noisy, method="zero-filled", denoise=True)
+
+
+def test_a_real_epi_as_a_bare_array_loses_its_ghost(real_data):
+    kspace = np.load(real_data / "flawed/epi_heart_30ch.npz")["kspace"]
+    with warnings.catch_warnings(action="ignore"):
+        result = jd.reconstruct(kspace, method="tv", steps=1)
+    assert result.image[30:42, 15:45].mean() < 0.53 * rss_image(kspace)[30:42, 15:45].mean()
