@@ -1,10 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test test-gpu
+.PHONY: demo docs test test-gpu
 
 demo: $(VENV)/.has-package
 	$(VENV)/bin/jointdiff demo -o demo
+
+docs: $(VENV)/.has-docs
+	$(VENV)/bin/sphinx-build --quiet --fail-on-warning --keep-going --fresh-env docs build/docs
 
 test: $(VENV)/.has-tests
 	$(VENV)/bin/ruff check .
@@ -24,6 +27,10 @@ $(VENV)-gpu/.has-plugin: pyproject.toml
 $(VENV)/.has-package: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(VENV)/bin/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.has-docs: $(VENV)/.has-package
+	$(VENV)/bin/pip install --quiet --editable ".[docs]"
 	touch $@
 
 $(VENV)/.has-tests: $(VENV)/.has-package

@@ -74,7 +74,7 @@ def _cache() -> str:
 def _psnr_and_seconds(device: jax.Device) -> tuple[float, float, float]:
     """For a batch of two slices at different scales: the worse one's PSNR, and the times of two calls."""
     kspace = simulate_scan(sample_head().reshape(128, 2, 128, 2).mean((1, 3))) * _SCALES[:, None, None, None]
-    problem = prepare(kspace, make_mask("cartesian4", (128, 128)))
+    problem = prepare(kspace, make_mask("cartesian4", (128, 128)), mend=False)  # which would double the wait
     arguments = jax.device_put((jax.random.key(0), problem, load_prior()), device)
     compiled = jax.jit(
         jax.vmap(solve, (None, 0, None)), compiler_options=compiler_options(device.platform, level=0)

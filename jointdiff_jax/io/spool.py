@@ -71,8 +71,8 @@ def slice_volume(
     first, last = np.flatnonzero(samples_at)[[0, -1]]
     if samples_at[first : last + 1].mean() < 0.9 * lines:
         raise InputError(
-            f"3D data must be fully sampled along one axis, and its axis '{axis}' is undersampled, with "
-            "gaps. If another axis has none, give that this name in --axes."
+            f"3D data must be fully sampled along one axis, and its axis '{axis}' has gaps, so it is "
+            "undersampled. If another axis has none, give that this name in --axes."
         )
     if last + 1 - first < 0.9 * len(samples_at) and not is_meant_partial:
         warnings.warn(

@@ -16,7 +16,7 @@ from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.prior.schedule import Denoiser
 from jointdiff_jax.samplers.fast import FastSettings, default_steps, guide_of
-from jointdiff_jax.samplers.paper import COMPLEX_DEFAULTS, PaperSettings
+from jointdiff_jax.samplers.paper import COMPLEX_DEFAULTS, LONG_STEPS, PaperSettings
 from jointdiff_jax.varnet.file import load_varnet
 from jointdiff_jax.varnet.network import VarNet
 
@@ -133,7 +133,9 @@ class Options:
         is_usual = settings.fine_phase == PaperSettings.fine_phase
         return bool(guide_of(network)) and is_usual and settings.sigma_start <= PaperSettings.sigma_start
 
-    def settings_for(self, network: Network, step_factor: int = 1) -> MethodSettings:
+    def settings_for(
+        self, network: Network, step_factor: int = 1, *, is_cartesian: bool = True
+    ) -> MethodSettings:
         """The method's settings, with those filled in that follow from the prior and from the scan."""
         chosen = dict(self.settings or {})
         implied = dict(self.abilities.faithful or {}) if self.faithful else {}
@@ -147,7 +149,9 @@ class Options:
         resolved = functools.partial(resolve_settings, self.method, steps=self.steps, preset=self.preset)
         settings = resolved(settings=implied | chosen)
         if isinstance(settings, PaperSettings) and self._wants_complex_image(settings, network):
-            return resolved(settings=implied | COMPLEX_DEFAULTS | chosen)
+            return resolved(
+                settings=implied | COMPLEX_DEFAULTS | (LONG_STEPS if is_cartesian else {}) | chosen
+            )
         if isinstance(settings, FastSettings):
             steps = max(settings.steps, min(step_factor * settings.steps, settings.most_steps))
             return dataclasses.replace(settings, steps=steps, most_steps=steps)

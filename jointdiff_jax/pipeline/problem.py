@@ -10,7 +10,8 @@ import numpy as np
 from jointdiff_jax.aliases import Array
 from jointdiff_jax.physics.encoding import Encoding
 from jointdiff_jax.physics.kernels import Lattice
-from jointdiff_jax.pipeline.options import Options
+from jointdiff_jax.pipeline.methods import MethodSettings
+from jointdiff_jax.pipeline.options import Network, Options
 from jointdiff_jax.pipeline.verdict import cause_names
 
 MENDED = ("spikes", "dropped_lines", "line_phase", "line_shift", "ghost_phase", "ghost_delay")
@@ -88,6 +89,10 @@ class Problem:
     step_factor: int = dataclasses.field(metadata={"static": True})
     # Where each frame lies among those of all windows; for a slice, 0.
     frame_order: tuple[int, ...] | int = dataclasses.field(metadata={"static": True})
+
+    def settings_for(self, network: Network) -> MethodSettings:
+        is_cartesian = self.window.frames.encoding.is_cartesian
+        return self.options.settings_for(network, self.step_factor, is_cartesian=is_cartesian)
 
 
 class Solution(NamedTuple):

@@ -53,7 +53,8 @@ class PaperSettings:
     complex_image: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
-COMPLEX_DEFAULTS = {"complex_image": True, "sigma_end": 0.01, "lambda_start": 1.8, "lambda_end": 1.8}
+COMPLEX_DEFAULTS = {"complex_image": True, "sigma_end": 0.01}
+LONG_STEPS = {"lambda_start": 1.8, "lambda_end": 1.8}  # with those, on the grid; off it they would diverge
 
 
 def _table_row(lambda_start: float, lambda_end: float, mu_end: float) -> PaperSettings:

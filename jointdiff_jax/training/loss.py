@@ -73,7 +73,7 @@ def reconstruction_loss(key: jax.Array, problem: Problem, prior: Network, kspace
         raise InputError(
             f"The full k-space is {jnp.shape(kspace)}, but this slice needs (coil, row, column) = {wanted}."
         )
-    settings = problem.options.settings_for(prior, problem.step_factor)
+    settings = problem.settings_for(prior)
     prior = for_gradients(prior) if isinstance(prior, Prior) else prior
     return losses(
         run_once(setup, window, Controls(key, 0, prior, settings, 0, settings.steps)), window, kspace

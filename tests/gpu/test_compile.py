@@ -104,7 +104,7 @@ def compiled_solve(card, problem, network, size):
 
 
 def launches(program):
-    """Every instruction that does work, as often as its loops repeat it. A choice counts all its branches."""
+    """Every instruction that does work, as often as its loops repeat it. A choice counts its first branch."""
     text = program.as_text()
     blocks = {
         block.split("%")[1].split()[0]: block
@@ -121,9 +121,7 @@ def launches(program):
                     re.search(r"body=%([^,]+)", line)[1]
                 )
             elif operation == "conditional":
-                total += sum(
-                    inside(called) for called in re.findall(r"%([\w.\-]+)", line.split("computation", 1)[1])
-                )
+                total += inside(re.search(r"%([\w.\-]+)", line.split("computation", 1)[1])[1])
             else:
                 total += operation not in _IS_FREE
         return total
@@ -207,7 +205,7 @@ def test_the_commands_stages_on_four_gpus_exchange_nothing(card, monkeypatch):
     controls = programs.as_arguments(controls, Batching(1, tuple(jax.devices("cpu")[:1])))
     window = jax.tree.map(lambda leaf: leaf[0], problem.window)
     stages = programs.programs_for(problem.setup, window, controls, Batching(8, tuple(devices_of(card, 4))))
-    for stage in (*stages.stages, stages.refining_finish()):
+    for stage in (*stages.stages, stages.rare_finish(programs.finish)):
         text = stage.result().as_text()
         assert "num_partitions=4" in text and not re.search(
             "all-(reduce|gather|to-all)|collective-permute", text

@@ -28,7 +28,7 @@ from tests.reference import (
 HEAD, COILS = small_head(), ring_of_coils(4, (63, 60))
 TISSUE = HEAD > 0.2
 Y, X = np.ogrid[-1:1:63j, -1:1:60j]
-PLAIN = {"settings": {"row_margin": 0, "column_margin": 0}}
+PLAIN = {"settings": {"row_margin": 0, "column_margin": 0}, "mend": False}
 
 
 def scanned(images):

@@ -34,7 +34,7 @@ def test_they_stay_as_given_and_spare_the_scan_its_centre(recwarn):
     assert relative_error(result.sensitivities, 1e9 * turned) < 1e-5 and not recwarn
     model = result.image * np.exp(1j * result.phase) * result.sensitivities
     assert relative_error(model, coil_images(FULL)) < 0.05 and result.settings["given_sensitivities"]
-    problem = jd.prepare(NO_CENTRE, sensitivities=turned)
+    problem = jd.prepare(NO_CENTRE, sensitivities=turned, mend=False)
     pure = jax.jit(jax.vmap(jd.solve, (None, 0, None)))(jax.random.key(0), problem, jd.load_prior())
     assert relative_error(pure.image[0], result.image) < 1e-4
 
@@ -42,7 +42,7 @@ def test_they_stay_as_given_and_spare_the_scan_its_centre(recwarn):
 @pytest.mark.parametrize("wrong", [MAPS.conj(), MAPS[::-1], MAPS[:, ::-1], 0 * MAPS], ids=range(4))
 def test_wrong_ones_are_warned_of(wrong):
     with pytest.warns(jd.DataFitWarning, match="does not explain"):
-        jd.reconstruct(NO_CENTRE, sensitivities=wrong)
+        jd.reconstruct(NO_CENTRE, sensitivities=wrong, mend=False)
 
 
 def test_a_second_set_unfolds_anatomy_and_a_result_gives_both(tmp_path):

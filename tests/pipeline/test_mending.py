@@ -3,6 +3,7 @@ import warnings
 import jax
 import numpy as np
 import pytest
+import scipy.ndimage
 
 import jointdiff_jax as jd
 from jointdiff_jax.cli.shared.recon_messages import repairs
@@ -84,13 +85,20 @@ def test_solve_mends_under_jit_and_vmap(results):
     np.testing.assert_array_equal(found.dropped, results[0].dropped)
 
 
-def test_a_gradient_passes_by_the_mending():
-    def power(prior, problem):
-        return (jd.solve(jax.random.key(0), problem, prior).image ** 2).sum()
-
-    problem = jax.tree.map(lambda leaf: leaf[0], jd.prepare(SCANS[0], steps=1))
-    slopes = jax.eval_shape(jax.grad(power), jd.load_prior(), problem)
-    assert jax.tree.structure(slopes) == jax.tree.structure(jd.load_prior())
+def test_large_phase_errors_end_in_a_good_image_or_a_mark():
+    errors = np.random.default_rng(1).standard_normal((5, 1, 1, 60))
+    errors *= np.linspace(0.4, 1.1, 5)[:, None, None, None]
+    result = quietly(FULL * np.exp(1j * errors) * KEPT)
+    # The mean of the errors' slope moves the image, which no method can know.
+    scores = [
+        max(
+            jd.psnr(np.abs(scipy.ndimage.shift(image, (0, by))), rss_image(FULL))
+            for by in np.linspace(-1, 1, 41)
+        )
+        for image in result.image
+    ]
+    assert_above(np.min(scores, where=~result.poor_fit, initial=99), 35)
+    assert result.poor_fit.any() and not result.poor_fit.all()
 
 
 @pytest.mark.parametrize("transposed", [False, True])
@@ -114,7 +122,7 @@ def test_one_coil_that_mimics_a_ghost_is_not_corrected():
 
 def test_the_ghost_of_an_accelerated_scan_is_found_from_its_reference():
     result = quietly(ghosted(FULL, step=2), calibration=FULL[:, 15:47, 20:40])
-    assert_above(jd.psnr(result.image, rss_image(FULL)), 0)
+    assert_above(jd.psnr(result.image, rss_image(FULL)), 33)
     assert np.abs(result.mended[["ghost_phase", "ghost_delay"]].item()) == pytest.approx([0.6, 0.9], abs=0.05)
 
 

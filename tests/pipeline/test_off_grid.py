@@ -30,7 +30,7 @@ KSPACE = small_scan()
 SHAPE = KSPACE.shape[1:]
 
 
-@pytest.mark.parametrize(("method", "least"), [("fast", 9.0), ("paper", 3.2), ("tv", 5.0)])
+@pytest.mark.parametrize(("method", "least"), [("fast", 9.0), ("paper", 4.3), ("tv", 5.0)])
 def test_radial_spokes_beat_gridding(method, least):
     trajectory = golden_angle_radial(16, SHAPE)
     samples = direct_dft(coil_images(KSPACE), trajectory)

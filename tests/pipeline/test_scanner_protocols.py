@@ -29,7 +29,7 @@ from tests.reference import (
 pytestmark = pytest.mark.filterwarnings("error::jointdiff_jax.DataFitWarning")
 KSPACE = small_scan(coils=8)
 TRUTH, IMAGES = rss_image(KSPACE), coil_images(KSPACE)
-PLAIN = {"settings": {"row_margin": 0, "column_margin": 0}}
+PLAIN = {"settings": {"row_margin": 0, "column_margin": 0}, "mend": False}
 THIRD, HALF = regular_lines(60, 3), regular_lines(60, 2, 12)
 
 
@@ -127,7 +127,7 @@ def test_phase_errors_from_line_to_line_are_warned_of(seed):
 def test_phase_errors_count_alike_between_rows_and_between_columns():
     errors = 0.05 * np.random.default_rng(0).standard_normal(60)
     kspace, residual = KSPACE * np.exp(1j * errors), KSPACE * (np.exp(1j * errors) - 1)
-    found = [float(_line_phase(*pair)) for pair in ((kspace, residual), (kspace.mT, residual.mT))]
+    found = [float(_line_phase(*pair).max()) for pair in ((kspace, residual), (kspace.mT, residual.mT))]
     assert found == pytest.approx([np.sqrt(np.mean(errors**2))] * 2, rel=0.1)
 
 
@@ -138,7 +138,7 @@ def test_an_image_shifted_by_half_its_size_is_warned_of(axes):
 
 def test_a_paper_image_that_is_worse_than_zero_filling_is_warned_of():
     kspace, mask = to_kspace(IMAGES * np.exp(12j * TRUTH)), make_mask("cartesian4", TRUTH.shape)
-    result = doubted("method", kspace, mask, method="paper", steps=60)
+    result = doubted("method", kspace, mask, method="paper", steps=60, settings={"complex_image": False})
     assert psnr(result.image, TRUTH) < psnr(rss_image(kspace * mask), TRUTH)
 
 

@@ -48,7 +48,7 @@ def assert_same(solution, result):
 def test_jit_of_vmap_gives_what_reconstruct_gives_even_in_64_bit_mode(name):
     kspace, options = SCANS[name]()
     with warnings.catch_warnings(action="ignore"):
-        result = jd.reconstruct(kspace, **options)
+        result = jd.reconstruct(kspace, **options, mend=False)
     with jax.enable_x64(True):
         solution = jax.device_get(over_slices(jax.random.key(options.get("seed", 0)), *arguments_of(name)))
     assert solution.image.dtype == np.float32
@@ -62,7 +62,7 @@ def test_jit_of_vmap_gives_what_reconstruct_gives_even_in_64_bit_mode(name):
 
 def test_a_long_series_goes_window_by_window_from_its_first_bright_frame(monkeypatch):
     monkeypatch.setattr(frames, "LONGEST_WINDOW", 2)
-    kspace, options = scans.frames(5), {"frames": True, "steps": 2, "prior": shrink}
+    kspace, options = scans.frames(5), {"frames": True, "steps": 2, "prior": shrink, "mend": False}
     kspace[:2] = 1e-3 * random_complex(kspace[:2].shape) * (kspace[:2] != 0)
     with warnings.catch_warnings(action="ignore"):
         result = jd.reconstruct(kspace, **options)

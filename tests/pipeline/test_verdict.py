@@ -34,7 +34,7 @@ def test_a_turned_line_counts_but_a_stray_sample_does_not(samples, least, most):
     mask[:9], mask[10, :samples] = True, True
     model = np.ones((8, 12, 12), np.complex64) * mask
     kspace = model * np.exp(0.3j * (np.arange(12) == 10))[:, None]
-    assert least <= float(_line_phase(kspace, kspace - model)) < most
+    assert least <= float(_line_phase(kspace, kspace - model).max()) < most
 
 
 @pytest.mark.parametrize(("unexplained", "cause"), [(0.05, "shading"), (0.95, "")])

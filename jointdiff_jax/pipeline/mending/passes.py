@@ -173,11 +173,14 @@ def mend(setup: Setup, plain: Outcome, window: Window, controls: Controls) -> Ou
     """`plain` itself unless it shows a flaw. A mended outcome has no gradient."""
     if not setup.mends:
         return plain
-    fixed = jax.tree.map(
-        lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf,
-        (plain, window, controls),
-    )
-    mended = jax.lax.cond(_in_any_slice(plain.signs.any()), lambda: _passes(setup, *fixed), lambda: fixed[0])
+
+    def if_needed() -> Outcome:
+        passes = functools.partial(_passes, setup, plain, window, controls)
+        return jax.lax.cond(_in_any_slice(plain.signs.any()), passes, lambda: plain)
+
+    # A prior that is a function may hide its weights, and no gradient must reach them from here.
+    converted, inputs = jax.closure_convert(if_needed)
+    mended = converted(*jax.lax.stop_gradient(inputs))
     return _chosen(mended.solution.is_mended.any() & plain.signs.any(), mended, plain)
 
 

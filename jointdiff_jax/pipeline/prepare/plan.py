@@ -188,7 +188,9 @@ class Plan:
 
     @functools.cached_property
     def settings(self) -> MethodSettings:
-        return self.options.settings_for(self.options.network, self._step_factor)
+        return self.options.settings_for(
+            self.options.network, self._step_factor, is_cartesian=self.slices.is_cartesian
+        )
 
     @functools.cached_property
     def record(self) -> dict[str, Any]:

@@ -55,7 +55,7 @@ def solve(key: jax.Array, problem: Problem, prior: Network) -> Solution:
     """
     check_arguments(problem, prior)
     setup, options = problem.setup, problem.options
-    settings = options.settings_for(prior, problem.step_factor)
+    settings = problem.settings_for(prior)
 
     def solve_window(window: Window) -> tuple[Solution, Carry]:
         def one_run(sample: jax.Array | int) -> tuple[Solution, Sample, Carry]:

@@ -12,7 +12,7 @@ from jointdiff_jax.prior.file import save_prior
 from jointdiff_jax.training.run.assessment import announce, fit_weights
 from jointdiff_jax.training.scans import sources
 from jointdiff_jax.training.scans.simulation import Kind
-from jointdiff_jax.training.tasks.sampler import first_guide
+from jointdiff_jax.training.tasks.sampler import first_guide, with_later_weights
 from tests.io.builders import write_h5
 from tests.reference import regular_lines, small_scan
 from tests.training.builders import (
@@ -30,7 +30,7 @@ from tests.training.builders import (
 
 FAST = ["batch_size=2", "sampler.steps=7,8", "data.patterns=cartesian2_acl20", "data.varied_fraction=0"]
 FAST += ["data.strip=32", "report.validation_examples=2", "report.checkpoint_seconds=0"]
-FAST += ["data.subject_pattern=^.", "steps=10", "optimizer.learning_rate=0.005"]
+FAST += ["data.subject_pattern=^.", "steps=10", "optimizer.learning_rate=0.005", "seed=1"]
 MODEL = ["--model", "fast"]
 
 
@@ -101,7 +101,7 @@ def test_score_matching_keeps_a_guide_and_refits_it_after_the_warm_up(tmp_path, 
         assert train(images, tmp_path / "run", *recipe, f"steps={steps}", flags=flags) == 0
         prior = load_prior(tmp_path / "run/prior.npz")
         assert (prior.card["steps_done"], prior.card["last_stage_steps"]) == (steps, steps // 2 - 3)
-        assert 0 < np.abs(flat(prior.guide) - flat(start.guide)).max() < 0.01
+        assert 0 < np.abs(flat(prior.guide) - flat(with_later_weights(start.guide))).max() < 0.01
     assert "fitting the guide" in capsys.readouterr().out
 
 
