@@ -8,7 +8,7 @@ from ml_collections import ConfigDict
 
 def get_config() -> ConfigDict:
     config = runpy.run_path(str(Path(__file__).with_name("bundled_fast.py")))["get_config"]()
-    config.seed, config.steps = 3, 20_000
+    config.seed, config.steps = 3, 12_000
     config.card.name = "jointdiff bundled prior 0.3"
     config.data.zoom = (1.1, 3.2)
     config.optimizer.update(learning_rate=6e-4, warmup_steps=100, decay_fraction=0.5, ema=0.998)

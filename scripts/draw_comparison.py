@@ -1,4 +1,4 @@
-"""The README's picture: zero filling, the best tuned peer and jointdiff on a simulated scan, with their errors.
+"""The README's picture: zero filling, a tuned peer and jointdiff on a simulated scan, with their errors.
 
 python scripts/draw_comparison.py docs/pictures/comparison.png
 """

@@ -21,7 +21,7 @@ FULL = small_scan()[:, 1:]  # BART's maps do not fit its images at odd sizes
 @pytest.fixture(autouse=True)
 def scans(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for name, kspace in (("full", FULL), ("kspace", FULL * regular_lines(60, 2, 14))):
+    for name, kspace in (("full", FULL), ("kspace", FULL * regular_lines(60, 2, 24))):
         b.write_cfl(tmp_path / name, kspace.transpose(1, 2, 0)[:, :, None])
         np.save(name, kspace.astype(np.complex64))
 
@@ -34,13 +34,13 @@ def test_those_for_bart():
             assert main(words) == 0
         else:
             printed[words[0]] = subprocess.run([tool, *words], check=True, capture_output=True).stdout
-    assert_above(-20 * np.log10(float(printed["nrmse"])), 0)
-    assert_above(psnr(np.linalg.norm(bart.read_planes(Path("pics_image")), axis=0), rss_image(FULL)), 0)
-    assert_above(psnr(load_result("given.h5").image[0], rss_image(FULL)), 0)
+    assert_above(-20 * np.log10(float(printed["nrmse"])), 42.5)
+    assert_above(psnr(np.linalg.norm(bart.read_planes(Path("pics_image")), axis=0), rss_image(FULL)), 46)
+    assert_above(psnr(load_result("given.h5").image[0], rss_image(FULL)), 51.2)
 
 
 def test_that_for_sigpy():
     names = {}
     exec("".join(re.findall(r"```python\n(.*?)```", PAGE, re.S)), names)
-    for score, floor in zip(names["scores"], (0, 0, 0), strict=True):
+    for score, floor in zip(names["scores"], (51.6, 49.8, 42.8), strict=True):
         assert_above(score, floor)

@@ -89,7 +89,7 @@ def forward(fourier: Fourier, image: jax.Array, coils: jax.Array) -> jax.Array:
 
 
 def image_gradient(measurement: Measurement, image: jax.Array, coils: jax.Array) -> jax.Array:
-    """The gradient of D = sum W |A(x, c) - y|^2 / 2 in the image x, which may be real or complex."""
+    """The gradient of `D = sum W |A(x, c) - y|^2 / 2` in the image x, which may be real or complex."""
     unit = unit_rss(coils)
     parts = unit.conj() * measurement.residual(image * unit)
     return -(parts if jnp.iscomplexobj(image) else parts.real).sum(0)

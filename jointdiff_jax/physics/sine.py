@@ -36,7 +36,7 @@ def _laplacian_eigenvalues(size: int) -> np.ndarray:
 
 
 def smooth_coils(coils: jax.Array, mu: ArrayLike) -> jax.Array:
-    """The prox of mu |grad c|^2 / 2 for coils (..., row, column) that vanish on the edge."""
+    """The prox of `mu |grad c|^2 / 2` for coils (..., row, column) that vanish on the edge."""
     rows, columns = coils.shape[-2:]
     spectrum = _sine_spectrum(_sine_spectrum(coils).mT)
     eigenvalues = jnp.add(_laplacian_eigenvalues(columns)[:, None], _laplacian_eigenvalues(rows))

@@ -115,7 +115,7 @@ def predictor_step(
 def corrector_step(
     key: jax.Array, image: jax.Array, denoiser: Denoiser, sigma: jax.Array, snr: ArrayLike
 ) -> jax.Array:
-    """One Langevin step: x + e score(x) + sqrt(2 e) z, with e = 2 snr^2 |z|^2 / |score|^2."""
+    """One Langevin step: x + e score(x) + sqrt(2 e) z, with `e = 2 snr^2 |z|^2 / |score|^2`."""
     noise, gradient = _noise_like(key, image), score(denoiser, image, sigma)
     size = 2 * snr**2 * energy(noise).sum() / jnp.maximum(energy(gradient).sum(), 1e-20)
     return image + size * gradient + jnp.sqrt(2 * size) * noise
@@ -142,7 +142,7 @@ def coil_step(
     """A gradient step on the data fit in the coils, then the smoothing prox: prox_mu(c - mu dD/dc).
 
     The step has size mu, capped where it would diverge. If `adaptive`, each pixel's step is the inverse of
-    its curvature x^2 / |c|^2, mu holds for 256 x 256 pixels and grows with their number, and the coils are
+    its curvature `x^2 / |c|^2`, mu holds for 256 x 256 pixels and grows with their number, and the coils are
     brought back to unit root sum of squares. `turn` is a phase factor of the image.
     """
     power = energy(coils).sum(0)

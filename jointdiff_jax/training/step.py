@@ -13,13 +13,14 @@ from ml_collections import ConfigDict
 
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.compilation import tuned_jit
-from jointdiff_jax.prior.guide import LATER_SHAPES, STEP_SHAPES
+from jointdiff_jax.prior.guide import STEP_SHAPES
 from jointdiff_jax.training.config import FAST, VARNET, model_of
 from jointdiff_jax.training.objective import add_noise, denoising_loss
 from jointdiff_jax.training.tasks.varnet import varnet_loss
 
 _SHORTEST_GLIDE = 100  # steps
-_GUIDE_PACE, _STEP_PARAMETER_PACE = 2.0, 7.5  # their learning rates over the network's
+# Learning rates over the network's. A quick change of the coils' steps would make the sampler diverge.
+_GUIDE_PACE, _PACES = 2.0, dict.fromkeys([*STEP_SHAPES, "floor"], 7.5) | {"coil_steps": 1.0}
 Gradient = tuple[jax.Array, PyTree]  # the loss, and its gradient with respect to the weights
 
 
@@ -85,8 +86,7 @@ def make_optimizer(config: ConfigDict, bend: Bend | None = None) -> optax.Gradie
 
 def _paced(steps_only: bool, updates: PyTree, _: PyTree) -> PyTree:
     pace = float(not steps_only)
-    quick = STEP_SHAPES | LATER_SHAPES
-    paces = {name: _STEP_PARAMETER_PACE if name in quick else pace * _GUIDE_PACE for name in updates["guide"]}
+    paces = {name: _PACES.get(name, pace * _GUIDE_PACE) for name in updates["guide"]}
     guide = jax.tree.map(jnp.multiply, updates["guide"], paces)
     return {"network": optax.tree.scale(pace, updates["network"]), "guide": guide}
 
