@@ -36,12 +36,12 @@ def _chosen(condition: jax.Array, then: PyTree, otherwise: PyTree) -> PyTree:
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_slice(condition: jax.Array) -> jax.Array:
+def _in_every_slice(condition: jax.Array) -> jax.Array:
     """Under `vmap` it is one value for the whole batch, so that a choice on it stays a choice."""
-    return condition.any()
+    return condition.all()
 
 
-_in_any_slice.def_vmap(lambda _size, _is_batched, condition: (_in_any_slice(condition), False))
+_in_every_slice.def_vmap(lambda _size, _is_batched, condition: (_in_every_slice(condition), False))
 
 
 def _no_flaws(setup: Setup, frame: Frame, signs: Signs) -> Flaws:
@@ -176,7 +176,7 @@ def mend(setup: Setup, plain: Outcome, window: Window, controls: Controls) -> Ou
 
     def if_needed() -> Outcome:
         passes = functools.partial(_passes, setup, plain, window, controls)
-        return jax.lax.cond(_in_any_slice(plain.signs.any()), passes, lambda: plain)
+        return jax.lax.cond(_in_every_slice(~plain.signs.any()), lambda: plain, passes)
 
     # A prior that is a function may hide its weights, and no gradient must reach them from here.
     converted, inputs = jax.closure_convert(if_needed)
