@@ -1,6 +1,7 @@
 """Does `error_bar` follow the error and hold it, and do small lesions survive? For full scans.
 
 python scripts/benchmark_trust.py SCANS [--patterns cartesian4,gaussian4]
+python scripts/benchmark_trust.py SCANS --denoise       # with noise added, as at a low field
 python scripts/benchmark_trust.py SERIES.npz --series    # complex `images` (frame, row, column)
 """
 
@@ -18,6 +19,7 @@ from jointdiff_jax.physics.model import rss
 from jointdiff_jax.sampling.patterns import make_mask
 
 DISC_RADIUS, DISC_CONTRAST, DISC_COUNT = 3, 0.25, 8
+SNRS = 20, 10, 5, 3
 ROW = "| {} | {:.2f} | {:.0%} | {:.0%} |"
 
 
@@ -49,12 +51,25 @@ def discs(reference: np.ndarray) -> np.ndarray:
     return signs
 
 
-def contrast_kept(kspace: np.ndarray, mask: np.ndarray, reference: np.ndarray) -> float:
+def contrast_kept(
+    kspace: np.ndarray, mask: np.ndarray | None, reference: np.ndarray, noise: np.ndarray | None = None
+) -> float:
     """The change that the discs make to the reconstruction, over the change to the reference."""
     signs = discs(reference)
     altered = np.asarray(centred_fft(centred_ifft(kspace) * (1 + DISC_CONTRAST * signs)))
-    change = reconstruct(altered, mask).image - reconstruct(kspace, mask).image
-    return float(np.sum(change * signs) / np.sum(DISC_CONTRAST * reference * signs**2))
+    after, before = (
+        reconstruct(scan, mask) if noise is None else reconstruct(scan + noise, mask, denoise=True)
+        for scan in (altered, kspace)
+    )
+    return float(np.sum((after.image - before.image) * signs) / np.sum(DISC_CONTRAST * reference * signs**2))
+
+
+def contrast_under_noise(kspace: np.ndarray) -> list[float]:
+    """For each SNR, which is the head's mean brightness over the deviation of the added complex noise."""
+    reference = np.asarray(rss(centred_ifft(kspace)))
+    noise = np.random.default_rng(0).standard_normal((*kspace.shape, 2)).view(complex)[..., 0] / 2**0.5
+    noise *= reference[head_of(reference)].mean()
+    return [contrast_kept(kspace, None, reference, noise / snr) for snr in SNRS]
 
 
 def contrast_in_one_frame(images: np.ndarray) -> list[float]:
@@ -80,7 +95,13 @@ def main() -> None:
     parser.add_argument("scans", type=Path)
     parser.add_argument("--patterns", default="cartesian4,gaussian4")
     parser.add_argument("--series", action="store_true")
+    parser.add_argument("--denoise", action="store_true")
     args = parser.parse_args()
+    if args.denoise:
+        kept = [contrast_under_noise(kspace) for _, kspace in central_slices(args.scans)]
+        for snr, shares in zip(SNRS, np.transpose(kept), strict=True):
+            print(f"SNR {snr}: {shares.mean():.0%} of the contrast is kept, and at least {shares.min():.0%}")
+        return
     if args.series:
         kept = contrast_in_one_frame(np.load(args.scans)["images"])
         print(f"contrast kept: {np.mean(kept):.0%} on average, from {min(kept):.0%} to {max(kept):.0%}")

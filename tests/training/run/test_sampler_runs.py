@@ -30,7 +30,7 @@ from tests.training.builders import (
 
 FAST = ["batch_size=2", "sampler.steps=7,8", "data.patterns=cartesian2_acl20", "data.varied_fraction=0"]
 FAST += ["data.strip=32", "report.validation_examples=2", "report.checkpoint_seconds=0"]
-FAST += ["data.subject_pattern=^.", "steps=10", "optimizer.learning_rate=0.005", "seed=1"]
+FAST += ["data.subject_pattern=^.", "steps=10", "optimizer.learning_rate=0.005"]
 MODEL = ["--model", "fast"]
 
 
@@ -69,11 +69,13 @@ def test_a_killed_run_resumes_exactly(scans, unbroken, tmp_path):
     np.testing.assert_array_equal(weights(tmp_path), weights(unbroken))
 
 
-def test_two_devices_match_one(scans, unbroken, tmp_path):
-    words = [*train_words(scans, tmp_path, *FAST), *MODEL]
+def test_two_devices_match_one(scans, tmp_path):
+    recipe = [*FAST, "steps=3"]  # over more, Adam makes whole steps out of the rounding of tiny gradients
+    assert train(scans, tmp_path / "one", *recipe, flags=MODEL) == 0
+    words = [*train_words(scans, tmp_path / "two", *recipe), *MODEL]
     status, output = finish(start_process(words, environment={"JAX_NUM_CPU_DEVICES": "2"}))
     assert status == 0 and "on 2 cpu device(s)" in output, output
-    assert np.median(np.abs(weights(tmp_path) - weights(unbroken))) < 3e-5  # a step moves each by 5e-3
+    assert np.median(np.abs(weights(tmp_path / "two") - weights(tmp_path / "one"))) < 3e-5  # a step is 5e-3
 
 
 def test_another_model_does_not_resume_it(scans, unbroken, capsys):
