@@ -1,9 +1,9 @@
 """Time and peak memory of `jointdiff recon` on 20 and on 200 slices.
 
-    python scripts/benchmark_streaming.py [--coils 8] [--size 256] [--stream] [--series and other flags]
+    python scripts/benchmark_streaming.py [--coils 8] [--size 256] [--stream | --epi | --volume] [--series and other flags]
 
 Streaming holds if ten times the slices take at most 11 times as long and 1.3 times the memory.
-The shorter scan runs once beforehand (with --series, one of two windows), so that compilation is not counted.
+The shorter scan runs once beforehand (for a series, one of two windows), so that compilation is not counted.
 """
 
 import argparse
@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import h5py
@@ -26,26 +27,62 @@ SLICES = (20, 200)
 MOST_TIME_RATIO, MOST_MEMORY_RATIO = 11, 1.3
 
 
-def write_scan(path: Path, slices: int, coils: int, size: int) -> None:
-    """A noisy disc under smooth coils, undersampled 4 times, in fastMRI's layout."""
+def noisy_discs(count: int, coils: int, size: int) -> Iterator[np.ndarray]:
+    """The k-space (coil, row, column) of a disc under smooth coils."""
     rng = np.random.default_rng(0)
     y, x = np.ogrid[-1 : 1 : size * 1j, -1 : 1 : size * 1j]
     angles = 2 * np.pi * np.arange(coils)[:, None, None] / coils
     images = (np.hypot(y, x) < 0.8) * np.exp((1 + 1j) * (y * np.cos(angles) + x * np.sin(angles)))
     clean = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(images, (1, 2)), norm="ortho"), (1, 2))
+    return (clean + rng.normal(size=(*clean.shape, 2)) @ [0.02, 0.02j] for _ in range(count))
+
+
+def write_scan(path: Path, slices: int, coils: int, size: int) -> None:
+    """Undersampled 4 times, in fastMRI's layout."""
     mask = make_mask("cartesian4", (size, size))
     with h5py.File(path, "w") as file:
-        kspace = file.create_dataset("kspace", (slices, *clean.shape), np.complex64)
-        for number in range(slices):
-            kspace[number] = mask * (clean + rng.normal(size=(*clean.shape, 2)) @ [0.02, 0.02j])
+        kspace = file.create_dataset("kspace", (slices, coils, size, size), np.complex64)
+        for number, full in enumerate(noisy_discs(slices, coils, size)):
+            kspace[number] = mask * full
+
+
+def write_volume(path: Path, slices: int, coils: int, size: int) -> None:
+    """A 3D scan as (coil, readout, row, column), with a sixth fewer columns than rows."""
+    columns = slice(size // 12, size - size // 12)
+    mask = make_mask("gaussian8", (size, columns.stop - columns.start))
+    planes = [np.complex64(mask * full[..., columns]) for full in noisy_discs(slices, coils, size)]
+    with h5py.File(path, "w") as file:
+        kspace = file.create_dataset("kspace", (coils, slices, *mask.shape), np.complex64)
+        for coil in range(coils):
+            stack = np.fft.ifftshift([plane[coil] for plane in planes], 0)
+            kspace[coil] = np.fft.fftshift(np.fft.fft(stack, axis=0, norm="ortho"), 0)
+
+
+def header(size: int) -> str:
+    space = f"<matrixSize><x>{size}</x><y>{size}</y><z>1</z></matrixSize>"
+    return f"<ismrmrdHeader><encoding><encodedSpace>{space}</encodedSpace></encoding></ismrmrdHeader>"
+
+
+def write_epi(path: Path, repetitions: int, coils: int, size: int) -> None:
+    """Single shots in an ISMRMRD file, with a ghost that only the data show."""
+    path.unlink(missing_ok=True)
+    with ismrmrd.Dataset(path) as file:
+        file.write_xml_header(header(size))
+        for number, kspace in enumerate(noisy_discs(repetitions, coils, size)):
+            for line, samples in enumerate(kspace.transpose(2, 0, 1)):
+                samples = samples[:, ::-1] * np.exp(0.5j) if line % 2 else samples
+                readout = ismrmrd.Acquisition.from_array(np.ascontiguousarray(samples, np.complex64))
+                readout.idx.repetition, readout.idx.kspace_encode_step_1 = number, line
+                readout.center_sample = size // 2
+                if line % 2:
+                    readout.set_flag(ismrmrd.ACQ_IS_REVERSE)
+                file.append_acquisition(readout)
 
 
 def write_stream(scan: Path, path: Path) -> None:
     """The same slices as ISMRMRD messages."""
     with h5py.File(scan) as file, path.open("wb") as stream, ismrmrd.ProtocolSerializer(stream) as sender:
-        size = file["kspace"].shape[-1]
-        space = f"<matrixSize><x>{size}</x><y>{size}</y><z>1</z></matrixSize>"
-        xml = f"<ismrmrdHeader><encoding><encodedSpace>{space}</encodedSpace></encoding></ismrmrdHeader>"
+        xml = header(file["kspace"].shape[-1])
         stream.write(struct.pack("<HI", 3, len(xml)) + xml.encode())
         for number, kspace in enumerate(file["kspace"]):
             for line in (lines := np.flatnonzero(kspace.any((0, 1)))):
@@ -74,15 +111,19 @@ def main() -> int:
     parser.add_argument("--coils", type=int, default=8)
     parser.add_argument("--size", type=int, default=256)
     parser.add_argument("--stream", action="store_true", help="send it as an ISMRMRD stream")
+    parser.add_argument("--epi", action="store_true", help="make it an EPI series")
+    parser.add_argument("--volume", action="store_true", help="make it a 3D scan")
     args, flags = parser.parse_known_args()
+    write = write_epi if args.epi else write_volume if args.volume else write_scan
+    flags += ["--axes", "coil,readout,row,column"] * args.volume
     program = shutil.which("jointdiff", path=Path(sys.executable).parent) or "jointdiff"
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         scan, result = Path(folder, "scan.h5"), Path(folder, "result.h5")
         stream = Path(folder, "stream") if args.stream else scan
         ends = ["-", "-o", "-"] if args.stream else [str(scan), "-o", str(result), "--overwrite"]
-        for number, slices in enumerate((2 * SLICES[0] if "--series" in flags else SLICES[0], *SLICES)):
-            write_scan(scan, slices, args.coils, args.size)
+        for number, slices in enumerate((SLICES[0] * (1 + (args.epi or "--series" in flags)), *SLICES)):
+            write(scan, slices, args.coils, args.size)
             if args.stream:
                 write_stream(scan, stream)
             cost = measure([program, "recon", *ends, "--quiet", *flags], stream)

@@ -53,11 +53,6 @@ class Case(NamedTuple):
         return self.statistics["unexplained"] > NOTICEABLE
 
     @property
-    def is_beyond_mismatch(self) -> Array:
-        """At very high SNR the residual is what smooth coils miss, and that differs from line to line."""
-        return self.statistics["unexplained"] > 0.03
-
-    @property
     def noise_share(self) -> Array:
         """The noise's norm over the data's: near 1 in a slice of air."""
         return self.statistics["unexplained"] / jnp.maximum(self.statistics["data_fit"], 1e-9)
@@ -96,9 +91,12 @@ CHECKS = (
     # The model absorbs nine tenths of such errors, and sound scans reach 0.009.
     Check("lines", "line_phase", 0.012, lambda case: case.method.fits_closely),
     Check("lines", "line_phase", 0.024),
-    Check("lines", "line_excess", 0.15, lambda case: case.is_beyond_mismatch),
+    Check("lines", "line_excess", 0.07),  # sound scans reach 0.012
     Check("lines", "dropped", 0.25),
     Check("lines", "turned", 0.7),  # radians RMS: from so far off, mending may settle on a wrong image
+    # Of an error that lasts for many lines, the coils show only the beginning and the end.
+    Check("lines", "lasting", 0.05),
+    Check("lines", "dropped_in_runs", 0.06),
     Check("lines", "unmended_ghost", 0.05),
     Check("residual", "spikes", 0.2),
     Check("residual", "ring_residual", 0.15, lambda case: case.is_ring_above_noise),
@@ -115,7 +113,7 @@ _IN_LINES = (
         for check in CHECKS
         if check.statistic in ("unexplained", "data_fit", "ring_residual", "line_phase")
     ),
-    Check("lines", "line_excess", 0.02, lambda case: case.is_beyond_mismatch),
+    Check("lines", "line_excess", 0.035),
     Check("lines", "ghost", 0),
 )
 STATISTICS = tuple(dict.fromkeys(check.statistic for check in (*CHECKS, *_IN_LINES)))

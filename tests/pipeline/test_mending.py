@@ -7,8 +7,9 @@ import scipy.ndimage
 
 import jointdiff_jax as jd
 from jointdiff_jax.cli.shared.recon_messages import repairs
+from jointdiff_jax.physics.foldover import FoldOver
 from jointdiff_jax.physics.ghost import aligning
-from jointdiff_jax.pipeline.mending import lines
+from jointdiff_jax.pipeline.mending import lines, signs
 from tests.reference import (
     assert_above,
     coil_images,
@@ -126,22 +127,50 @@ def test_the_ghost_of_an_accelerated_scan_is_found_from_its_reference():
     assert np.abs(result.mended[["ghost_phase", "ghost_delay"]].item()) == pytest.approx([0.6, 0.9], abs=0.05)
 
 
-def test_the_likelihoods_form_is_that_of_a_dense_gaussian_model():
-    size, coils = 11, 2
+def test_mending_does_not_hide_a_move_that_lasts():
+    """After the first, the lines at the move are dropped; after the second, their phases are turned."""
+    moved = np.stack([to_kspace(np.roll(coil_images(FULL), by, 2)) for by in (2, 3)])
+    result = quietly(np.where(np.arange(60) > 33, moved, FULL) * KEPT)
+    assert result.dropped.any((1, 2)).all() and result.poor_fit_cause.tolist() == ["lines"] * 2
+
+
+def test_a_bad_line_shows_though_the_fit_spreads_it_and_noise_fills_the_readouts_ends():
+    mask, noise = np.tile(np.arange(90) % 2 == 0, (150, 1)), np.abs(random_complex((4, 150, 90))) ** 2
+    sound = noise.mean(0) / noise.mean() * (1 + 3 * np.exp(-(np.linspace(-4, 4, 90) ** 2)))
+    sound[:, [0, 88]] *= 10
+    spoilt = sound.copy()
+    spoilt[65:85, 18:23:2] += [8, 16, 8]
+    assert signs.line_excess(sound, mask, 1) == 0 and signs.line_excess(spoilt.T, mask.T, 0) > 0.12
+
+
+def test_two_sets_of_maps_unfold_to_what_folds_into_the_coil_images(monkeypatch):
+    monkeypatch.setattr(lines, "_ALIKE", 1e-7)
+    fold, maps = FoldOver(np.ones(2), (5, 17), (0, 0.25)), random_complex((3, 5, 25), 1)
+    image, maps = random_complex((5, 25)), maps / np.linalg.norm(maps, axis=0)
+    sets = np.stack([maps[..., 4:-4], fold.forward(maps * np.pad(np.zeros(17), 4, constant_values=1))])
+    found_image, found_maps = lines._unfolded(fold.forward(maps * image), sets, 4)
+    assert relative_error(found_image, image) < 1e-4 and relative_error(found_maps, maps) < 1e-6
+
+
+@pytest.mark.parametrize("margin", [0, 2])
+def test_the_likelihoods_form_is_that_of_a_dense_gaussian_model(margin):
+    size, coils, pixels = 11, 2, np.arange(-5 - margin, 6 + margin)
     image, maps, data = (
-        random_complex((size,)),
-        random_complex((coils, size), 1),
+        random_complex(pixels.shape),
+        random_complex((coils, len(pixels)), 1),
         random_complex((coils, size), 2),
     )
     weights, offsets = np.linspace(1, 9, size, dtype="f4") * (np.arange(size) % 3 > 0), np.arange(size) - 5
     row, both = lines._Row(image, maps), np.concatenate([data, 0 * data], 1)
-    form = jax.jit(lines._judge_row)(row, both, weights, np.eye(size, dtype="c8"), 0.1)[1].form
+    form = jax.jit(lines._judge_row)(row, both, weights, np.eye(len(pixels), dtype="c8"), 0.1)[1].form
 
-    fourier, orders = np.exp(-2j * np.pi * np.outer(offsets, offsets) / size) / size**0.5, np.arange(12)
-    near = np.exp(-(np.subtract.outer(offsets, offsets) ** 2) / 8)
+    fourier, orders = np.exp(-2j * np.pi * np.outer(offsets, pixels) / size) / size**0.5, np.arange(12)
+    near = np.exp(-(np.subtract.outer(pixels, pixels) ** 2) / 8)
     scale = np.sqrt(near @ np.abs(image) ** 2 / near.sum(1)) + 0.003
     by_image = np.concatenate([fourier * (coil * scale) for coil in maps])
-    cosines = 0.1 * np.cos(np.pi * np.outer(offsets + 5.5, orders) / size) / (1 + orders**2 / 9)
+    cosines = (
+        0.1 * np.cos(np.pi * np.outer(pixels + len(pixels) / 2, orders) / len(pixels)) / (1 + orders**2 / 9)
+    )
     by_coils = np.kron(np.eye(coils), fourier @ (image[:, None] * cosines))
     known = np.tile(weights > 0, coils)
     factors = np.hstack([by_image, by_coils])[known]

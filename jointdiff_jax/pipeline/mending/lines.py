@@ -8,7 +8,8 @@ small Gaussian model of its own:
 
 x0 and c are the present image and coils, B a is a smooth change of the coils, m is the local size of x0, and
 g is stationary, with the image's spectrum. The noise has a variance for each line. The data's likelihood is
-then exp(-y* Q y), for a Q that is known exactly. Arrays are (coil, readout, line).
+then exp(-y* Q y), for a Q that is known exactly. Arrays are (coil, readout, line). Where anatomy folds over,
+a row has more pixels than the scan has lines.
 """
 
 from typing import NamedTuple
@@ -32,6 +33,8 @@ _COIL_ORDERS, _COIL_KNEE = 12, 3.0
 _FIRST_MISMATCH, _FIRST_SPREAD = 0.03, 0.3  # of a line's size; and of the phases and shifts
 _LEAST_MISMATCH, _LEAST_POWER = 0.01, 0.1
 _FACTORS, _SPREADS = (0.1, 30.0), (1e-3, 0.5)  # the ranges of a variance's change in a round, and of a spread
+_ALIKE = 0.05  # two sets of maps that are nearer than this, squared, cannot be told apart
+_BY_CHANCE = 0.4  # the correlation that independent turns of neighbouring lines may show
 _WELL_KNOWN = 0.1  # radians or pixels
 _GHOST_EVIDENCE, _MOST_GHOST_ROUNDS = 10.0, 15  # the first is a gain in log-likelihood
 _FAR_NOISIER, _LEAK = 3.0, 0.25  # than the lines around it; and what a bad line's error adds to the next
@@ -53,6 +56,22 @@ class LineErrors(NamedTuple):
             1j * (self.turns[0] + self.turns[1] * readout_places(kspace.shape[1])[:, None])
         )
 
+    def sizes(self, counts: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """(2,) each, over the lines that count: the turns' RMS, and that of what lasts from line to line."""
+        following = jax.vmap(neighbours, (0, None, None))(self.turns, counts, 1)[:, 2]
+        power, shared = (
+            jnp.average(self.turns * other, 1, jnp.float32(counts) + 1e-9)
+            for other in (self.turns, following)
+        )
+        return jnp.sqrt(power), jnp.sqrt(jnp.maximum(shared - _BY_CHANCE * power, 0))
+
+    def share_in_runs(self, is_measured: jax.Array) -> jax.Array:
+        """Of the variance, in outliers that follow each other."""
+        _, own, following = neighbours(self.variance * self.outliers(is_measured), is_measured, 1)
+        return (jnp.minimum(own, following) * is_measured).sum() / (
+            (self.variance * is_measured).sum() + 1e-20
+        )
+
     def outliers(self, is_measured: jax.Array) -> jax.Array:
         """(line,): those that are better dropped."""
         around = neighbours(self.variance, is_measured, 4)
@@ -64,6 +83,27 @@ class LineErrors(NamedTuple):
 
 def _inverse(matrix: jax.Array) -> jax.Array:
     return stable_inverse(matrix + jnp.diag(_RIDGE * jnp.diag(matrix)))
+
+
+def _inverse_dft(size: int) -> jax.Array:
+    return waves(np.arange(size) - size // 2, size) / np.float32(size**0.5)
+
+
+def _unfolded(coil_images: jax.Array, sets: jax.Array, margin: int) -> tuple[jax.Array, jax.Array]:
+    """The image and its maps, with `margin` pixels more on each side for what the second set sees."""
+
+    def along(maps: jax.Array, values: jax.Array) -> jax.Array:
+        return (maps.conj() * values).sum(0)
+
+    def joined(inside: jax.Array, folded: jax.Array) -> jax.Array:
+        return jnp.concatenate([folded[..., -margin:], inside, folded[..., :margin]], -1)
+
+    first, second = sets[0], sets[-1]
+    if not margin:
+        return along(first, coil_images), first
+    apart = second - first * along(first, second)
+    folded = along(apart, coil_images) / (energy(apart).sum(0) + _ALIKE)
+    return joined(along(first, coil_images - second * folded), folded), joined(first, second)
 
 
 class _Row(NamedTuple):
@@ -90,11 +130,9 @@ def _judge_row(
 ) -> tuple[_Row, _Evidence]:
     """`lines` is (coil, 2 line). The row that comes back is the model's best fit to them."""
     (image, coils), size = row, len(weights)
-    fourier, orders = (
-        waves(np.arange(size) - size // 2, size).conj() / np.float32(size**0.5),
-        np.arange(_COIL_ORDERS),
-    )
-    cosines = np.cos(np.pi * (np.arange(size)[:, None] + 0.5) / size * orders)
+    pixels, orders = np.arange(len(image)), np.arange(_COIL_ORDERS)
+    fourier = _inverse_dft(size).conj()[:, (pixels - (len(pixels) - size) // 2) % size]
+    cosines = np.cos(np.pi * (pixels[:, None] + 0.5) / len(pixels) * orders)
     basis = coil_change * (cosines / (1 + (orders / _COIL_KNEE) ** 2)).astype(np.complex64)
     # A change of the coils is noise that is correlated between the lines.
     changes = matmul(fourier, image[:, None] * basis)
@@ -105,7 +143,7 @@ def _judge_row(
     precision = jnp.diag(weights) - matmul(weighted, to_change)
     back = matmul(fourier.conj().T, precision)
 
-    scale = jnp.sqrt(matmul(gaussian_rows(size, _WIDTH), energy(image))) + _AIR
+    scale = jnp.sqrt(matmul(gaussian_rows(len(pixels), _WIDTH), energy(image))) + _AIR
     hessian = matmul(coils.conj().T, coils) * matmul(back, fourier) + image_precision / jnp.outer(
         scale, scale
     )
@@ -160,23 +198,26 @@ def estimate(
     kspace: jax.Array,
     trusted: jax.Array,
     coil_images: jax.Array,
-    sensitivities: jax.Array,
+    sets: jax.Array,
+    margin: int,
     noise_level: ArrayLike,
     coil_change: float,
 ) -> LineErrors:
     """Better errors, from a reconstruction under the present ones whose bright tissue is near 1.
 
     `kspace` is as it was measured. Where it is not `trusted` (readout, line), the reconstruction stands in.
-    `coil_change` is how far off the `sensitivities` may be.
+    `sets` are one or two sets of maps, and `coil_change` is how far off they may be. The second is for the
+    `margin` of pixels that fold in from each side.
     """
     is_measured, (_, readouts, size) = (kspace != 0).any((0, 1)), kspace.shape
     signs, model = polarities(is_measured), centred_fft(coil_images)
-    image = (sensitivities.conj() * coil_images).sum(0)
-    power = jnp.maximum(energy(image) - quantile(blur(energy(image), _WIDTH), 0.1), 0)
+    image, sensitivities = _unfolded(coil_images, sets, margin)
+    noise = quantile(blur(energy(image[:, margin : margin + size]), _WIDTH), 0.1)
+    power = jnp.maximum(energy(image) - noise, 0)
     image *= jnp.sqrt(power / (energy(image) + 1e-20))
     spectrum = energy(centred_fft(image / (root(blur(power, _WIDTH)) + 10 * _AIR))).mean(0)
-    spectrum = jnp.exp(matmul(gaussian_rows(size, _WIDTH), jnp.log(spectrum + 1e-6)))
-    fourier = waves(np.arange(size) - size // 2, size) / np.float32(size**0.5)
+    spectrum = jnp.exp(matmul(gaussian_rows(len(spectrum), _WIDTH), jnp.log(spectrum + 1e-6)))
+    fourier = _inverse_dft(len(spectrum))
     image_precision = matmul(fourier.T / spectrum, fourier.conj())
 
     brightness = jnp.cumsum(root(power.sum(1)))

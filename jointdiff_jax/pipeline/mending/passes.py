@@ -65,15 +65,17 @@ def _mended(
     """The frame without its flaws, the samples that were dropped, and numbers for the user."""
     kspace, mask, dropped = jnp.asarray(frame.kspace) * ~flaws.spikes, frame.encoding.mask, flaws.spikes
     report = {"dropped_lines": jnp.zeros(()), "spikes": flaws.spikes.sum().astype(jnp.float32)}
-    turns, ghost = jnp.zeros(2), frame.ghost * (frame.statistics["ghost"] == 0)
+    sizes, ghost = jnp.zeros((2, 2)), frame.ghost * (frame.statistics["ghost"] == 0)
+    in_runs = jnp.zeros(())
     for axis in setup.line_axes:
         errors, is_measured = flaws.lines[axis], mask.any(1 - axis)
         kspace = errors.undone(kspace.swapaxes(2, 1 + axis)).swapaxes(2, 1 + axis)
         outliers = errors.outliers(is_measured)
         dropped |= jnp.expand_dims(outliers, 1 - axis) & mask
         report["dropped_lines"] += outliers.sum()
-        turns += jnp.sqrt(jnp.average(errors.turns**2, 1, jnp.float32(is_measured & ~outliers) + 1e-9))
-        ghost += errors.ghost
+        sizes += jnp.stack(errors.sizes(is_measured & ~outliers))
+        ghost, in_runs = ghost + errors.ghost, in_runs + errors.share_in_runs(is_measured)
+    turns, lasting = sizes
     report |= dict(
         zip(("line_phase", "line_shift", "ghost_phase", "ghost_delay"), [*turns, *ghost], strict=True)
     )
@@ -87,6 +89,8 @@ def _mended(
         "dropped": dropped.sum() / jnp.maximum(mask.sum(), 1),
         "ghost": jnp.zeros(()),
         "turned": turns[0],
+        "lasting": lasting.max(),
+        "dropped_in_runs": in_runs,
     }
     encoding = dataclasses.replace(frame.encoding, fourier=CartesianFourier(jnp.float32(kept)))
     frame = frame._replace(encoding=encoding, kspace=kspace * kept, statistics=statistics, filled=filled)
@@ -94,29 +98,27 @@ def _mended(
 
 
 def _improved(
-    setup: Setup, window: Window, frame: Frame, flaws: Flaws, coil_images: jax.Array, sensitivities: jax.Array
+    setup: Setup, window: Window, frame: Frame, flaws: Flaws, coil_images: jax.Array, sets: list[jax.Array]
 ) -> Flaws:
-    """With a new estimate of the lines' errors."""
-    unit = (
-        1
-        / jnp.maximum(quantile(rss(coil_images / (largest := jnp.abs(coil_images).max())), 0.99), 1e-3)
-        / largest
-    )
-    arrays = [jnp.asarray(frame.kspace) * ~flaws.spikes * unit, coil_images * unit, sensitivities]
+    """With a new estimate of the lines' errors. `sets` are those of the coil maps."""
+    largest = jnp.abs(coil_images).max()
+    unit = 1 / jnp.maximum(quantile(rss(coil_images / largest), 0.99), 1e-3) / largest
+    arrays = [jnp.asarray(frame.kspace) * ~flaws.spikes * unit, coil_images * unit, *sets]
     if window.mixing is not None:
         arrays = [mix(window.mixing.to_virtual, array) for array in arrays]
 
     has_coils = window.reference is not None or window.sensitivities is not None
 
     def along(axis: int) -> tuple[LineErrors, ...]:
-        kspace, images, maps = (array.swapaxes(2, 1 + axis) for array in arrays)
+        kspace, images, *maps = (array.swapaxes(2, 1 + axis) for array in arrays)
         trusted = (frame.encoding.mask & ~flaws.spikes).swapaxes(1, axis)
         errors = estimate(
             flaws.lines[axis],
             kspace,
             trusted,
             images,
-            unit_rss(maps),
+            unit_rss(jnp.stack(maps)),
+            frame.encoding.fold_over.margins[axis],
             frame.noise_level * unit,
             _COIL_CHANGE[has_coils],
         )
@@ -135,7 +137,7 @@ def _passes(setup: Setup, plain: Outcome, window: Window, controls: Controls) ->
         is_begun = (flaws.passes > 0) | jnp.stack([errors.ghost for errors in flaws.lines]).any((0, -1))
         return bool(setup.line_axes) & (signs.in_lines | is_begun) & (flaws.passes < _PASSES_FOR_LINES)
 
-    def one_frame(number: jax.Array, frame: Frame, flaws: Flaws, signs: Signs, *found: jax.Array) -> tuple:
+    def one_frame(number: jax.Array, frame: Frame, flaws: Flaws, signs: Signs, *found: PyTree) -> tuple:
         waits = signs.has_spikes | ((number == 0) & (frame.statistics["ghost"] > 0))
         flaws = flaws._replace(spikes=flaws.spikes | (signs.spikes & signs.has_spikes))
         if setup.line_axes:
@@ -145,7 +147,8 @@ def _passes(setup: Setup, plain: Outcome, window: Window, controls: Controls) ->
 
     def one_pass(state: tuple) -> tuple:
         number, flaws, last, without_spikes = state
-        found = last.signs, last.coil_images, last.solution.sensitivities
+        sets = jax.tree.leaves((last.solution.sensitivities, last.solution.second_sensitivities))
+        found = last.signs, last.coil_images, sets
         flaws, frames, dropped, report = over_frames(
             functools.partial(one_frame, number), window.frames, flaws, *found
         )

@@ -8,6 +8,8 @@ _REACH = 8  # samples on each side that show a residual's usual level
 _FEWEST_NEIGHBOURS = 4
 _FAR_ABOVE = 40  # noise in a single coil reaches this once in 5e9 samples
 _OF_THE_SAMPLE = 0.05  # the model misses less than this share of a true peak of k-space
+_ECHO_SHARE, _LEAST_ECHO = 0.2, 24  # of a readout's samples
+_SPREAD = 3  # measured lines
 PROTECTED = 2  # lines on each side of the centre, without which no image can be had
 
 
@@ -34,9 +36,18 @@ def spikes(residual: jax.Array, data: jax.Array, mask: jax.Array) -> jax.Array:
 
 
 def line_excess(residual: jax.Array, mask: jax.Array, axis: int) -> jax.Array:
-    """The share of the residual by which single lines exceed twice that of the lines beside them."""
+    """The share of the residual by which lines stand above twice the valleys on both sides of them.
+
+    The fit spreads a line's error over the next lines. The error is largest where the signal is, at the echo.
+    """
+    readouts = mask.shape[1 - axis]
+    at_echo = np.abs(np.arange(readouts) - readouts // 2) < max(_ECHO_SHARE * readouts, _LEAST_ECHO) / 2
+    mask &= np.expand_dims(at_echo, axis)
     counts = mask.sum(1 - axis)
-    powers = residual.sum(1 - axis) / jnp.maximum(counts, 1)
-    beside = neighbours(powers, counts > 0, 1)[::2].mean(0)
-    excess = jnp.maximum(powers - 2 * beside, 0) * is_outside_centre(len(powers))
+    powers = (residual * mask).sum(1 - axis) / jnp.maximum(counts, 1)
+    beside = neighbours(powers, counts > 0, _SPREAD)
+    valleys = jnp.maximum(beside[:_SPREAD].min(0), beside[-_SPREAD:].min(0))
+    ranks = jnp.cumsum(counts > 0)
+    is_inner = (ranks > 1) & (ranks < ranks[-1])  # the outermost lines miss what lies beyond the grid
+    excess = jnp.maximum(powers - 2 * valleys, 0) * (is_inner & is_outside_centre(len(powers)))
     return excess.sum() / (powers.sum() + 1e-20)
