@@ -91,7 +91,6 @@ CHECKS = (
     # The model absorbs nine tenths of such errors, and sound scans reach 0.009.
     Check("lines", "line_phase", 0.012, lambda case: case.method.fits_closely),
     Check("lines", "line_phase", 0.024),
-    Check("lines", "line_excess", 0.07),  # sound scans reach 0.012
     Check("lines", "dropped", 0.25),
     Check("lines", "turned", 0.7),  # radians RMS: from so far off, mending may settle on a wrong image
     # Of an error that lasts for many lines, the coils show only the beginning and the end.
@@ -102,6 +101,7 @@ CHECKS = (
     Check("residual", "ring_residual", 0.15, lambda case: case.is_ring_above_noise),
     # Wrong coils unfold regular lines wrongly while leaving little more than 0.04; sound scans reach 0.02.
     Check("residual", "ring_residual", 0.033, lambda case: case.method.fits_closely & case.may_mismatch),
+    Check("lines", "line_excess", 0.07),  # sound scans reach 0.012, and a wrong reference far more
     Check("method", "second_opinion", 1),
     Check("shading", "gap_distance", 0.85, lambda case: ~case.has_reference & (case.noise_share < 0.8)),
 )
