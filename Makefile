@@ -13,7 +13,7 @@ test: $(VENV)/.has-tests
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
-	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/pytest -q -n 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 # In an environment of its own, since JAX complains at every start of a CUDA plugin that finds no driver.
 test-gpu: $(VENV)-gpu/.has-plugin

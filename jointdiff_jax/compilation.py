@@ -67,6 +67,7 @@ def compiler_options(platform: str, *, devices: int = 1, level: int | None = Non
     """A low `level` compiles sooner. It suits a program that is brief, or spends its time in FFTs."""
     if platform != "cpu":
         return {}
+    level = None if jax.config.values["jax_disable_most_optimizations"] else level
     options = _cpu_options() | ({} if level is None else {"xla_backend_optimization_level": level})
     # With a device on each core, there is no idle core over which to split a loop.
     return options | ({"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if devices > 1 else {})

@@ -1,4 +1,4 @@
-"""BART's usual pipelines, run as processes, for the benchmarks beside this file."""
+"""BART's usual pipelines, run as processes, for the benchmarks."""
 
 import os
 import shutil
@@ -13,8 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jointdiff_jax.evaluation.peers.bart import read_planes, write_array
+from jointdiff_jax.evaluation.peers.completion import on_grid_with_noise_floor
+from jointdiff_jax.physics.fourier import centred_fft
 
 L1_WAVELET = "pics -S -i 80 -R W:3:0:{weight}"
+PIPELINES = {
+    "ecalib + pics": ["ecalib -m1 -c0 kspace maps", f"{L1_WAVELET.format(weight=0.002)} kspace maps image"],
+    "caldir + pics": ["caldir 24 kspace maps", "pics -S -i 30 -R W:3:0:0.002 kspace maps image"],
+    "nlinv": ["nlinv -N -i9 kspace image maps"],
+}
 
 
 class Cost(NamedTuple):
@@ -50,3 +57,10 @@ def fitted_to(samples: np.ndarray, predicted: np.ndarray) -> complex:
     """The factor that best takes BART's predicted samples to the measured ones; BART keeps no units."""
     predicted = predicted.astype(np.complex128)
     return complex(np.vdot(predicted, samples) / np.vdot(predicted, predicted))
+
+
+def with_bart(commands: list[str], measured: np.ndarray) -> tuple[np.ndarray, tuple[float, ...]]:
+    coil_images, cost = run_bart(commands, kspace=measured.transpose(1, 2, 0)[:, :, None])
+    predicted, known = np.asarray(centred_fft(coil_images)), measured != 0
+    completed = on_grid_with_noise_floor(coil_images * fitted_to(measured[known], predicted[known]), measured)
+    return np.linalg.norm(completed, axis=0), (cost.seconds,) * 4 + (cost.megabytes,)

@@ -139,6 +139,7 @@ def _compile_less() -> None:
     from jointdiff_jax.pipeline.device.trace_cache import store_programs_in
 
     compile_without_unrolling()
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # only a debugger reads them
     cache = jax.config.values["jax_compilation_cache_dir"]
     store_programs_in(Path(cache, "lowered") if cache and "://" not in cache else None)
 

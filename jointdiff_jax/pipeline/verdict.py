@@ -139,6 +139,12 @@ def judge_shared_coils(verdicts: jax.Array, has_reference: Array) -> jax.Array:
     return jnp.where(is_mismatched, residual, shading * (verdicts == shading).any()).astype(jnp.int32)
 
 
+def with_shared_cause(verdicts: jax.Array, on_coils: jax.Array) -> jax.Array:
+    """A frame's own cause comes first, except that a wrong reference makes lines disagree too."""
+    is_explained = (verdicts == _NUMBERS["lines"]) & (on_coils == _NUMBERS["residual"])
+    return jnp.where((verdicts == 0) | is_explained, on_coils, verdicts)
+
+
 def cause_names(verdicts: Array) -> np.ndarray:
     return np.array(list(_NUMBERS), "U16")[np.asarray(verdicts), ...]
 

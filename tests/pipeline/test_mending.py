@@ -21,8 +21,6 @@ from tests.reference import (
     to_kspace,
 )
 
-pytestmark = pytest.mark.usefixtures("full_compilation")
-
 FULL, KEPT = small_scan(coils=6), regular_lines(60, 2, 14)
 ALONG = 2 * np.pi * (np.arange(63)[:, None] - 31) / 63
 PLAIN = {"settings": {"row_margin": 0, "column_margin": 0}}

@@ -1,6 +1,7 @@
 """`prepare` and `solve` are the whole product, under the transformations that JAX users apply."""
 
 import dataclasses
+import os
 import warnings
 
 import jax
@@ -19,7 +20,6 @@ from tests.pipeline.scans import LINES, SCANS, arguments_of
 from tests.reference import assert_above, random_complex, regular_lines, relative_error, rss_image, small_head
 
 KEY = jax.random.key(0)
-over_slices = jax.jit(jax.vmap(jd.solve, (None, 0, None)))
 
 
 def first(tree):
@@ -49,6 +49,10 @@ def test_jit_of_vmap_gives_what_reconstruct_gives_even_in_64_bit_mode(name):
     kspace, options = SCANS[name]()
     with warnings.catch_warnings(action="ignore"):
         result = jd.reconstruct(kspace, **options, mend=False)
+    # One case gets the code generator that users get, which conftest.py switches off.
+    is_usual = name == "samples" and "fusion_emitters" in os.environ["XLA_FLAGS"]
+    usual = {"xla_cpu_use_fusion_emitters": True} if is_usual else None
+    over_slices = jax.jit(jax.vmap(jd.solve, (None, 0, None)), compiler_options=usual)
     with jax.enable_x64(True):
         solution = jax.device_get(over_slices(jax.random.key(options.get("seed", 0)), *arguments_of(name)))
     assert solution.image.dtype == np.float32

@@ -30,6 +30,7 @@ from jointdiff_jax.pipeline.verdict import (
     judge,
     judge_shared_coils,
     suspects_lines,
+    with_shared_cause,
 )
 from jointdiff_jax.samplers.least_squares import combine
 from jointdiff_jax.samplers.sampler import Estimate
@@ -171,6 +172,6 @@ def _across_frames(
     solution = solution._replace(
         phase=phase.angle(solution.phase * turn.conj()),
         sensitivities=solution.sensitivities * turn,
-        verdict=jnp.where(solution.verdict, solution.verdict, on_coils * (solution.noise_level > 0)),
+        verdict=with_shared_cause(solution.verdict, on_coils * (solution.noise_level > 0)),
     )
     return solution, Carry(solution.sensitivities[lead], coefficients, on_coils)

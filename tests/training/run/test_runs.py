@@ -133,7 +133,7 @@ def test_accumulation_and_remat_change_nothing(images, unbroken, tmp_path):
 
 def test_two_devices_match_one(images, unbroken, tmp_path):
     words = train_words(images, tmp_path, "compute.accumulation=2")
-    status, output = finish(start_process(words, environment={"JAX_NUM_CPU_DEVICES": "2", "XLA_FLAGS": ""}))
+    status, output = finish(start_process(words, environment={"JAX_NUM_CPU_DEVICES": "2"}))
     assert status == 0, output
     assert "on 2 cpu device(s) in 1 process(es)" in output
     assert_equal_to_rounding(tmp_path, unbroken)
@@ -143,7 +143,7 @@ def test_two_processes_match_one_and_stop_together(images, unbroken, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]
     words = [*train_words(images, tmp_path), "--coordinator", f"127.0.0.1:{port}"]
-    alone = {"JAX_NUM_CPU_DEVICES": "1", "XLA_FLAGS": ""}
+    alone = {"JAX_NUM_CPU_DEVICES": "1"}
     srun = {"JOB_ID": "1", "STEP_NODELIST": "localhost", "NTASKS": "2", "STEP_NUM_TASKS": "2"}
     srun = {f"SLURM_{name}": value for name, value in (srun | {"PROCID": "1", "LOCALID": "1"}).items()}
     stop = COLLECTIVES_ON_LOOPBACK + signal_prelude(STEPS - 1, signal.SIGTERM)

@@ -1,12 +1,11 @@
 """The README's picture: zero filling, a tuned peer and jointdiff on a simulated scan, with their errors.
 
-python scripts/draw_comparison.py docs/pictures/comparison.png
+python -m scripts.quality.draw_comparison docs/pictures/comparison.png
 """
 
 import sys
 
 import numpy as np
-from bart_runner import require_tools
 from matplotlib.figure import Figure
 
 from jointdiff_jax import psnr, reconstruct
@@ -14,6 +13,7 @@ from jointdiff_jax.evaluation.peers.tuned import peer_coil_images
 from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
 from jointdiff_jax.io.arrays.domain import to_image
 from jointdiff_jax.sampling.patterns import make_mask
+from scripts.bart_runner import require_tools
 
 ERROR_GAIN = 5
 

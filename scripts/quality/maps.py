@@ -1,6 +1,6 @@
 """Swap the coil maps between jointdiff and BART, on fully sampled scans.
 
-python scripts/benchmark_maps.py SCANS [--patterns cartesian4,gaussian4]
+python -m scripts.quality.maps SCANS [--patterns cartesian4,gaussian4]
 """
 
 import argparse
@@ -9,8 +9,6 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from bart_runner import L1_WAVELET, fitted_to, require_tools
-from benchmark_bart import central_slices
 
 from jointdiff_jax import psnr, reconstruct_file
 from jointdiff_jax.evaluation.patterns import PAPER_PATTERNS
@@ -18,6 +16,8 @@ from jointdiff_jax.evaluation.peers import bart
 from jointdiff_jax.evaluation.peers.completion import on_grid_with_noise_floor
 from jointdiff_jax.io.arrays.domain import to_image, to_kspace
 from jointdiff_jax.sampling.patterns import make_mask
+from scripts.bart_runner import L1_WAVELET, fitted_to, require_tools
+from scripts.scans import central_slices
 
 WEIGHTS = (0.001, 0.005)
 ECALIB = {"usual": "ecalib", "uncropped": "ecalib -c0 -m1 -k3"}  # the second suits a thin centre

@@ -1,6 +1,6 @@
 """The paper's network against this machine's matrix products, and the speed of training.
 
-python scripts/benchmark_network.py [--images FOLDER]
+python -m scripts.speed.network [--images FOLDER]
 """
 
 import argparse
@@ -24,7 +24,7 @@ from jointdiff_jax.training.data.image_cache import ImageCache, build_cache
 from jointdiff_jax.training.overrides import resolve_config
 from jointdiff_jax.training.run.start import train
 
-PAPER_CONFIG = Path(__file__).parents[1] / "configs" / "paper.py"
+PAPER_CONFIG = Path(__file__).parents[2] / "configs" / "paper.py"
 FLOP_PER_PIXEL = 332e9 / 320**2
 
 

@@ -1,6 +1,6 @@
 """The headline table: jointdiff over the best of BART and GRAPPA, tuned on the reference for each case.
 
-    python scripts/benchmark_peers.py SCANS -o FOLDER [--masks 2] [--patterns protocols]
+    python -m scripts.quality.peers SCANS -o FOLDER [--masks 2] [--patterns protocols]
 
 SCANS is a folder of fully sampled scans, whose central slices are used. An .npz of complex `images` (frame,
 row, column) is put under simulated coils: its central frame, or all of them for the patterns `series`. The

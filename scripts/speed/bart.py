@@ -1,7 +1,7 @@
 """jointdiff beside BART on a folder of fully sampled scans: quality, seconds and peak memory.
 
-    python scripts/benchmark_bart.py SCANS [--patterns cartesian4,gaussian4] [--steps 8]
-    python scripts/benchmark_bart.py --simulate 8x256x256 --patterns cartesian4
+    python -m scripts.speed.bart SCANS [--patterns cartesian4,gaussian4] [--steps 8]
+    python -m scripts.speed.bart --simulate 8x256x256 --patterns cartesian4
 
 BART's results are scaled to the data and get the measured samples and the noise floor, as ours do.
 """
@@ -13,50 +13,19 @@ import sys
 import tempfile
 import time
 from collections import defaultdict
-from collections.abc import Iterator
 from pathlib import Path
 
-import jax
 import numpy as np
-from bart_runner import L1_WAVELET, Cost, fitted_to, require_tools, run_bart, run_process
 
 from jointdiff_jax import InputError, reconstruct
 from jointdiff_jax.evaluation.metrics import psnr, ssim
-from jointdiff_jax.evaluation.peers.completion import on_grid_with_noise_floor
-from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
-from jointdiff_jax.io.opening import open_scan
-from jointdiff_jax.physics.fourier import centred_fft, centred_ifft
+from jointdiff_jax.physics.fourier import centred_ifft
 from jointdiff_jax.physics.model import rss
 from jointdiff_jax.sampling.patterns import make_mask
+from scripts.bart_runner import PIPELINES, Cost, require_tools, run_process, with_bart
+from scripts.scans import central_slices, simulated
 
-PIPELINES = {
-    "ecalib + pics": ["ecalib -m1 -c0 kspace maps", f"{L1_WAVELET.format(weight=0.002)} kspace maps image"],
-    "caldir + pics": ["caldir 24 kspace maps", "pics -S -i 30 -R W:3:0:0.002 kspace maps image"],
-    "nlinv": ["nlinv -N -i9 kspace image maps"],
-}
 COLUMNS = ("PSNR", "SSIM", "warm s", "s in a volume", "first process s", "second process s", "peak MB")
-
-
-def central_slices(folder: Path) -> Iterator[tuple[str, np.ndarray]]:
-    for path in sorted(folder.iterdir()):
-        if path.suffix != ".hdr":
-            with open_scan(path) as scan:
-                yield path.stem, scan.read([scan.slice_numbers[len(scan.slice_numbers) // 2]])[0]
-
-
-def simulated(size: str) -> tuple[str, np.ndarray]:
-    coils, rows, columns = map(int, size.split("x"))
-    side = min(rows, columns)
-    head = np.asarray(jax.image.resize(sample_head(), (side * 7 // 8,) * 2, "cubic"))
-    padding = [((n - len(head)) // 2, (n - len(head) + 1) // 2) for n in (rows, columns)]
-    return size, simulate_scan(np.pad(head, padding), coils=coils)
-
-
-def with_bart(commands: list[str], measured: np.ndarray) -> tuple[np.ndarray, tuple[float, ...]]:
-    coil_images, cost = run_bart(commands, kspace=measured.transpose(1, 2, 0)[:, :, None])
-    predicted, known = np.asarray(centred_fft(coil_images)), measured != 0
-    completed = on_grid_with_noise_floor(coil_images * fitted_to(measured[known], predicted[known]), measured)
-    return np.linalg.norm(completed, axis=0), (cost.seconds,) * 4 + (cost.megabytes,)
 
 
 def with_jointdiff(

@@ -1,6 +1,6 @@
 """Time and peak memory of `jointdiff recon` on 20 and on 200 slices.
 
-    python scripts/benchmark_streaming.py [--coils 8] [--size 256] [--stream | --epi | --volume] [FLAG ...]
+    python -m scripts.speed.streaming [--coils 8] [--size 256] [--stream | --epi | --volume] [FLAG ...]
 
 Streaming holds if ten times the slices take at most 11 times as long and 1.3 times the memory.
 The shorter scan runs once beforehand (for a series, one of two windows), so that compilation is not counted.

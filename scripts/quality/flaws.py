@@ -1,6 +1,6 @@
 """What does mending win back? Fully sampled scans are given flaws, and cut to every second line and a centre.
 
-python scripts/benchmark_flaws.py SCANS [--flaws spikes,nod]
+python -m scripts.quality.flaws SCANS [--flaws spikes,nod]
 """
 
 import argparse
@@ -9,12 +9,12 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
-from benchmark_bart import central_slices
 from scipy import ndimage
 
 from jointdiff_jax import psnr, reconstruct
 from jointdiff_jax.io.arrays.domain import to_image, to_kspace
 from jointdiff_jax.physics.ghost import polarities, readout_places, without_ghost
+from scripts.scans import central_slices
 
 
 def spikes(kspace: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The CPU time that the host spends on a slice, outside of `solve` and of reading and writing files.
 
-    python scripts/benchmark_host.py [--size 15x640x368] [--slices 8]
+    python -m scripts.speed.host [--size 15x640x368] [--slices 8]
 
 On a GPU this work competes with the device, so it bounds the speed. One batch is solved for real. Its
 results are then replayed in place of the programs, and `reconstruct` is timed around them.
@@ -11,12 +11,12 @@ import time
 from unittest import mock
 
 import numpy as np
-from benchmark_bart import simulated
 from threadpoolctl import threadpool_limits
 
 from jointdiff_jax import reconstruct
 from jointdiff_jax.pipeline import schedule
 from jointdiff_jax.sampling.patterns import make_mask
+from scripts.scans import simulated
 
 
 def masks(shape: tuple[int, int]) -> dict[str, np.ndarray]:

@@ -1,6 +1,6 @@
 """What does training on your own data gain over the bundled prior?
 
-    python scripts/benchmark_adaptation.py IMAGES.npz -o FOLDER --data full|undersampled|magnitude [FLAG ...]
+    python -m scripts.quality.adaptation IMAGES.npz -o FOLDER --data full|undersampled|magnitude [FLAG ...]
 
 IMAGES.npz holds complex `images` (image, row, column). They are put under eight simulated coils. Two thirds
 go to `jointdiff train --init bundled` with the FLAGs, and the rest is scored. The same command resumes.

@@ -1,7 +1,7 @@
 """jointdiff beside BART off the grid.
 
-    python scripts/benchmark_off_grid.py SCANS               golden-angle spokes simulated from full scans
-    python scripts/benchmark_off_grid.py SCAN.npz --every 3  every third shot, against gridding of them all
+    python -m scripts.quality.off_grid SCANS               golden-angle spokes simulated from full scans
+    python -m scripts.quality.off_grid SCAN.npz --every 3  every third shot, against gridding of them all
 
 BART gets the best of several recipes by the reference, with and without the measured samples and the noise
 floor. Its images are scaled to fit the reference; ours are not.
@@ -14,8 +14,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from bart_runner import L1_WAVELET, fitted_to, require_tools, run_process
-from benchmark_bart import central_slices
 from PIL import Image
 
 from jointdiff_jax import InputError, NonUniformFourier, reconstruct
@@ -27,6 +25,8 @@ from jointdiff_jax.physics.masks import central_block
 from jointdiff_jax.physics.model import rss
 from jointdiff_jax.physics.noise import outer_noise
 from jointdiff_jax.sampling.trajectories import golden_angle_radial
+from scripts.bart_runner import L1_WAVELET, fitted_to, require_tools, run_process
+from scripts.scans import central_slices
 
 NLINV_STEPS, PICS_WEIGHTS = (9, 12, 14), (0.0003, 0.001, 0.004)
 

@@ -1,6 +1,6 @@
 """How much ghost is left in real EPI scans, beside the least that any linear phase can leave?
 
-    python scripts/benchmark_ghost.py SCAN ... [--picture FILE.png]
+    python -m scripts.quality.ghost SCAN ... [--picture FILE.png]
 
 The lines of each scan must be its rows. The ghost is the mean of the air half a field of view from the
 object, over the object's mean, so it includes the noise.

@@ -1,6 +1,6 @@
 """PSNR against time: jointdiff at a few numbers of steps, beside BART's usual and quick recipes.
 
-    python scripts/benchmark_steps.py SCANS -o PLOT.png [--pattern cartesian4] [--steps 2 4 8]
+    python -m scripts.speed.steps SCANS -o PLOT.png [--pattern cartesian4] [--steps 2 4 8]
 
 Each figure is the mean over the scans. jointdiff's time is that of a call that is already compiled.
 """
@@ -12,13 +12,13 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
-from bart_runner import require_tools
-from benchmark_bart import PIPELINES, central_slices, with_bart
 from matplotlib.figure import Figure
 
 from jointdiff_jax import psnr, reconstruct
 from jointdiff_jax.io.arrays.domain import to_image
 from jointdiff_jax.sampling.patterns import make_mask
+from scripts.bart_runner import PIPELINES, require_tools, with_bart
+from scripts.scans import central_slices
 
 PEERS = ("caldir + pics", "ecalib + pics")
 

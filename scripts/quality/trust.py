@@ -1,15 +1,14 @@
 """Does `error_bar` follow the error and hold it, and do small lesions survive? For full scans.
 
-python scripts/benchmark_trust.py SCANS [--patterns cartesian4,gaussian4]
-python scripts/benchmark_trust.py SCANS --denoise       # with noise added, as at a low field
-python scripts/benchmark_trust.py SERIES.npz --series    # complex `images` (frame, row, column)
+python -m scripts.quality.trust SCANS [--patterns cartesian4,gaussian4]
+python -m scripts.quality.trust SCANS --denoise       # with noise added, as at a low field
+python -m scripts.quality.trust SERIES.npz --series    # complex `images` (frame, row, column)
 """
 
 import argparse
 from pathlib import Path
 
 import numpy as np
-from benchmark_bart import central_slices
 from scipy import ndimage, stats
 
 from jointdiff_jax import reconstruct
@@ -17,6 +16,7 @@ from jointdiff_jax.evaluation.simulation import simulate_scan
 from jointdiff_jax.physics.fourier import centred_fft, centred_ifft
 from jointdiff_jax.physics.model import rss
 from jointdiff_jax.sampling.patterns import make_mask
+from scripts.scans import central_slices
 
 DISC_RADIUS, DISC_CONTRAST, DISC_COUNT = 3, 0.25, 8
 SNRS = 20, 10, 5, 3

@@ -1,6 +1,6 @@
 """Where one step of the paper's sampler spends its time, and what folding the loop gains.
 
-python scripts/benchmark_paper_step.py [--size 15x640x368] [--window 320] [--prior FILE]
+python -m scripts.speed.paper_step [--size 15x640x368] [--window 320] [--prior FILE]
 """
 
 import argparse
@@ -8,13 +8,13 @@ import time
 from collections.abc import Callable
 
 import jax
-from benchmark_bart import simulated
 
 import jointdiff_jax as jd
 from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.samplers.paper import PAPER
 from jointdiff_jax.samplers.sampler import advance
 from jointdiff_jax.sampling.patterns import make_mask
+from scripts.scans import simulated
 
 
 def milliseconds(work: Callable[[], object], repeats: int = 5) -> float:
