@@ -21,7 +21,7 @@ from jointdiff_jax.prior.schedule import Denoiser, denoise, geometric
 from jointdiff_jax.samplers import least_squares as linear
 from jointdiff_jax.samplers.first_coils import first_coils
 from jointdiff_jax.samplers.least_squares import CoilProblem, Data
-from jointdiff_jax.samplers.sampler import Estimate, Sampler, if_positive, progress, run
+from jointdiff_jax.samplers.sampler import Estimate, Sampler, State, if_positive, progress, run
 from jointdiff_jax.samplers.step_parameters import (
     StepParameters,
     Weights,
@@ -31,6 +31,7 @@ from jointdiff_jax.samplers.step_parameters import (
 )
 
 _STEPS_WITHOUT_GUIDE = 16
+_WHOLE_STEPS, _STEPS_IN_THE_LIMIT = 32, 24
 _REFERENCE_RIDGE = 1e-3
 _WEAKEST_COILS = 1e-6  # as a squared norm
 _CENTRE_NOISE, _CALM_STEPS = 1.5, 2  # more noise ranks errors better, but the bar then holds less evenly
@@ -302,6 +303,17 @@ def refit_image(data: Data, sensitivities: jax.Array, proposal: Proposal, misfit
     )
 
 
+def relaxed(last: State, new: State, settings: FastSettings) -> State:
+    """new + (1 - r) (last - new), with r = 1 / (1 + (steps - 32) / 24) in a run of more than 32 steps.
+
+    The learnt steps drift if they are repeated far more often than in training. With this share r, a longer
+    run follows the same way in finer steps, and converges. It would average away a sample's noise, though.
+    """
+    excess = jnp.maximum(settings.steps - _WHOLE_STEPS, 0) * jnp.equal(settings.temperature, 0)
+    kept = excess / (excess + _STEPS_IN_THE_LIMIT)
+    return jax.tree.map(lambda a, b: b if a is b else b + kept * (a - b), last, new)
+
+
 def fast_step(
     key: jax.Array,
     state: FastState,
@@ -317,7 +329,8 @@ def fast_step(
     residual = data.residual(maps * image)
     misfit, problem = linear.misfit_of(data, residual), CoilProblem.of(data, image, residual)
     coils = refit_coils(data, state.coils, problem, misfit, proposal.learnt, settings.coil_smoothness)
-    return FastState(refit_image(data, sensitivities_of(data, coils), proposal, misfit), coils)
+    iterate = refit_image(data, sensitivities_of(data, coils), proposal, misfit)
+    return relaxed(state, FastState(iterate, coils), settings)
 
 
 def estimate_of(data: Data, coils: Coils, image: jax.Array) -> Estimate:

@@ -158,7 +158,8 @@ def _step(
     def refit(proposal: fast.Proposal, misfit: jax.Array, phase: jax.Array, frame: Data) -> fast.Iterate:
         return fast.refit_image(frame, sensitivities * phase, proposal, misfit)
 
-    return SeriesState(over_frames(refit, proposals, misfits, state.phases, frames), state.phases, coils)
+    iterates = over_frames(refit, proposals, misfits, state.phases, frames)
+    return fast.relaxed(state, SeriesState(iterates, state.phases, coils), settings)
 
 
 def _estimate(state: SeriesState, frames: Data, settings: fast.FastSettings) -> Estimate:

@@ -1,29 +1,42 @@
 """Contrast inflow on golden-angle spokes: `--series` beside BART's `pics` with total variation over time.
 
-    python -m scripts.quality.inflow SERIES.npz [--spokes 13] [--picture FILE.png]
+    python -m scripts.quality.inflow [SERIES.npz] [--spokes 13] [--picture FILE.png]
 
-SERIES.npz has complex `images` (frame, row, column), which get eight simulated coils. BART gets the best of
-several recipes by the reference, and its images are scaled to fit that.
+SERIES.npz has complex `images` (frame, row, column). Without it, contrast flows into a simulated head. The
+images get eight simulated coils. BART gets the best of several recipes by the reference, and is scaled to it.
 """
 
 import argparse
-import itertools
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import jax
 import numpy as np
 from PIL import Image
 
 from jointdiff_jax import NonUniformFourier, psnr, reconstruct_file
 from jointdiff_jax.evaluation.peers.bart import read_planes, write_array
-from jointdiff_jax.evaluation.simulation import simulate_scan
+from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
 from jointdiff_jax.io.arrays.domain import to_image
 from jointdiff_jax.sampling.trajectories import golden_angle_radial
 from scripts.bart_runner import require_tools, run_process
 from scripts.quality.off_grid import put_back
 
-OVER_TIME, IN_SPACE = (0.0003, 0.001, 0.003), (0, 0.0003)
+WEIGHTS = (1e-4, 0), (3e-4, 0), (1e-3, 0), (3e-4, 3e-5)  # of total variation over time, and in space
+
+
+def simulated_inflow(frames: int = 20, side: int = 128) -> np.ndarray:
+    """A bolus passes through small vessels, and then enhances two lesions and, a little, all tissue."""
+    head = np.asarray(jax.image.resize(sample_head(), (side, side), "cubic"))
+    (y, x), time = np.ogrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j], np.linspace(0, 1, frames)[:, None, None]
+    gain, rng = 0.2 * time, np.random.default_rng(0)
+    for radius in [0.02, 0.025, 0.03, 0.035] * 2 + [0.08, 0.12]:
+        row, column = rng.uniform(-0.45, 0.45, 2)
+        since = np.maximum(time - rng.uniform(0.1, 0.3), 0) / 0.12
+        course = 2 * since * np.exp(1 - since) if radius < 0.05 else 1 - np.exp(-since / 2)
+        gain = gain + course * np.clip((radius - np.hypot(y - row, x - column)) * side / 2 + 0.5, 0, 1)
+    return head * (1 + gain)
 
 
 def bart_coil_images(
@@ -52,20 +65,20 @@ def bart_coil_images(
         write_array(folder / "pooled_traj", np.concatenate(points).T)
         run(f"nufft -i -d {shape[0]}:{shape[1]}:1 pooled_traj pooled grid", "fft -u 3 grid centre")
         run("ecalib -m1 -c0 centre maps")
-        for over_time, in_space in itertools.product(OVER_TIME, IN_SPACE):
+        for over_time, in_space in WEIGHTS:
             recipe = f"-R T:1024:0:{over_time}" + f" -R T:3:0:{in_space}" * bool(in_space)
-            run(f"pics -S -i 150 -u 0.05 {recipe} -p weights -t traj kspace maps image")
+            run(f"pics -S -i 100 -u 0.05 {recipe} -p weights -t traj kspace maps image")
             yield recipe, read_planes(folder / "image")[:, None] * read_planes(folder / "maps")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("series", type=Path)
+    parser.add_argument("series", type=Path, nargs="?")
     parser.add_argument("--spokes", type=int, default=13)
     parser.add_argument("--picture", type=Path, help="the middle frame: ours, BART's, and the reference")
     args = parser.parse_args()
     require_tools()
-    images = np.load(args.series)["images"]
+    images = np.load(args.series)["images"] if args.series else simulated_inflow()
     images, shape = images / np.percentile(np.abs(images), 99), images.shape[1:]
     coil_images = to_image(np.array([simulate_scan(image, seed=n) for n, image in enumerate(images)]))
     reference = np.linalg.norm(coil_images, axis=1)

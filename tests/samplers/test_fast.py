@@ -1,12 +1,14 @@
 import dataclasses
+import warnings
 
 import jax
 import numpy as np
 
 import jointdiff_jax as jd
 from jointdiff_jax.samplers import fast
+from jointdiff_jax.sampling.patterns import make_mask
 from jointdiff_jax.training.tasks.sampler import with_later_weights
-from tests.reference import regular_lines, relative_error, small_scan
+from tests.reference import assert_above, regular_lines, relative_error, rss_image, small_scan
 
 SETTINGS = jd.FastSettings(steps=3, row_margin=0, column_margin=0)
 KSPACE, MASK = small_scan(), regular_lines(60, 3, 8)[None]
@@ -36,3 +38,10 @@ def test_the_coils_overall_size_does_not_matter_if_their_norm_is_free():
         )
     ]
     assert errors[0] < 1e-4 < 1e-2 < errors[1]
+
+
+def test_a_long_run_does_not_drift():
+    mask, options = make_mask("radial6", (63, 60)), {"settings": {"row_margin": 0, "column_margin": 0}}
+    with warnings.catch_warnings(action="ignore"):
+        usual, long = (jd.reconstruct(KSPACE, mask, steps=n, mend=False, **options) for n in (None, 256))
+    assert_above(jd.psnr(long.image, rss_image(KSPACE)) - jd.psnr(usual.image, rss_image(KSPACE)), 0)
