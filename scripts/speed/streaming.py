@@ -1,9 +1,9 @@
-"""Time and peak memory of `jointdiff recon` on 20 and on 200 slices.
+"""Time and peak memory of `jointdiff recon` on a short scan and on a long one.
 
     python -m scripts.speed.streaming [--coils 8] [--size 256] [--stream | --epi | --volume] [FLAG ...]
 
-Streaming holds if ten times the slices take at most 11 times as long and 1.3 times the memory.
-The shorter scan runs once beforehand (for a series, one of two windows), so that compilation is not counted.
+Streaming holds if the long scan takes at most 1.1 times as long for each slice, and 1.3 times the memory.
+The shorter scan runs once beforehand (for a series, one of three windows), so that compilation is not counted.
 """
 
 import argparse
@@ -23,8 +23,7 @@ import numpy as np
 
 from jointdiff_jax.sampling.patterns import make_mask
 
-SLICES = (20, 200)
-MOST_TIME_RATIO, MOST_MEMORY_RATIO = 11, 1.3
+MOST_TIME_RATIO, MOST_MEMORY_RATIO = 1.1, 1.3
 
 
 def noisy_discs(count: int, coils: int, size: int) -> Iterator[np.ndarray]:
@@ -110,6 +109,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--coils", type=int, default=8)
     parser.add_argument("--size", type=int, default=256)
+    parser.add_argument("--lengths", type=int, nargs=2, default=(20, 200), help="in slices or frames")
     parser.add_argument("--stream", action="store_true", help="send it as an ISMRMRD stream")
     parser.add_argument("--epi", action="store_true", help="make it an EPI series")
     parser.add_argument("--volume", action="store_true", help="make it a 3D scan")
@@ -122,7 +122,8 @@ def main() -> int:
         scan, result = Path(folder, "scan.h5"), Path(folder, "result.h5")
         stream = Path(folder, "stream") if args.stream else scan
         ends = ["-", "-o", "-"] if args.stream else [str(scan), "-o", str(result), "--overwrite"]
-        for number, slices in enumerate((SLICES[0] * (1 + (args.epi or "--series" in flags)), *SLICES)):
+        first = 60 if args.epi or "--series" in flags else args.lengths[0]
+        for number, slices in enumerate((first, *args.lengths)):
             write(scan, slices, args.coils, args.size)
             if args.stream:
                 write_stream(scan, stream)
@@ -132,7 +133,7 @@ def main() -> int:
                 print(f"{slices:4} slices: {cost[0]:7.1f} s, {cost[1]:6.0f} MB")
     time_ratio, memory_ratio = np.divide(rows[1], rows[0])
     print(f"time grows {time_ratio:.2f} times, peak memory {memory_ratio:.2f} times")
-    return int(time_ratio > MOST_TIME_RATIO or memory_ratio > MOST_MEMORY_RATIO)
+    return int(time_ratio > MOST_TIME_RATIO * args.lengths[1] / args.lengths[0] or memory_ratio > MOST_MEMORY_RATIO)
 
 
 if __name__ == "__main__":
