@@ -23,7 +23,8 @@ from jointdiff_jax.sampling.trajectories import golden_angle_radial
 from scripts.bart_runner import require_tools, run_process
 from scripts.quality.off_grid import put_back
 
-WEIGHTS = (1e-4, 0), (3e-4, 0), (1e-3, 0), (3e-4, 3e-5)  # of total variation over time, and in space
+# The weights of total variation over time and in space, and ADMM's rho.
+RECIPES = (1e-3, 0, 0.05), (3e-3, 0, 0.05), (1e-2, 0, 0.05), (1e-3, 1e-4, 0.01)
 
 
 def simulated_inflow(frames: int = 20, side: int = 128) -> np.ndarray:
@@ -65,9 +66,9 @@ def bart_coil_images(
         write_array(folder / "pooled_traj", np.concatenate(points).T)
         run(f"nufft -i -d {shape[0]}:{shape[1]}:1 pooled_traj pooled grid", "fft -u 3 grid centre")
         run("ecalib -m1 -c0 centre maps")
-        for over_time, in_space in WEIGHTS:
-            recipe = f"-R T:1024:0:{over_time}" + f" -R T:3:0:{in_space}" * bool(in_space)
-            run(f"pics -S -i 100 -u 0.05 {recipe} -p weights -t traj kspace maps image")
+        for over_time, in_space, rho in RECIPES:
+            recipe = f"-u {rho} -R T:1024:0:{over_time}" + f" -R T:3:0:{in_space}" * bool(in_space)
+            run(f"pics -S -i 100 {recipe} -p weights -t traj kspace maps image")
             yield recipe, read_planes(folder / "image")[:, None] * read_planes(folder / "maps")
 
 

@@ -3,17 +3,14 @@
     python -m scripts.speed.streaming [--coils 8] [--size 256] [--stream | --epi | --volume] [FLAG ...]
 
 Streaming holds if the long scan takes at most 1.1 times as long for each slice, and 1.3 times the memory.
-The shorter scan runs once beforehand (for a series, one of three windows), so that compilation is not counted.
+A short scan runs once beforehand, so that compilation is not counted.
 """
 
 import argparse
-import os
 import shutil
 import struct
-import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -22,6 +19,7 @@ import ismrmrd
 import numpy as np
 
 from jointdiff_jax.sampling.patterns import make_mask
+from scripts.bart_runner import run_process
 
 MOST_TIME_RATIO, MOST_MEMORY_RATIO = 1.1, 1.3
 
@@ -92,19 +90,6 @@ def write_stream(scan: Path, path: Path) -> None:
                 sender.serialize(readout)
 
 
-def measure(command: list[str], source: Path) -> tuple[float, float]:
-    """Seconds and peak resident megabytes of one process."""
-    start = time.perf_counter()
-    with (
-        source.open("rb") as stream,
-        subprocess.Popen(command, stdin=stream, stdout=subprocess.DEVNULL) as process,
-    ):
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit("recon failed")
-    return time.perf_counter() - start, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-
-
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--coils", type=int, default=8)
@@ -127,13 +112,15 @@ def main() -> int:
             write(scan, slices, args.coils, args.size)
             if args.stream:
                 write_stream(scan, stream)
-            cost = measure([program, "recon", *ends, "--quiet", *flags], stream)
+            with stream.open("rb") as source:
+                cost = run_process([program, "recon", *ends, "--quiet", *flags], stdin=source)
             if number:
                 rows.append(cost)
                 print(f"{slices:4} slices: {cost[0]:7.1f} s, {cost[1]:6.0f} MB")
     time_ratio, memory_ratio = np.divide(rows[1], rows[0])
     print(f"time grows {time_ratio:.2f} times, peak memory {memory_ratio:.2f} times")
-    return int(time_ratio > MOST_TIME_RATIO * args.lengths[1] / args.lengths[0] or memory_ratio > MOST_MEMORY_RATIO)
+    longer = args.lengths[1] / args.lengths[0]
+    return int(time_ratio > MOST_TIME_RATIO * longer or memory_ratio > MOST_MEMORY_RATIO)
 
 
 if __name__ == "__main__":
