@@ -61,6 +61,12 @@ def infer_cartesian(array: LazyArray, *, stack: str = "coil") -> NamedArray:
             "averages, name them so with --axes.",
             stacklevel=1,
         )
+    if len(others) == start == array.shape[1] == 1 and _coil_likeness(guess) < _UNRELATED:
+        warnings.warn(
+            "the axis that is taken for coils holds unrelated images. If those are slices of one coil, "
+            "say so with --axes slice,row,column.",
+            stacklevel=1,
+        )
     return guess
 
 

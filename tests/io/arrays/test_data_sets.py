@@ -10,7 +10,7 @@ from jointdiff_jax.errors import InputError
 from jointdiff_jax.io import open_scan
 from jointdiff_jax.io.mask_file import mask_for
 from tests.io import builders as b
-from tests.reference import direct_dft, regular_lines
+from tests.reference import direct_dft, random_complex, regular_lines
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -223,3 +223,9 @@ def test_guessed_axes_are_called_so_and_frames_do_not_pass_for_coils(tmp_path):
     assert "guessed" in opened(b.write_npy(tmp_path / "scan", CINE[0, 0]))[0].notes[0]
     with pytest.warns(UserWarning, match="nearly the same image"):
         opened(b.write_npy(tmp_path / "scan", CINE[:, 0, 0]))
+
+
+def test_slices_of_one_coil_do_not_pass_for_coils_without_a_word(tmp_path):
+    opened(b.write_npy(tmp_path / "coils", CINE[0, 0][:, None]))
+    with pytest.warns(UserWarning, match="unrelated images.*--axes slice,row,column"):
+        opened(b.write_npy(tmp_path / "slices", b.fft(random_complex((4, 1, 41, 30)) + 1)))
