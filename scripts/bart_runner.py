@@ -43,12 +43,16 @@ def require_tools() -> None:
         sys.exit("This benchmark needs BART and GNU time. On Debian: apt-get install bart time")
 
 
+def run_commands(folder: Path, *commands: str) -> list[Cost]:
+    return [run_process(["bart", *command.split()], cwd=folder) for command in commands]
+
+
 def run_bart(commands: Sequence[str], **inputs: np.ndarray) -> tuple[np.ndarray, Cost]:
     """Run commands that leave `image` and `maps`; return the coil images (coil, row, column) and the cost."""
     with tempfile.TemporaryDirectory() as folder:
         for name, array in inputs.items():
             write_array(Path(folder, name), array)
-        costs = [run_process(["bart", *command.split()], cwd=folder) for command in commands]
+        costs = run_commands(Path(folder), *commands)
         coil_images = read_planes(Path(folder, "image")) * read_planes(Path(folder, "maps"))
     return coil_images, Cost(sum(cost.seconds for cost in costs), max(cost.megabytes for cost in costs))
 

@@ -7,6 +7,7 @@ images get eight simulated coils. BART gets the best of several recipes by the r
 """
 
 import argparse
+import functools
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,7 +21,7 @@ from jointdiff_jax.evaluation.peers.bart import read_planes, write_array
 from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
 from jointdiff_jax.io.arrays.domain import to_image
 from jointdiff_jax.sampling.trajectories import golden_angle_radial
-from scripts.bart_runner import require_tools, run_process
+from scripts.bart_runner import fitted_to, require_tools, run_commands
 from scripts.quality.off_grid import put_back
 
 # The weights of total variation over time and in space, and ADMM's rho.
@@ -54,10 +55,7 @@ def bart_coil_images(
     scaled = samples[..., None] / np.abs(samples).max() * 10
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-
-        def run(*commands: str) -> None:
-            for command in commands:
-                run_process(["bart", *command.split()], cwd=folder)
+        run = functools.partial(run_commands, folder)
 
         write_array(folder / "kspace", with_frames(scaled))
         write_array(folder / "traj", with_frames(points))
@@ -95,7 +93,7 @@ def main() -> None:
     for recipe, found in bart_coil_images(samples, trajectory, shape):
         for version in (found, np.array(list(map(put_back, found, samples, trajectory)))):
             image = np.linalg.norm(version.astype(complex), axis=1)
-            tried.append(image * np.vdot(image, reference) / np.vdot(image, image))
+            tried.append(image * fitted_to(reference, image).real)
         print(f"pics {recipe}: {max(psnr(image, reference) for image in tried[-2:]):.2f} dB", flush=True)
     if args.picture:
         best = max(tried, key=lambda image: psnr(image, reference))

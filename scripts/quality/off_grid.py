@@ -8,6 +8,7 @@ floor. Its images are scaled to fit the reference; ours are not.
 """
 
 import argparse
+import functools
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -25,7 +26,7 @@ from jointdiff_jax.physics.masks import central_block
 from jointdiff_jax.physics.model import rss
 from jointdiff_jax.physics.noise import outer_noise
 from jointdiff_jax.sampling.trajectories import golden_angle_radial
-from scripts.bart_runner import L1_WAVELET, fitted_to, require_tools, run_process
+from scripts.bart_runner import L1_WAVELET, fitted_to, require_tools, run_commands
 from scripts.scans import central_slices
 
 NLINV_STEPS, PICS_WEIGHTS = (9, 12, 14), (0.0003, 0.001, 0.004)
@@ -39,10 +40,7 @@ def bart_coil_images(
     density = np.asarray(NonUniformFourier.along(trajectory, shape).weights).reshape(trajectory.shape[:2])
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-
-        def run(*commands: str) -> None:
-            for command in commands:
-                run_process(["bart", *command.split()], cwd=folder)
+        run = functools.partial(run_commands, folder)
 
         def product() -> np.ndarray:
             return read_planes(folder / "image") * read_planes(folder / "maps")
@@ -87,7 +85,7 @@ def compare(
     for tool, coil_images in bart_coil_images(samples, trajectory, shape):
         for own in (coil_images, put_back(coil_images, samples, trajectory)):
             image = np.linalg.norm(own.astype(complex), axis=0)[central_block(own.shape[1:], shape)]
-            tried[tool].append(image * np.vdot(image, reference) / np.vdot(image, image))
+            tried[tool].append(image * fitted_to(reference, image).real)
     images = [max(own, key=lambda image: psnr(image, reference)) for own in tried.values()]
     if pictures is not None:
         pictures.mkdir(parents=True, exist_ok=True)
