@@ -166,6 +166,8 @@ def _denoise(
     """The image and the hidden state. A new flip and shift at each step keep errors from adding up."""
 
     def moved(values: jax.Array, direction: int) -> jax.Array:
+        if jnp.iscomplexobj(values):  # on a CPU, the gradient of a complex gather is a slow loop
+            return jax.lax.complex(moved(values.real, direction), moved(values.imag, direction))
         for axis, shift in enumerate((index // 2 % 8, index // 4 % 8)):
             places = jnp.arange(size := noisy.shape[axis])
             order = jnp.where(index % 2 == 1, -1 - places - shift, places - direction * shift) % size

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.compilation import single_precision
 from jointdiff_jax.physics.model import Measurement
 from jointdiff_jax.prior.schedule import Denoiser
+from jointdiff_jax.samplers.bounded_loop import bounded_loop
 
 
 class HasSteps(Protocol):
@@ -74,19 +76,19 @@ def advance(
 ) -> State:
     """Take steps first, ..., stop - 1. A run cut into pieces equals the whole, random numbers included.
 
-    A gradient needs a loop of fixed length. If `stop` is traced, `most` is that, and idle rounds are skipped.
+    For a gradient with a traced `stop`, give its bound as `most`, and a denoiser that is a pytree.
     """
 
-    def step(index: jax.Array, state: State) -> State:
+    def step(index: jax.Array, state: State, denoiser: Denoiser | None, fixed: PyTree) -> State:
+        key, measurement, settings = fixed
         return sampler.step(jax.random.fold_in(key, index), state, index, measurement, denoiser, settings)
 
-    @jax.checkpoint  # a gradient then keeps only the states between steps
-    def body(index: jax.Array, state: State) -> State:
-        if most is None:
-            return step(index, state)
-        return jax.lax.cond(index < stop, step, lambda _, same: same, index, state)
-
-    return jax.lax.fori_loop(first, stop if most is None else most, body, state)
+    fixed = key, measurement, settings
+    if most is not None:
+        return bounded_loop(step, most, first, stop, state, denoiser, fixed)
+    # A gradient then keeps only the states between steps.
+    body = jax.checkpoint(lambda index, state: step(index, state, denoiser, fixed))
+    return jax.lax.fori_loop(first, stop, body, state)
 
 
 @single_precision
