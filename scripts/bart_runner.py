@@ -34,13 +34,17 @@ def run_process(words: Sequence[str | Path], **options: object) -> Cost:
     with tempfile.NamedTemporaryFile("r") as report:
         started = time.perf_counter()
         timed = ["time", "-f", "%M", "-o", report.name, *map(os.fspath, words)]
-        subprocess.run(timed, check=True, capture_output=True, **options)
+        try:
+            subprocess.run(timed, check=True, capture_output=True, **options)
+        except subprocess.CalledProcessError as error:
+            error.add_note(error.stderr.decode(errors="replace"))
+            raise
         return Cost(time.perf_counter() - started, int(report.read()) / 1024)
 
 
-def require_tools() -> None:
-    if not (shutil.which("bart") and shutil.which("time")):
-        sys.exit("This benchmark needs BART and GNU time. On Debian: apt-get install bart time")
+def require_tools(tools: Sequence[str] = ("bart", "time")) -> None:
+    if missing := " ".join(tool for tool in tools if not shutil.which(tool)):
+        sys.exit(f"This benchmark needs programs that are missing. On Debian: apt-get install {missing}")
 
 
 def run_commands(folder: Path, *commands: str) -> list[Cost]:
@@ -63,8 +67,8 @@ def fitted_to(samples: np.ndarray, predicted: np.ndarray) -> complex:
     return complex(np.vdot(predicted, samples) / np.vdot(predicted, predicted))
 
 
-def with_bart(commands: list[str], measured: np.ndarray) -> tuple[np.ndarray, tuple[float, ...]]:
+def with_bart(commands: list[str], measured: np.ndarray) -> tuple[np.ndarray, Cost]:
     coil_images, cost = run_bart(commands, kspace=measured.transpose(1, 2, 0)[:, :, None])
     predicted, known = np.asarray(centred_fft(coil_images)), measured != 0
     completed = on_grid_with_noise_floor(coil_images * fitted_to(measured[known], predicted[known]), measured)
-    return np.linalg.norm(completed, axis=0), (cost.seconds,) * 4 + (cost.megabytes,)
+    return np.linalg.norm(completed, axis=0), cost

@@ -90,7 +90,8 @@ def main() -> None:
             results |= {f"jointdiff, {n} steps": with_jointdiff(measured, n, 0) for n in args.steps}
             for method, commands in list(PIPELINES.items())[: 2 + args.nlinv]:
                 try:
-                    results[method] = with_bart(commands, measured)
+                    image, cost = with_bart(commands, measured)
+                    results[method] = image, (*[cost.seconds] * 4, cost.megabytes)
                 except subprocess.CalledProcessError:
                     print(f"{method} failed on {name}, {pattern}; its mean leaves that out", file=sys.stderr)
             for method, (image, costs) in results.items():

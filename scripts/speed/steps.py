@@ -58,8 +58,8 @@ def main() -> None:
             image = reconstruct(measured, steps=steps).image
             points[steps].append((time.perf_counter() - started, psnr(image, reference)))
         for name in PEERS:
-            image, (seconds, *_) = with_bart(PIPELINES[name], measured)
-            points[name].append((seconds, psnr(image, reference)))
+            image, cost = with_bart(PIPELINES[name], measured)
+            points[name].append((cost.seconds, psnr(image, reference)))
     means = {name: np.mean(found, 0) for name, found in points.items()}
     print("| steps or recipe | seconds | PSNR |\n|---|---|---|")
     for name, (seconds, score) in means.items():

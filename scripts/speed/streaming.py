@@ -19,7 +19,7 @@ import ismrmrd
 import numpy as np
 
 from jointdiff_jax.sampling.patterns import make_mask
-from scripts.bart_runner import run_process
+from scripts.bart_runner import require_tools, run_process
 
 MOST_TIME_RATIO, MOST_MEMORY_RATIO = 1.1, 1.3
 
@@ -99,6 +99,7 @@ def main() -> int:
     parser.add_argument("--epi", action="store_true", help="make it an EPI series")
     parser.add_argument("--volume", action="store_true", help="make it a 3D scan")
     args, flags = parser.parse_known_args()
+    require_tools(["time"])
     write = write_epi if args.epi else write_volume if args.volume else write_scan
     flags += ["--axes", "coil,readout,row,column"] * args.volume
     program = shutil.which("jointdiff", path=Path(sys.executable).parent) or "jointdiff"
