@@ -60,9 +60,9 @@ def host_threads(count: int | None = None) -> Iterator[ThreadPoolExecutor]:
         threads.shutdown(cancel_futures=True)
 
 
-def _tasks(position: Position) -> list[_Task]:
+def _tasks(position: Position, are_coupled: bool) -> list[_Task]:
     tasks, taken = [], set[int]()
-    for span in position.windows:
+    for span in position.windows(are_coupled=are_coupled):
         tasks.append(_Task(position, span, [frame for frame in span if frame not in taken]))
         taken.update(span)
     return tasks
@@ -72,12 +72,16 @@ def _batches(plan: Plan, wanted: list[Position]) -> Iterator[tuple[list[_Task], 
     """Leading windows, and then the later ones of the same positions, each with the place of its leader."""
     slices, network = plan.slices, plan.options.network
     per_frame = bytes_per_frame(slices.coils, plan.canvas, network, is_cartesian=slices.is_cartesian)
-    positions = sorted(map(_tasks, wanted), key=lambda tasks: len(tasks[0].span))
-    for frames, group in itertools.groupby(positions, key=lambda tasks: len(tasks[0].span)):
-        alike, needed = list(group), frames * per_frame
-        leading = batching(len(alike), needed)
+
+    def lengths(tasks: list[_Task]) -> tuple[int, int]:
+        return len(tasks[0].span), len(tasks[-1].span)
+
+    positions = sorted((_tasks(position, plan.setup.couples_frames) for position in wanted), key=lengths)
+    for (frames, later_frames), group in itertools.groupby(positions, key=lengths):
+        leading = batching(len(alike := list(group)), frames * per_frame)
         chunks = [alike[start : start + leading.size] for start in range(0, len(alike), leading.size)]
-        following = batching(max(sum(map(len, chunk)) - len(chunk) for chunk in chunks) or 1, needed)
+        most_later = max(sum(map(len, chunk)) - len(chunk) for chunk in chunks)
+        following = batching(most_later or 1, later_frames * per_frame)
         for chunk in chunks:
             yield [tasks[0] for tasks in chunk], leading, []
             later = [(task, place) for place, tasks in enumerate(chunk) for task in tasks[1:]]

@@ -219,6 +219,16 @@ def test_windows_are_equally_long_and_cover_every_frame():
         assert len({len(span) for span in spans}) == 1 and len(spans) == -(-count // 20)
 
 
+@pytest.mark.parametrize("are_coupled, longest", [(True, 20), (False, 5)])
+def test_only_coupled_frames_need_long_windows_once_the_coils_are_known(are_coupled, longest):
+    for count, lead in ((100, 0), (47, 30), (21, 20)):
+        position = frames.Position(list(range(count)), lead, pilot="shared")
+        first, *later = position.windows(are_coupled=are_coupled)
+        assert lead in first and len(first) > 10 and longest / 2 < max(map(len, later)) <= longest
+        assert set(first).union(*later) == set(range(count))
+        assert len({len(span) for span in later}) == 1
+
+
 def test_a_series_off_the_grid_has_spokes_of_its_own_in_each_frame():
     images = echoes()[:, :60]
     spokes = golden_angle_radial(32, (60, 60)).reshape(4, 8, -1, 2)

@@ -66,6 +66,7 @@ def test_jit_of_vmap_gives_what_reconstruct_gives_even_in_64_bit_mode(name):
 
 def test_a_long_series_goes_window_by_window_from_its_first_bright_frame(monkeypatch):
     monkeypatch.setattr(frames, "LONGEST_WINDOW", 2)
+    monkeypatch.setattr(frames, "_LONGEST_UNCOUPLED", 1)
     kspace, options = scans.frames(5), {"frames": True, "steps": 2, "prior": shrink, "mend": False}
     kspace[:2] = 1e-3 * random_complex(kspace[:2].shape) * (kspace[:2] != 0)
     with warnings.catch_warnings(action="ignore"):

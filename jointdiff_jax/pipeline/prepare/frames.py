@@ -11,6 +11,7 @@ from jointdiff_jax.pipeline.prepare.inputs import Slice, Slices, fully_sampled_c
 from jointdiff_jax.pipeline.prepare.survey import Survey
 
 LONGEST_WINDOW = 20
+_LONGEST_UNCOUPLED = 5  # under coils that are known. Several windows are under way at once, and take memory.
 _REFERENCE_SIDE, _DELAY_PROBES = 32, 7
 # A relative standard error of the mean over time. Lines that are measured once, or in step with the change,
 # show none, so a smaller one proves nothing.
@@ -35,11 +36,12 @@ class Position(NamedTuple):
     pilot: Survey | None = None  # if the frames share their coils, it decides their compression and margins
     reference: SelfReference = SelfReference()
 
-    @property
-    def windows(self) -> list[range]:
+    def windows(self, *, are_coupled: bool = True) -> list[range]:
         """The frames that are solved together, with the lead's window first."""
-        spans = windows(len(self.places), 1 if self.pilot is None else LONGEST_WINDOW)
-        return [spans.pop([self.lead in span for span in spans].index(True)), *spans]
+        count, longest = len(self.places), 1 if self.pilot is None else LONGEST_WINDOW
+        leading = next(span for span in windows(count, longest) if self.lead in span)
+        later = windows(count, longest if are_coupled else min(longest, _LONGEST_UNCOUPLED))
+        return [leading, *(span for span in later if span[0] not in leading or span[-1] not in leading)]
 
 
 def windows(count: int, longest: int) -> list[range]:
@@ -123,7 +125,7 @@ def survey_position(
         return position
     pilot, reference = slices.read(places[int(peaks.argmax())]), SelfReference()
     if pilot.trajectory is not None:
-        window = position._replace(pilot=surveys[0]).windows[0]
+        window = position._replace(pilot=surveys[0]).windows()[0]
         pilot = _with_shots_of(pilot, (slices.read(places[n]) for n in window))
     if all(found.has_centre for found in surveys):
         return position._replace(pilot=survey(pilot))

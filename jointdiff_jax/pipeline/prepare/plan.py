@@ -172,7 +172,7 @@ class Plan:
 
     def problem(self, threads: Executor, *, has_frames: bool) -> Problem:
         """All of a scan whose positions have the same windows."""
-        spans = self.positions[0].windows
+        spans = self.positions[0].windows(are_coupled=self.setup.couples_frames)
         packers = (functools.partial(self.pack, span=span) for span in spans)
         packed = [stacked(list(threads.map(pack, self.positions))) for pack in packers]
         solved = [frame for span in spans for frame in span]
