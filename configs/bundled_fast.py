@@ -1,4 +1,4 @@
-"""The bundled prior's last stage, with `--model fast` and `--init`: training through the sampler."""
+"""The bundled prior's third stage, with `--model fast` and `--init`: training through the sampler."""
 
 import runpy
 from pathlib import Path

@@ -19,10 +19,6 @@ _conv = functools.partial(nnx.Conv, kernel_size=(3, 3), conv_general_dilated=con
 _linear = functools.partial(nnx.Linear, dot_general=pointwise)
 
 
-def _even(x: jax.Array) -> jax.Array:
-    return jnp.pad(x, ((0, 0), (0, x.shape[1] % 2), (0, x.shape[2] % 2), (0, 0)), mode="edge")
-
-
 def _to_depth(x: jax.Array) -> jax.Array:
     """(batch, 2 h, 2 w, c) -> (batch, h, w, 4 c)."""
     batch, rows, columns, _ = x.shape
@@ -74,7 +70,7 @@ class CompactNet(nnx.Module):
         remat: bool = False,
         rngs: nnx.Rngs,
     ) -> None:
-        self.size_multiple = 2 ** min(len(widths), 3)  # deeper levels pad their own features
+        self.size_multiple = 2 ** len(widths)
         self.remat = remat
         pairs = list(zip(widths[:-1], widths[1:], strict=True))  # noqa: RUF007
         self.embed = nnx.Linear(3, _EMBEDDING, rngs=rngs)
@@ -133,12 +129,10 @@ class CompactNet(nnx.Module):
         skips = []
         for block, down in zip(self.encoder, self.down, strict=False):
             skips.append(run(block, x, embedding))
-            x = down(_to_depth(_even(skips[-1])))
+            x = down(_to_depth(skips[-1]))
         x = run(self.decoder[-1], run(self.encoder[-1], x, embedding), embedding)
         for index in reversed(range(len(skips))):
-            _, rows, columns, _ = skips[index].shape
-            x = skips[index] + _to_space(self.up[index](x))[:, :rows, :columns]
-            x = run(self.decoder[index], x, embedding)
+            x = run(self.decoder[index], skips[index] + _to_space(self.up[index](x)), embedding)
 
         correction = _to_space(self.tail(x)).astype(images.dtype)
         return images * (_IMAGE_SPREAD / spread) ** 2 + correction * sigma * _IMAGE_SPREAD / spread, x

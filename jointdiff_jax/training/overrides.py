@@ -87,21 +87,9 @@ def resolve_config(
         _update(config, flatten({"network": init.architecture, **window}))
     inherited_network = config.network.to_dict()
     _update(config, dict(map(_split, overrides)))
-    network = config.network.to_dict()
-    if init is not None and network != inherited_network and not adds_levels(network, inherited_network):
-        raise InputError(
-            "--init fixes the network, but for levels added to the end of a compact one's widths. "
-            "Drop the `--set network...` options, or --init."
-        )
+    if init is not None and config.network.to_dict() != inherited_network:
+        raise InputError("--init fixes the network. Drop the `--set network...` options, or --init.")
     return config
-
-
-def adds_levels(wanted: Mapping[str, Any], given: Mapping[str, Any]) -> bool:
-    """Whether one architecture is another with further, coarser levels."""
-    if not wanted["name"] == given["name"] == "compact" or "widths" not in given:
-        return False
-    widths, fewer = list(wanted["widths"]), list(given["widths"])
-    return len(widths) > len(fewer) and widths[: len(fewer)] == fewer
 
 
 def _check_same_network(file: Path, wanted: Mapping[str, Any], given: Mapping[str, Any]) -> None:

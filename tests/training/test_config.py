@@ -1,8 +1,6 @@
 import re
 from pathlib import Path
 
-import jax
-import numpy as np
 import pytest
 
 from jointdiff_jax import load_prior
@@ -11,7 +9,6 @@ from jointdiff_jax.training.checks import check_fields
 from jointdiff_jax.training.config import default_config
 from jointdiff_jax.training.data.catalogue import find_files
 from jointdiff_jax.training.overrides import resolve_config
-from jointdiff_jax.training.run.networks import starting_network
 from tests.training.builders import TINY_NCSNPP, random_prior
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -92,17 +89,6 @@ def test_fine_tuning_inherits_the_method_but_not_the_data_set():
     assert config.optimizer.warmup_steps < config.steps < recipe["steps"]
     with pytest.raises(InputError, match="--init fixes the network"):
         resolve_config(init=prior, overrides=["network.widths=8,8"])
-
-
-def test_levels_that_are_added_to_a_prior_change_nothing_at_first_and_can_learn():
-    prior = random_prior({"name": "compact", "widths": [4, 8, 4]})
-    config = resolve_config(init=prior, overrides=["network.widths=4,8,4,8"])
-    deeper = starting_network(config, prior, is_resumed=False)
-    inputs = np.random.default_rng(0).random((1, 24, 40, 2), np.float32), np.full((1, 2), 0.1, np.float32)
-    before, after = (jax.jit(lambda network: network(*inputs))(one) for one in (prior.network, deeper))
-    np.testing.assert_allclose(after, before, rtol=1e-5)
-    slopes = jax.jit(jax.grad(lambda network: network(*inputs).sum()))(deeper)
-    assert slopes.up[2].kernel[...].any()
 
 
 def test_a_guided_prior_is_tuned_gently_but_a_released_run_goes_on_as_it_began():

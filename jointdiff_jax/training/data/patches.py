@@ -38,6 +38,12 @@ class Augmentation(NamedTuple):
     air: Array  # (3,): the brightness of air, the main field's angle, and the dipole field's strength
     echo_drift: Field
 
+    def with_calm_phase(self, share: float) -> "Augmentation":
+        """As in a spin echo: no phase from fat or air, and a share of the rest."""
+        tissue, rough = (field._replace(heights=field.heights * share) for field in (self.tissue, self.rough))
+        fat, air = np.array((1, 1, 1, 0), np.float32), np.array((1, 0, 0), np.float32)
+        return self._replace(tissue=tissue, rough=rough, fat=fat, air=air)
+
 
 class Cut(NamedTuple):
     pixels: Array  # (row, column), float16

@@ -9,7 +9,6 @@ from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.prior.model import Prior, build_network
 from jointdiff_jax.training.checks import check_fields, check_fit
 from jointdiff_jax.training.config import FAST, VARNET, model_of
-from jointdiff_jax.training.overrides import adds_levels
 from jointdiff_jax.training.run.parallel import devices_for
 from jointdiff_jax.training.step import with_weights
 from jointdiff_jax.training.tasks.sampler import GuidedNetwork, first_guide, with_later_weights
@@ -39,11 +38,7 @@ def _blank_network(config: ConfigDict) -> PyTree:
 
 
 def starting_network(config: ConfigDict, init: Prior | VarNet | None, *, is_resumed: bool) -> PyTree:
-    is_deepened = isinstance(init, Prior) and adds_levels(config.network.to_dict(), init.architecture)
-    is_given = is_resumed or (init is not None and not is_deepened)
-    network = _blank_network(config) if is_given else _fresh_network(config)
-    if is_deepened:  # the new levels add nothing at first
-        network.up[len(init.architecture["widths"]) - 1].kernel[...] *= 0  # type: ignore[union-attr]
+    network = _blank_network(config) if is_resumed or init is not None else _fresh_network(config)
     if init is not None:
         given = init.network if isinstance(init, Prior) else init
         network = with_weights(network, nnx.to_pure_dict(nnx.state(given)))

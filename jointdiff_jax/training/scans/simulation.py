@@ -106,10 +106,10 @@ def _anatomy(
         reach = np.where(margins, rng.uniform(0.8, 1.02, 2), rng.uniform(0.7, 1.15, 2))
         reach[np.multiply(view, 2) < max(view)] *= rng.uniform(1, 2.5)  # a strip out of a longer readout
         magnitude = magnitude * _outline((size, size), reach * inner / size, rng)
-    pixels, augmentation = (
-        np.pad(magnitude * (1 + change), (0, -size % _FRAME_STEP)),
-        draw_augmentation(size, side, data, True, rng),
-    )
+    pixels = np.pad(magnitude * (1 + change), (0, -size % _FRAME_STEP))
+    augmentation = draw_augmentation(size, side, data, True, rng)
+    if rng.random() < 0.2:
+        augmentation = augmentation.with_calm_phase(log_uniform(rng, 0.05, 0.5))
     anatomy = np.asarray(
         _scan_like(pixels.astype(np.float32), augmentation, side=side, gradient_echoes=True)
     )[coarse]
@@ -123,9 +123,9 @@ def _loop_fields(count: int, rows: np.ndarray, columns: np.ndarray, rng: np.rand
     angles = rng.uniform(0, 2 * np.pi) + arc * (np.arange(count) + rng.normal(0, 0.15, count)) / count
     outward = np.stack([np.cos(angles), np.sin(angles), 0 * angles], -1)
     along = np.cross(outward, [0, 0, 1])
-    radius = log_uniform(rng, 0.35, 1.0) * (8 / count) ** 0.25
+    radius = log_uniform(rng, 0.25, 1.0) * (8 / count) ** 0.25
     to_edge = np.abs(outward).max(-1, keepdims=True) ** -rng.uniform(0.4, 1)
-    centres = outward * to_edge * (1 + log_uniform(rng, 0.08, 0.9)) * [columns.max(), rows.max(), 0]
+    centres = outward * to_edge * (1 + log_uniform(rng, 0.03, 0.9)) * [columns.max(), rows.max(), 0]
     centres[:, 2] = rng.uniform(0, 0.5) * rng.choice([-1, 1], count)
     turn = np.linspace(0, 2 * np.pi, _WIRE_PIECES + 1)[:, None, None]
     corners = (centres + radius * (np.cos(turn) * along + np.sin(turn) * [0, 0, 1])).astype(np.float32)
