@@ -21,7 +21,15 @@ from jointdiff_jax.prior.schedule import Denoiser, denoise, geometric
 from jointdiff_jax.samplers import least_squares as linear
 from jointdiff_jax.samplers.first_coils import first_coils
 from jointdiff_jax.samplers.least_squares import CoilProblem, Data
-from jointdiff_jax.samplers.sampler import Estimate, Sampler, State, if_positive, progress, run
+from jointdiff_jax.samplers.sampler import (
+    Estimate,
+    Sampler,
+    State,
+    if_positive,
+    phase_to_spare,
+    progress,
+    run,
+)
 from jointdiff_jax.samplers.step_parameters import (
     StepParameters,
     Weights,
@@ -183,9 +191,9 @@ def _denoise(
     return moved(denoised, -1), jnp.zeros_like(maps[..., :HIDDEN_MAPS])
 
 
-def _input_maps(last: Iterate, sigma: jax.Array) -> jax.Array:
-    """For a guide: u, d and v - x in units of sigma, softly bounded at 4, and h."""
-    moves = jnp.stack([last.correction, last.dual, last.fitted - last.denoised], -1) * (1 / sigma)
+def _input_maps(last: Iterate, unit: jax.Array) -> jax.Array:
+    """For a guide: u, d and v - x times `unit`, softly bounded at 4, and h."""
+    moves = jnp.stack([last.correction, last.dual, last.fitted - last.denoised], -1) * unit[..., None]
     moves = jnp.concatenate([moves.real, moves.imag], -1)
     return jnp.concatenate([moves * jax.lax.rsqrt(1 + moves**2 / 16), last.hidden], -1)
 
@@ -202,7 +210,7 @@ def propose(
 ) -> Proposal:
     """The prior's half of a step: ADMM with a damped dual variable and momentum, whose factors are learnt.
 
-        x', h' = denoise(v + d + temperature sigma z, sigma)
+        x', h' = p denoise((v + d + temperature sigma z) / p, sigma), where p is the smooth phase of v
         d'     = dual_memory (d + v - x')
         centre = x' - dual_weight d' + momentum (x' - x)
         weight = coupling precision(x') exp(3 h'[0])
@@ -231,9 +239,10 @@ def propose(
     )
     noisy = last.fitted + last.dual + sigma * 2**0.5 * noise
     sigma *= (1 + settings.temperature**2) ** 0.5
-    maps = _input_maps(last, sigma)
-    denoised, hidden = _denoise(denoiser, learnt.gain * noisy, learnt.gain * sigma, maps, index, condition)
-    denoised *= 1 / learnt.gain
+    phase = phase_to_spare(denoiser, last.fitted)
+    noisy, maps = noisy * (jnp.conj(phase) * learnt.gain), _input_maps(last, jnp.conj(phase) * (1 / sigma))
+    denoised, hidden = _denoise(denoiser, noisy, learnt.gain * sigma, maps, index, condition)
+    denoised *= phase * (1 / learnt.gain)
 
     dual = jnp.tanh(learnt.dual_memory) * (last.dual + last.fitted - denoised)
     centre = denoised - learnt.dual_weight * dual + learnt.momentum * (denoised - last.denoised)

@@ -11,12 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jointdiff_jax.physics.encoding import Encoding
 from jointdiff_jax.physics.filters import blur
 from jointdiff_jax.physics.model import (
     Measurement,
     coil_gradient,
     energy,
     image_gradient,
+    on_canvas,
     phasor,
     root,
     rss,
@@ -24,8 +26,9 @@ from jointdiff_jax.physics.model import (
 )
 from jointdiff_jax.physics.sine import smooth_coils
 from jointdiff_jax.prior.schedule import Denoiser, geometric, score
-from jointdiff_jax.samplers.least_squares import combine
-from jointdiff_jax.samplers.sampler import Estimate, Sampler, if_positive, progress, run
+from jointdiff_jax.samplers.first_coils import first_coils
+from jointdiff_jax.samplers.least_squares import basis_for, combine
+from jointdiff_jax.samplers.sampler import Estimate, Sampler, if_positive, phase_to_spare, progress, run
 
 _MU_PIXELS = 256**2
 _LEAST_CURVATURE = 0.25
@@ -100,6 +103,11 @@ def _noise_like(key: jax.Array, image: jax.Array) -> jax.Array:
     return jax.random.normal(key, image.shape)
 
 
+def _score(denoiser: Denoiser, image: jax.Array, sigma: jax.Array) -> jax.Array:
+    phase = phase_to_spare(denoiser, image)
+    return phase * score(denoiser, image * jnp.conj(phase), sigma)
+
+
 def predictor_step(
     key: jax.Array, image: jax.Array, denoiser: Denoiser, sigma: jax.Array, next_sigma: ArrayLike
 ) -> jax.Array:
@@ -109,14 +117,14 @@ def predictor_step(
     """
     variance = sigma**2 - next_sigma**2
     noise = jnp.where(jnp.greater(next_sigma, 0), jnp.sqrt(jnp.maximum(variance, 0)), 0)
-    return image + variance * score(denoiser, image, sigma) + noise * _noise_like(key, image)
+    return image + variance * _score(denoiser, image, sigma) + noise * _noise_like(key, image)
 
 
 def corrector_step(
     key: jax.Array, image: jax.Array, denoiser: Denoiser, sigma: jax.Array, snr: ArrayLike
 ) -> jax.Array:
     """One Langevin step: x + e score(x) + sqrt(2 e) z, with `e = 2 snr^2 |z|^2 / |score|^2`."""
-    noise, gradient = _noise_like(key, image), score(denoiser, image, sigma)
+    noise, gradient = _noise_like(key, image), _score(denoiser, image, sigma)
     size = 2 * snr**2 * energy(noise).sum() / jnp.maximum(energy(gradient).sum(), 1e-20)
     return image + size * gradient + jnp.sqrt(2 * size) * noise
 
@@ -173,13 +181,16 @@ def _diffused(key: jax.Array, image: jax.Array, sigma: ArrayLike) -> jax.Array:
 
 
 def paper_start(key: jax.Array, measurement: Measurement, settings: PaperSettings) -> PaperState:
-    mean = jnp.where(settings.warm_start, rss(measurement.zero_filled), 0)
-    coils = smooth_coils(
-        measurement.zero_filled, _smoothing(settings.mu_start, mean, settings.adaptive_coils)
-    )
+    zero_filled = measurement.zero_filled
     if settings.complex_image:
-        mean = settings.warm_start * combine(unit_rss(coils), measurement.zero_filled)
-    return PaperState(_diffused(key, mean, settings.sigma_start), unit_rss(coils), jnp.ones_like(coils[0]))
+        data = on_canvas(measurement, Encoding.of(measurement.fourier, zero_filled.shape))
+        coils = unit_rss(basis_for(data).expand(first_coils(data)))
+        mean = settings.warm_start * combine(coils, zero_filled)
+    else:
+        mean = jnp.where(settings.warm_start, rss(zero_filled), 0)
+        smoothing = _smoothing(settings.mu_start, mean, settings.adaptive_coils)
+        coils = unit_rss(smooth_coils(zero_filled, smoothing))
+    return PaperState(_diffused(key, mean, settings.sigma_start), coils, jnp.ones_like(coils[0]))
 
 
 def paper_step(

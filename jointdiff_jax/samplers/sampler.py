@@ -8,10 +8,15 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jointdiff_jax.aliases import PyTree
+from jointdiff_jax.bounded_loop import bounded_loop
 from jointdiff_jax.compilation import single_precision
-from jointdiff_jax.physics.model import Measurement
+from jointdiff_jax.physics.filters import blur
+from jointdiff_jax.physics.model import Measurement, energy
+from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.prior.schedule import Denoiser
-from jointdiff_jax.samplers.bounded_loop import bounded_loop
+
+_PHASE_WIDTH = 4.0  # pixels
+_FAINTEST_PHASE = 0.02  # a brightness, below which the phase is that of noise and is left alone
 
 
 class HasSteps(Protocol):
@@ -61,6 +66,17 @@ def if_positive(setting: ArrayLike, then: Callable[[], Result], otherwise: Calla
     if isinstance(setting, int | float):
         return then() if setting > 0 else otherwise()
     return jax.lax.cond(jnp.greater(setting, 0), then, otherwise)
+
+
+def phase_to_spare(denoiser: Denoiser, image: jax.Array) -> jax.Array | float:
+    """The smooth phase factor that is taken off an image before the denoiser, and put on again after it.
+
+    It does not change the noise, and a `Prior` has learnt nearly real images best. A function gets none.
+    """
+    if not (isinstance(denoiser, Prior) and jnp.iscomplexobj(image)):
+        return 1.0
+    smooth = blur(image, _PHASE_WIDTH) + _FAINTEST_PHASE
+    return smooth * jax.lax.rsqrt(energy(smooth) + 1e-6 * _FAINTEST_PHASE**2)
 
 
 def advance(

@@ -5,10 +5,20 @@ import jax
 import numpy as np
 
 import jointdiff_jax as jd
+from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.samplers import fast
+from jointdiff_jax.samplers.sampler import phase_to_spare
 from jointdiff_jax.sampling.patterns import make_mask
 from jointdiff_jax.training.tasks.sampler import with_later_weights
-from tests.reference import assert_above, regular_lines, relative_error, rss_image, small_scan
+from tests.reference import (
+    assert_above,
+    random_complex,
+    regular_lines,
+    relative_error,
+    rss_image,
+    small_head,
+    small_scan,
+)
 
 SETTINGS = jd.FastSettings(steps=3, row_margin=0, column_margin=0)
 KSPACE, MASK = small_scan(), regular_lines(60, 3, 8)[None]
@@ -38,6 +48,20 @@ def test_the_coils_overall_size_does_not_matter_if_their_norm_is_free():
         )
     ]
     assert errors[0] < 1e-4 < 1e-2 < errors[1]
+
+
+def test_the_prior_denoises_better_without_a_smooth_phase():
+    rows, columns = np.ogrid[-1:1:63j, -1:1:60j]
+    image = 0.7 * small_head() * np.exp(1j * (2.5 + 3 * rows + 2 * columns**2))
+    noisy, denoise = (
+        (image + 0.05 * random_complex(image.shape)).astype(np.complex64),
+        jax.jit(Prior.__call__),
+    )
+    phase = phase_to_spare(prior := jd.load_prior(), noisy)
+    np.testing.assert_allclose(np.abs(phase), 1, atol=1e-2)
+    plain, spared = (relative_error(p * denoise(prior, noisy / p, 0.05), image) for p in (1, phase))
+    assert_above(20 * np.log10(plain / spared), 0.5)
+    assert phase_to_spare(lambda image, _: image, noisy) == phase_to_spare(prior, noisy.real) == 1
 
 
 def test_a_long_run_does_not_drift():
