@@ -22,7 +22,7 @@ from jointdiff_jax.prior.model import Prior, build_network
 
 FORMAT_VERSION = 2
 BUNDLED = Path(__file__).with_name("bundled.npz")
-EARLIER_BUNDLED = "bundled-0.1"
+BUNDLED_NAMES = ("bundled", "bundled-0.1", "bundled-0.2")  # today's, and those of earlier releases
 _HEADER, _GUIDE = "jointdiff_prior", "guide/"
 _DAMAGE = (ValueError, KeyError, TypeError, IndexError, EOFError, OSError, zipfile.BadZipFile, zlib.error)
 
@@ -53,8 +53,8 @@ def is_prior_file(path: Path | str) -> bool:
 
 
 def load_prior(path: os.PathLike[str] | str | None = None) -> Prior:
-    """Read a prior file; None or "bundled" gives ours, and "bundled-0.1" that of jointdiff 0.1."""
-    if path is None or str(path) in ("bundled", EARLIER_BUNDLED):
+    """Read a prior file; None or "bundled" gives ours, and "bundled-0.1" or "bundled-0.2" an earlier one."""
+    if path is None or str(path) in BUNDLED_NAMES:
         return _bundled(str(path or "bundled"))
     if not isinstance(path, str | os.PathLike) or not Path(path).is_file():
         raise InputError(f"There is no prior file {path}. Give the prior.npz that `jointdiff train` wrote.")

@@ -222,7 +222,7 @@ def test_chunks_overlap_and_keep_their_order(scan, tmp_path, monkeypatch):
     b.assert_close(stored(tmp_path / "out.h5"), b.rss(STACK), 1e-4)
 
 
-@pytest.mark.parametrize("name", ["bundled", "bundled-0.1"])
+@pytest.mark.parametrize("name", ["bundled", "bundled-0.1", "bundled-0.2"])
 def test_our_priors_go_by_name(scan, tmp_path, name):
     assert recon(scan, tmp_path / "out.h5", "--prior", name) == 0
     assert describe_result(tmp_path / "out.h5")["request"]["prior"] == name

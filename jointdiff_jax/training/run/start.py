@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.prior.file import EARLIER_BUNDLED, load_prior
+from jointdiff_jax.prior.file import BUNDLED_NAMES, load_prior
 from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.training.config import FAST, PRIOR, VARNET, model_of
 from jointdiff_jax.training.data.catalogue import decode, find_files
@@ -138,9 +138,8 @@ def _task(source: Source, config: ConfigDict, init: Prior | VarNet | None, shape
 def starting_prior(name: str, output: Path | None) -> Prior:
     """That of `--init`. A run that began from "bundled" goes on with the prior that was bundled then."""
     if name == "bundled" and output is not None and RunFolder(output).is_run():
-        earlier = load_prior(EARLIER_BUNDLED)
-        if Checkpoints.peek(RunFolder(output).checkpoints).get("init") == weights_digest(earlier):
-            return earlier
+        digest = Checkpoints.peek(RunFolder(output).checkpoints).get("init")
+        name = next((one for one in BUNDLED_NAMES if weights_digest(load_prior(one)) == digest), name)
     return load_prior(name)
 
 

@@ -9,7 +9,6 @@ import pytest
 
 from jointdiff_jax import InputError, load_prior
 from jointdiff_jax.fingerprints import any_among, as_text, fingerprint
-from jointdiff_jax.prior import file as prior_file
 from jointdiff_jax.training.config import default_config
 from jointdiff_jax.training.objective import Batch
 from jointdiff_jax.training.overrides import resolve_config
@@ -68,11 +67,16 @@ def test_a_run_from_before_a_field_goes_on_without_it():
     assert not resolve_config(PAPER, resumed=recipe).noise.summed
 
 
-def test_a_run_from_the_earlier_bundled_prior_goes_on_with_it(tmp_path):
-    earlier = load_prior(prior_file.EARLIER_BUNDLED)
-    assert (
-        weights_digest(earlier) == "fe22efada18909a20497476ba28087599b0515df29ebee1266a9696dbf9bbe6c"
-    )  # as jointdiff 0.1 stored it
+@pytest.mark.parametrize(
+    "name, digest",  # as those releases stored it
+    [
+        ("bundled-0.1", "fe22efada18909a20497476ba28087599b0515df29ebee1266a9696dbf9bbe6c"),
+        ("bundled-0.2", "4830e7af89002cd1d958c4201e1557df3b6fdd0b58e30836902d43b765865cda"),
+    ],
+)
+def test_a_run_from_an_earlier_bundled_prior_goes_on_with_it(tmp_path, name, digest):
+    earlier = load_prior(name)
+    assert weights_digest(earlier) == digest
     assert starting_prior("bundled", tmp_path) is load_prior()
     (tmp_path / "recipe.json").write_text(json.dumps(plain_recipe(default_config())))
     saved = checkpoints.Checkpoints(tmp_path / "checkpoints")
