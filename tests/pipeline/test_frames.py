@@ -222,7 +222,7 @@ def test_windows_are_equally_long_and_cover_every_frame():
 @pytest.mark.parametrize("are_coupled, longest", [(True, 20), (False, 5)])
 def test_only_coupled_frames_need_long_windows_once_the_coils_are_known(are_coupled, longest):
     for count, lead in ((100, 0), (47, 30), (21, 20)):
-        position = frames.Position(list(range(count)), lead, pilot="shared")
+        position = frames.Position(range(count), [], lead, pilot="shared")
         first, *later = position.windows(are_coupled=are_coupled)
         assert lead in first and len(first) > 10 and longest / 2 < max(map(len, later)) <= longest
         assert set(first).union(*later) == set(range(count))
