@@ -42,7 +42,8 @@ def _backward(step: Step, _: int, kept: PyTree, of_last_state: PyTree) -> PyTree
     def undo(count: jax.Array, carry: PyTree) -> PyTree:
         index, (of_state, total) = first + stop - 1 - count, carry
         state = jax.tree.map(lambda past: past[index], history)
-        of_state, of_weights = jax.vjp(lambda *both: step(index, *both, fixed), state, weights)[1](of_state)
+        _, pull_back = jax.vjp(lambda state, weights: step(index, state, weights, fixed), state, weights)
+        of_state, of_weights = pull_back(of_state)
         return of_state, jax.tree.map(jnp.add, total, of_weights)
 
     zeros = jax.tree.map(jnp.zeros_like, weights)
