@@ -85,8 +85,8 @@ def test_solve_mends_under_jit_and_vmap(results):
 
 
 def test_large_phase_errors_end_in_a_good_image_or_a_mark():
-    errors = np.random.default_rng(1).standard_normal((5, 1, 1, 60))
-    errors *= np.linspace(0.4, 1.1, 5)[:, None, None, None]
+    errors = np.array([np.random.default_rng(seed).standard_normal((5, 60)) for seed in (1, 4, 6)])
+    errors = (errors * np.linspace(0.4, 1.1, 5)[:, None]).reshape(-1, 1, 1, 60)
     result = quietly(FULL * np.exp(1j * errors) * KEPT)
     # The mean of the errors' slope moves the image, which no method can know.
     scores = [

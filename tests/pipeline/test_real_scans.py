@@ -13,7 +13,7 @@ from tests.reference import assert_above, coil_images, regular_lines, relative_e
 pytestmark = pytest.mark.usefixtures("full_compilation")
 
 
-@pytest.mark.parametrize(("scan", "least"), [("lowres_16ch", 17.4), ("foldover_8ch", 11.8)])
+@pytest.mark.parametrize(("scan", "least"), [("lowres_16ch", 17.9), ("foldover_8ch", 12.1)])
 def test_real_heads_gain_much_at_any_scale(real_data, scan, least):
     kspace = np.load(real_data / "kspace" / f"{scan}.npz")["kspace"]
     reference = rss_image(kspace)
@@ -24,13 +24,20 @@ def test_real_heads_gain_much_at_any_scale(real_data, scan, least):
     assert relative_error(reconstruct(measured * np.float32(1e-12)).image * 1e12, result.image) < 1e-4
 
 
-@pytest.mark.parametrize(("pattern", "is_wrong"), [("cartesian4_acl4", True), ("cartesian4_acl12", False)])
+def test_four_centre_lines_give_a_good_image(real_data):
+    kspace = np.load(real_data / "kspace/lowres_16ch.npz")["kspace"]
+    with warnings.catch_warnings(action="ignore"):
+        result = reconstruct(kspace, make_mask("cartesian4_acl4", (96, 96)))
+    assert_above(psnr(result.image, rss_image(kspace)), 38)
+
+
+@pytest.mark.parametrize(("pattern", "is_wrong"), [("cartesian8", True), ("cartesian4_acl12", False)])
 def test_a_false_dark_patch_is_warned_of(real_data, pattern, is_wrong):
     kspace = np.load(real_data / "kspace/lowres_16ch.npz")["kspace"]
     with warnings.catch_warnings(action="ignore"):
         result = reconstruct(kspace, make_mask(pattern, (96, 96)))
     darkest = (blur(result.image, 2.0) / blur(rss_image(kspace), 2.0))[30:70, 30:70].min()
-    assert (darkest < 0.8, result.poor_fit_cause) == (is_wrong, "shading" * is_wrong)
+    assert (darkest < 0.85, result.poor_fit_cause) == (is_wrong, "shading" * is_wrong)
 
 
 def test_real_gradient_delays_are_those_that_their_authors_found(real_data):
@@ -59,7 +66,8 @@ def test_a_reference_of_another_view_is_warned_of(real_data, columns):
 
 
 def test_a_reference_scan_holds_a_prior_that_swells_smooth_structure(real_data):
-    kspace, prior = np.load(real_data / "kspace/t2_4ch.npz")["kspace"][:, 64:192, 64:192], load_prior()
+    kspace = np.load(real_data / "kspace/t2_4ch.npz")["kspace"][:, 64:192, 64:192]
+    prior = load_prior("bundled-0.2")  # it was trained with the smooth phase, which a function gets
 
     def swelling(image, sigma):
         denoised = prior(image, sigma)
@@ -74,4 +82,4 @@ def test_paper_beats_zero_filling_on_a_head_that_touches_the_edges(real_data):
     kspace = to_kspace(images[:, 30:206, 18:162])[:, 40:136, 24:120]
     measured, reference = kspace * make_mask("gaussian4", (96, 96)), rss_image(kspace)
     result = reconstruct(measured, method="paper")
-    assert_above(psnr(result.image, reference) - psnr(rss_image(measured), reference), 3.6)
+    assert_above(psnr(result.image, reference) - psnr(rss_image(measured), reference), 4.9)

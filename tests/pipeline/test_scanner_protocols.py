@@ -96,9 +96,13 @@ def test_the_command_passes_on_each_slices_reference(tmp_path):
     assert stored(tmp_path / "bare.h5", "poor_fit_cause").tolist() == [b"sampling"] * 2
 
 
-@pytest.mark.parametrize("mask", [THIRD, regular_lines(60, 2), regular_lines(60, 4, 2)])
-def test_lines_that_cannot_determine_the_coils_are_warned_of(mask):
-    assert psnr(doubted("sampling", KSPACE, mask, **PLAIN).image, TRUTH) < 25
+@pytest.mark.parametrize(
+    ("mask", "least"), [(THIRD, 30), (regular_lines(60, 2), 35), (regular_lines(60, 4, 2), 7.5)]
+)
+def test_lines_that_cannot_determine_the_coils_are_warned_of(mask, least):
+    with_centre = reconstruct(KSPACE, mask | regular_lines(60, 60, 12), **PLAIN)
+    loss = psnr(with_centre.image, TRUTH) - psnr(doubted("sampling", KSPACE, mask, **PLAIN).image, TRUTH)
+    assert_above(loss, least)
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
@@ -155,8 +159,8 @@ def test_an_echo_off_the_centre_is_found_and_costs_nothing():
     with warnings.catch_warnings(action="ignore"):
         left = reconstruct(late, lines, centre_echo=False, **PLAIN)
     assert not left.echo_offset.any()
-    assert_above(psnr(result.image, TRUTH), 45.8)
-    assert psnr(left.image, TRUTH) < 35
+    assert_above(psnr(result.image, TRUTH), 46.3)
+    assert_above(psnr(result.image, TRUTH) - psnr(left.image, TRUTH), 7)
 
 
 def test_a_spike_and_noise_are_no_echo():

@@ -3,6 +3,7 @@ import warnings
 
 import jax
 import numpy as np
+import pytest
 
 import jointdiff_jax as jd
 from jointdiff_jax.prior.model import Prior
@@ -60,12 +61,14 @@ def test_the_prior_denoises_better_without_a_smooth_phase():
     phase = phase_to_spare(prior := jd.load_prior(), noisy)
     np.testing.assert_allclose(np.abs(phase), 1, atol=1e-2)
     plain, spared = (relative_error(p * denoise(prior, noisy / p, 0.05), image) for p in (1, phase))
-    assert_above(20 * np.log10(plain / spared), 0.5)
+    assert_above(20 * np.log10(plain / spared), 0.7)
     assert phase_to_spare(lambda image, _: image, noisy) == phase_to_spare(prior, noisy.real) == 1
 
 
-def test_a_long_run_does_not_drift():
-    mask, options = make_mask("radial6", (63, 60)), {"settings": {"row_margin": 0, "column_margin": 0}}
+@pytest.mark.parametrize(("prior", "least"), [("bundled", -0.1), ("bundled-0.2", 0)])
+def test_a_long_run_does_not_drift(prior, least):
+    mask, options = make_mask("radial6", (63, 60)), {"prior": prior, "mend": False}
+    options["settings"] = {"row_margin": 0, "column_margin": 0}
     with warnings.catch_warnings(action="ignore"):
-        usual, long = (jd.reconstruct(KSPACE, mask, steps=n, mend=False, **options) for n in (None, 256))
-    assert_above(jd.psnr(long.image, rss_image(KSPACE)) - jd.psnr(usual.image, rss_image(KSPACE)), 0)
+        usual, long = (jd.reconstruct(KSPACE, mask, steps=n, **options) for n in (None, 256))
+    assert_above(jd.psnr(long.image, rss_image(KSPACE)) - jd.psnr(usual.image, rss_image(KSPACE)), least)

@@ -94,7 +94,7 @@ def test_fine_tuning_inherits_the_method_but_not_the_data_set():
 def test_a_guided_prior_is_tuned_gently_but_a_released_run_goes_on_as_it_began():
     new = resolve_config(init=load_prior())
     recipe = {name: value for name, value in new.to_dict().items() if name != "last_stage"}
-    old = resolve_config(init=load_prior(), resumed=recipe)
+    old = resolve_config(init=load_prior("bundled-0.2"), resumed=recipe)
     assert [(config.last_stage, config.optimizer.learning_rate) for config in (new, old)] == [
         (0.1, 1e-4),
         (0, 1.5e-3),

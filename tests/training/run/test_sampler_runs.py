@@ -3,7 +3,9 @@
 import dataclasses
 import signal
 
+import jax
 import numpy as np
+import orbax.checkpoint as ocp
 import pytest
 
 from jointdiff_jax import load_prior, reconstruct
@@ -14,7 +16,7 @@ from jointdiff_jax.training.scans import sources
 from jointdiff_jax.training.scans.simulation import Kind
 from jointdiff_jax.training.tasks.sampler import first_guide, with_later_weights
 from tests.io.builders import write_h5
-from tests.reference import regular_lines, small_scan
+from tests.reference import regular_lines, relative_error, small_scan
 from tests.training.builders import (
     finish,
     flat,
@@ -69,13 +71,22 @@ def test_a_killed_run_resumes_exactly(scans, unbroken, tmp_path):
     np.testing.assert_array_equal(weights(tmp_path), weights(unbroken))
 
 
+def first_gradient(run):
+    """From Adam's mean of it. The weights would not do: Adam makes whole steps out of rounding errors."""
+    path, reader = run / "checkpoints/1/arrays", ocp.PyTreeCheckpointer()
+    layout = reader.metadata(path).item_metadata.tree
+    on_host = jax.tree.map(lambda _: ocp.RestoreArgs(restore_type=np.ndarray), layout)
+    mean = reader.restore(path, restore_args=on_host)["state"]["optimizer"][1][0]["mu"]
+    return np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(mean)])
+
+
 def test_two_devices_match_one(scans, tmp_path):
-    recipe = [*FAST, "steps=3"]  # over more, Adam makes whole steps out of the rounding of tiny gradients
+    recipe = [*FAST, "steps=1"]
     assert train(scans, tmp_path / "one", *recipe, flags=MODEL) == 0
     words = [*train_words(scans, tmp_path / "two", *recipe), *MODEL]
     status, output = finish(start_process(words, environment={"JAX_NUM_CPU_DEVICES": "2"}))
     assert status == 0 and "on 2 cpu device(s)" in output, output
-    assert np.median(np.abs(weights(tmp_path / "two") - weights(tmp_path / "one"))) < 3e-5  # a step is 5e-3
+    assert relative_error(first_gradient(tmp_path / "two"), first_gradient(tmp_path / "one")) < 3e-3
 
 
 def test_another_model_does_not_resume_it(scans, unbroken, capsys):

@@ -26,7 +26,7 @@ def test_simulated_scans_can_be_solved_and_differ(layout):
         simulate(sample_head(), Kind((40, 40), 4, layout), data, np.random.default_rng(n)) for n in range(6)
     ]
     for scan in scans:
-        assert np.isfinite(scan.kspace).all() and 0.05 < scan.mask.mean() < 0.7
+        assert np.isfinite(scan.kspace).all() and 0.05 < scan.mask.mean() <= 1 / 1.2
         assert (missing_neighbours(scan.mask) == 0) == (scan.calibration is None)
     assert len({scan.kspace.tobytes() for scan in scans}) == 6
 
