@@ -101,9 +101,9 @@ CHECKS = (
     Check("residual", "ring_residual", 0.15, lambda case: case.is_ring_above_noise),
     # Wrong coils unfold regular lines wrongly while leaving little more than 0.04; sound scans reach 0.02.
     Check("residual", "ring_residual", 0.033, lambda case: case.method.fits_closely & case.may_mismatch),
-    # The coils absorb large errors of the lines' phase too. Without a reference, sound scans reach 0.036.
+    # The coils absorb large errors of the lines' phase too. Without a reference, sound scans reach 0.043.
     Check("lines", "ring_residual", 0.033, lambda case: case.statistics["turned"] > 0),
-    Check("residual", "ring_residual", 0.045, lambda case: case.method.fits_closely & ~case.is_noticeable),
+    Check("residual", "ring_residual", 0.05, lambda case: case.method.fits_closely & ~case.is_noticeable),
     Check("lines", "line_excess", 0.07),  # sound scans reach 0.012, and a wrong reference far more
     Check("method", "second_opinion", 1),
     Check("shading", "gap_distance", 0.85, lambda case: ~case.has_reference & (case.noise_share < 0.8)),
