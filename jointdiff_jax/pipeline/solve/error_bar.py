@@ -10,7 +10,7 @@ from jointdiff_jax.physics.model import root
 from jointdiff_jax.pipeline.problem import Solution
 from jointdiff_jax.pipeline.solve.phase import angle
 
-# For priors whose file has none: with a guide, and without. They were fitted to the bundled ones.
+# For priors whose file has none: with a guide, and without. They were fitted to bundled-0.2 and 0.1.
 WEIGHTS = {True: (6.61, 2.24, 0.55), False: (5.44, 1.79, 0.0)}
 _WIDTH = 1.5  # pixels: a few runs give a rough spread, and its neighbours steady it
 
