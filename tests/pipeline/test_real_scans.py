@@ -5,6 +5,7 @@ import pytest
 
 from jointdiff_jax import load_prior, reconstruct
 from jointdiff_jax.evaluation.metrics import psnr
+from jointdiff_jax.evaluation.simulation import simulate_scan
 from jointdiff_jax.physics.filters import blur
 from jointdiff_jax.pipeline.prepare.corrections import find_delays
 from jointdiff_jax.sampling.patterns import make_mask
@@ -57,14 +58,6 @@ def test_a_trunk_that_is_brightest_at_its_edge_is_not_taken_for_shifted(real_dat
     assert not reconstruct(to_kspace(frames)[:, None], method="zero-filled").poor_fit.any()
 
 
-@pytest.mark.parametrize("columns", [slice(None), slice(None, None, 2), slice(None, None, -1)])
-def test_a_reference_of_another_view_is_warned_of(real_data, columns):
-    kspace = np.load(real_data / "kspace/lowres_16ch.npz")["kspace"]
-    with warnings.catch_warnings(action="ignore"):
-        result = reconstruct(kspace, regular_lines(96, 3), calibration=kspace[..., 36:60][..., columns])
-    assert result.poor_fit == (columns != slice(None)) == (psnr(result.image, rss_image(kspace)) < 30)
-
-
 def test_a_reference_scan_holds_a_prior_that_swells_smooth_structure(real_data):
     kspace = np.load(real_data / "kspace/t2_4ch.npz")["kspace"][:, 64:192, 64:192]
     prior = load_prior("bundled-0.2")  # it was trained with the smooth phase, which a function gets
@@ -83,3 +76,15 @@ def test_paper_beats_zero_filling_on_a_head_that_touches_the_edges(real_data):
     measured, reference = kspace * make_mask("gaussian4", (96, 96)), rss_image(kspace)
     result = reconstruct(measured, method="paper")
     assert_above(psnr(result.image, reference) - psnr(rss_image(measured), reference), 4.9)
+
+
+@pytest.mark.parametrize("is_random", [True, False])
+def test_a_gradient_echo_that_goes_dark_in_a_wide_gap_is_warned_of(real_data, is_random):
+    echo = np.load(real_data / "body/neck_5echo.npz")["images"][4]
+    kspace = simulate_scan(echo / np.abs(echo).max(), distance=1.5, noise=0.006)
+    mask = make_mask("cartesian4", echo.shape) if is_random else regular_lines(208, 4, 18)
+    with warnings.catch_warnings(action="ignore"):
+        result = reconstruct(kspace, mask)
+    truth = rss_image(kspace)
+    deepest = blur(truth - result.image, 3.0).max() / np.percentile(truth, 99)
+    assert (deepest > 0.1, result.poor_fit_cause) == (is_random, "shading" * is_random)

@@ -1,4 +1,4 @@
-"""Scans as scanners make them come out right, or say that they have not. All share one size and 8 coils."""
+"""Scans as scanners make them come out right, or say that they have not. Most share one size and 8 coils."""
 
 import warnings
 
@@ -201,3 +201,11 @@ def test_gradient_delays_are_corrected_reported_and_optional(tmp_path, capsys):
     assert capsys.readouterr().out.count("delays of 0.80 samples along rows and 1.20") == 1
     on, off = (relative_error(stored(tmp_path / name)[0], wanted) for name in ("on.h5", "off.h5"))
     assert on < 0.01 < 0.05 < off
+
+
+@pytest.mark.parametrize("columns", [slice(None), slice(None, None, 2), slice(None, None, -1)])
+def test_a_reference_of_another_view_is_warned_of(real_data, columns):
+    kspace = np.load(real_data / "kspace/lowres_16ch.npz")["kspace"]
+    with warnings.catch_warnings(action="ignore"):
+        result = reconstruct(kspace, regular_lines(96, 3), calibration=kspace[..., 36:60][..., columns])
+    assert result.poor_fit == (columns != slice(None)) == (psnr(result.image, rss_image(kspace)) < 30)

@@ -18,7 +18,8 @@ _NOISE_BAND = (0.1, 0.2)  # cycles per pixel: past most of the signal, and befor
 _RING = (3, 12)  # samples from the centre: far above the noise, yet too many for the model to bend to
 _LINES, _BEYOND_CHANCE = 33, 2.5
 _SURE_PHASE = 0.03  # radians: lines whose phase is known better than this count alike
-_BROAD, _WIDEST_GAP = 6, 4  # samples
+# In samples: how far from the centre gaps count, and the greatest distance that is told apart.
+_INNER_GAPS, _OUTER_GAPS = (6, 4), (np.inf, 8)
 _BETTER = 10 ** (-0.5 / 20)
 
 
@@ -66,14 +67,14 @@ def distance_to_samples(mask: jax.Array, most: int) -> jax.Array:
     return distance
 
 
-def _gap_distance(spectrum: jax.Array, mask: jax.Array) -> jax.Array:
+def _gap_distance(spectrum: jax.Array, mask: jax.Array, width: float, most: int) -> jax.Array:
     """The distance from a place's own spectrum to measured samples, in the anatomy's worst twentieth.
 
     `spectrum` is the middle of the completed k-space (coil, row, column).
     """
     shape, (rows, columns) = spectrum.shape[1:], offsets_from_centre(spectrum.shape)
-    distance = distance_to_samples(mask[central_block(mask.shape, shape)], _WIDEST_GAP)
-    weights = jnp.stack([jnp.ones(shape), distance]) * np.exp(-(rows**2 + columns**2) / (2 * _BROAD**2))
+    distance = distance_to_samples(mask[central_block(mask.shape, shape)], most)
+    weights = jnp.stack([jnp.ones(shape), distance]) * np.exp(-(rows**2 + columns**2) / (2 * width**2))
     whole, far = rss(from_central_spectrum(spectrum * weights[:, None], shape))
     return quantile(far / whole, 0.95, whole > 0.25 * quantile(whole, 0.99))
 
@@ -108,7 +109,11 @@ def assess(
         noise_level = jnp.maximum(noise_level, jnp.where(is_noise, jnp.sqrt(noise_power), 0))
         kspace, residual, mask = map(_centre_of, (frame.kspace * (1 / scale), residual * mask, mask))
         found["ring_residual"] = _ring_residual(kspace, residual, mask, noise_power)
-        found["gap_distance"] = _gap_distance(spectrum, seen)
+        found["gap_distance"] = _gap_distance(spectrum, seen, *_INNER_GAPS)
+        # Other frames fill the inner gaps through the coils, but the outer ones only if coupled, and in part.
+        masks = (frame.encoding.mask, seen)[: 1 + setup.couples_frames]
+        outer = [_gap_distance(spectrum, measured, *_OUTER_GAPS) for measured in masks]
+        found["outer_gap_distance"] = jnp.stack(outer).mean()
         if len(kspace) > 1:
             found["line_phase"] = (by_axis := _line_phase(kspace, residual)).max()
             axis = (by_axis + jnp.stack(excess)).argmax() if len(setup.line_axes) > 1 else axis
