@@ -32,7 +32,7 @@ def with_jointdiff(
     measured: np.ndarray, steps: int | None, slices: int
 ) -> tuple[np.ndarray, tuple[float, ...]]:
     """With `slices`, it is also timed as processes: on this slice, and on volumes of that many and 4."""
-    reconstruct(measured, steps=1)  # compiles
+    reconstruct(measured, steps=steps)  # compiles
     started = time.perf_counter()
     image = reconstruct(measured, steps=steps).image
     warm = time.perf_counter() - started

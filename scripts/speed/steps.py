@@ -52,8 +52,8 @@ def main() -> None:
         kspace = kspace / np.linalg.norm(to_image(kspace.astype(complex)), axis=0).max()
         reference = np.linalg.norm(to_image(kspace), axis=0)
         measured = (kspace * make_mask(args.pattern, reference.shape)).astype(np.complex64)
-        reconstruct(measured, steps=1)  # compiles
         for steps in args.steps:
+            reconstruct(measured, steps=steps)  # compiles
             started = time.perf_counter()
             image = reconstruct(measured, steps=steps).image
             points[steps].append((time.perf_counter() - started, psnr(image, reference)))
