@@ -21,12 +21,12 @@ test-gpu: $(VENV)-gpu/.has-plugin
 
 $(VENV)-gpu/.has-plugin: pyproject.toml
 	$(PYTHON) -m venv $(VENV)-gpu
-	$(VENV)-gpu/bin/pip install --quiet --editable ".[gpu-compile]"
+	$(VENV)-gpu/bin/pip install --quiet --no-compile --editable ".[gpu-compile]"
 	touch $@
 
 $(VENV)/.has-package: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(VENV)/bin/pip install --quiet --editable .
+	$(VENV)/bin/pip install --quiet --no-compile --editable .
 	touch $@
 
 $(VENV)/.has-docs: $(VENV)/.has-package
@@ -34,5 +34,5 @@ $(VENV)/.has-docs: $(VENV)/.has-package
 	touch $@
 
 $(VENV)/.has-tests: $(VENV)/.has-package
-	$(VENV)/bin/pip install --quiet --editable ".[test]"
+	$(VENV)/bin/pip install --quiet --no-compile --editable ".[test]"
 	touch $@
