@@ -1,5 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
+# The tests start many processes, each of which would compile the package anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo docs test test-gpu
 
@@ -21,12 +23,12 @@ test-gpu: $(VENV)-gpu/.has-plugin
 
 $(VENV)-gpu/.has-plugin: pyproject.toml
 	$(PYTHON) -m venv $(VENV)-gpu
-	$(VENV)-gpu/bin/pip install --quiet --no-compile --editable ".[gpu-compile]"
+	$(VENV)-gpu/bin/pip install --quiet --editable ".[gpu-compile]"
 	touch $@
 
 $(VENV)/.has-package: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(VENV)/bin/pip install --quiet --no-compile --editable .
+	$(VENV)/bin/pip install --quiet --editable .
 	touch $@
 
 $(VENV)/.has-docs: $(VENV)/.has-package
@@ -34,5 +36,5 @@ $(VENV)/.has-docs: $(VENV)/.has-package
 	touch $@
 
 $(VENV)/.has-tests: $(VENV)/.has-package
-	$(VENV)/bin/pip install --quiet --no-compile --editable ".[test]"
+	$(VENV)/bin/pip install --quiet --editable ".[test]"
 	touch $@
