@@ -3,6 +3,7 @@
 import numpy as np
 
 _OUTER_SHARE = 0.1
+_FINE_DETAIL = 0.2  # cycles per pixel
 
 
 def frequencies(shape: tuple[int, ...]) -> np.ndarray:
@@ -32,6 +33,20 @@ def outer_noise(samples: np.ndarray, radius: np.ndarray) -> float:
     outer = np.abs(samples.compress(radius >= np.quantile(radius, 1 - _OUTER_SHARE), axis=1))
     # The median of |noise|^2 is ln 2 times its mean, and ignores spikes.
     return float(np.sqrt(np.mean(middle(outer).astype(float) ** 2) / np.log(2)))
+
+
+def visible_noise(kspace: np.ndarray, mask: np.ndarray) -> float:
+    """As `estimate_noise`, but from the fine detail in the quietest fifth of the zero-filled image.
+
+    That is slower, but sees the noise of a scan whose outermost samples a k-space filter has emptied.
+    """
+    from scipy.ndimage import gaussian_filter
+
+    is_fine = frequencies(mask.shape) > _FINE_DETAIL
+    detail = np.fft.ifft2(kspace.astype(complex) * is_fine, norm="ortho")
+    power = gaussian_filter((np.abs(detail) ** 2).mean(0), 5.0, mode="wrap")
+    # The whole mask's share: a sparser rim lowers the estimate, which offsets the aliasing in it.
+    return float(np.sqrt(np.quantile(power, 0.2) / max(is_fine.mean() * mask.mean(), 1e-9)))
 
 
 def estimate_noise(kspace: np.ndarray, mask: np.ndarray) -> float:

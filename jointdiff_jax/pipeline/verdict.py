@@ -27,7 +27,7 @@ CAUSES = {
     "lines": "lines disagree in phase, so expect ghosts. This is motion, flow or uncorrected echoes that "
     "mending could not undo, or was not asked to. Use the method fast with mending, or repeat the scan",
     "residual": "the model does not explain the data. Look for motion, spikes, a reference scan that does "
-    "not match, or wrongly read axes or trajectories",
+    "not match, wrongly read axes or trajectories, or too few --steps",
     "shading": "much of the signal lies in gaps near the centre of k-space, so dark or bright patches may "
     "be false, or aliasing remain. Measure more centre lines, or give a reference scan with --calibration",
     "method": "this method may be no better than zero filling here: the real image of paper cannot hold all "
@@ -137,8 +137,12 @@ def judge(case: Case) -> jax.Array:
     return verdict
 
 
-def suspects_lines(case: Case) -> jax.Array:
-    found = [applies(case) & (case.statistics[name] > bound) for _, name, bound, applies in _IN_LINES]
+def suspects_lines(case: Case, steps: Array | int) -> jax.Array:
+    """One or two steps leave a residual near the centre by themselves, which no mending would lower."""
+    found = [
+        applies(case) & (case.statistics[name] > bound) & (name != "ring_residual" or steps > 2)
+        for _, name, bound, applies in _IN_LINES
+    ]
     return jnp.stack(found).any(0)
 
 

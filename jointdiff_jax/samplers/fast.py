@@ -99,6 +99,7 @@ class Iterate(NamedTuple):
     hidden: jax.Array  # h, (..., HIDDEN_MAPS): what a guided network tells the next step
     misfit: jax.Array  # (): the mean squared residual of a sample
     floor: jax.Array  # the logarithm of a guided network's factor on the noise floor
+    least_misfit: jax.Array  # (): the noise's power, where the residual cannot show it
 
 
 class Proposal(NamedTuple):
@@ -124,7 +125,15 @@ def first_iterate(data: Data, sensitivities: jax.Array, image: jax.Array, settin
     )
     misfit = linear.misfit_of(data, data.residual(sensitivities * (image + correction)))
     hidden = jnp.zeros((*image.shape, HIDDEN_MAPS), jnp.float32)
-    return Iterate(image + correction, correction, image, zero, hidden, misfit, zero.real)
+    return Iterate(
+        image + correction, correction, image, zero, hidden, misfit, zero.real, jnp.zeros_like(misfit)
+    )
+
+
+def with_noise_level(iterate: Iterate, data: Data, level: jax.Array) -> Iterate:
+    """A lone coil's image can fit all of its noise. The misfit, and sigma with it, would fall to zero."""
+    share = data.fourier.coverage(2) / jnp.maximum(data.fourier.coverage(), 1e-9)
+    return iterate._replace(least_misfit=share * level**2)
 
 
 def sensitivities_of(data: Data, coils: Coils) -> jax.Array:
@@ -217,10 +226,11 @@ def propose(
 
     `weights` replace those of the step parameters that go with the denoiser.
     """
+    misfit = jnp.maximum(last.misfit, last.least_misfit)
     condition = conditioning(
         index,
         settings.steps,
-        misfit=last.misfit,
+        misfit=misfit,
         moved=energy(last.correction).mean(),
         coverage=data.fourier.coverage(),
         coils=len(coils.coefficients),
@@ -230,7 +240,7 @@ def propose(
     )
     weights = weights or guide_of(denoiser) or plain_weights()
     learnt = step_parameters(weights, condition)
-    last_sigma = jnp.sqrt(settings.sigma_end**2 + learnt.noise_weight * settings.noise_weight * last.misfit)
+    last_sigma = jnp.sqrt(settings.sigma_end**2 + learnt.noise_weight * settings.noise_weight * misfit)
     sigma = learnt.sigma * geometric(settings.sigma_start, last_sigma, progress(index, settings.steps))
     noise = if_positive(
         settings.temperature,
@@ -376,6 +386,7 @@ FAST: Sampler[FastState, FastSettings] = Sampler(
     lambda state, data: forecast_of(data, state.iterate.hidden),
     lambda state, data: second_sensitivities_of(data, state.coils, state.iterate.fitted),
     lambda state, data: floor_factor_of(data, state.iterate),
+    lambda state, *known: state._replace(iterate=with_noise_level(state.iterate, *known)),
 )
 
 

@@ -54,6 +54,8 @@ class Sampler(NamedTuple, Generic[State, Settings]):
     """(state, measurement) -> the coils (coil, row, column) of anatomy that folds in, and zeros elsewhere"""
     floor_factor: Callable[[State, Measurement], jax.Array] | None = None
     """(state, measurement) -> the power (row, column) of what was not measured, over that of its noise"""
+    with_noise_level: Callable[[State, Measurement, jax.Array], State] | None = None
+    """(state, measurement, a sample's noise at its scale) -> state, for denoising a lone coil"""
 
 
 def progress(index: ArrayLike, steps: ArrayLike) -> jax.Array:

@@ -180,6 +180,9 @@ def series_sampler(coupled: bool, coils: fast.Coils | None = None) -> Sampler:
         lambda state, frames: jax.vmap(fast.forecast_of)(frames, state.iterates.hidden),
         _second_sensitivities,
         lambda state, frames: jax.vmap(fast.floor_factor_of)(frames, state.iterates),
+        lambda state, *known: state._replace(
+            iterates=jax.vmap(fast.with_noise_level)(state.iterates, *known)
+        ),
     )
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jointdiff_jax import CartesianFourier, coil_gradient, forward, image_gradient, measure
-from jointdiff_jax.physics.noise import estimate_noise
+from jointdiff_jax.physics.noise import estimate_noise, frequencies, visible_noise
 from tests.reference import coil_images, random_complex, relative_error, small_scan, to_kspace
 
 
@@ -40,6 +40,14 @@ def test_noise_level_is_found_among_the_measured_samples():
     kspace = small_scan(noise=0.05)
     mask = np.arange(kspace.shape[2]) % 3 == 0
     assert estimate_noise(kspace * mask, mask) == pytest.approx(0.05 * 2**0.5, rel=0.1)
+
+
+def test_filtered_noise_is_found_in_the_image():
+    noise = 0.05 * random_complex((1, 63, 60))
+    kspace = (small_scan(coils=1, noise=0) + noise) * (frequencies((63, 60)) < 0.5)
+    mask, deviation = np.ones((63, 60), bool), noise.std()
+    assert estimate_noise(kspace, mask) == 0
+    assert visible_noise(kspace, mask) == pytest.approx(deviation, rel=0.15)
 
 
 def test_one_very_bright_pixel_stays_within_the_priors_range():

@@ -196,6 +196,18 @@ def test_denoising_leaves_out_the_noise_that_a_full_scan_keeps():
         jd.reconstruct(noisy, method="zero-filled", denoise=True)
 
 
+def test_a_lone_coil_is_denoised_too():
+    noisy, clean = small_scan(coils=1, noise=0.08), rss_image(small_scan(coils=1, noise=0))
+    assert_above(jd.psnr(quietly(noisy, denoise=True).image, clean) - jd.psnr(rss_image(noisy), clean), 8.4)
+
+
+def test_a_real_low_field_scan_loses_its_filtered_noise(real_data):
+    kspace = np.load(real_data / "flawed/lowfield_1ch.npz")["kspace"][1]
+    result = quietly(kspace, denoise=True)
+    assert_above(rss_image(kspace)[:14, :14].mean() / result.image[:14, :14].mean(), 5)
+    assert not result.poor_fit
+
+
 def test_a_real_epi_as_a_bare_array_loses_its_ghost(real_data):
     kspace = np.load(real_data / "flawed/epi_heart_30ch.npz")["kspace"]
     with warnings.catch_warnings(action="ignore"):

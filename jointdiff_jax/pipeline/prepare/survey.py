@@ -11,7 +11,7 @@ from jointdiff_jax.physics.foldover import touches_edges
 from jointdiff_jax.physics.fourier import centred_fft, offsets_from_centre
 from jointdiff_jax.physics.kernels import Lattice, lattice_of
 from jointdiff_jax.physics.masks import acceleration_near_centre, central_block, missing_neighbours
-from jointdiff_jax.physics.noise import frequencies, outer_noise
+from jointdiff_jax.physics.noise import frequencies, outer_noise, visible_noise
 from jointdiff_jax.physics.nufft import NonUniformFourier
 from jointdiff_jax.pipeline.options import Options
 from jointdiff_jax.pipeline.prepare.coils import Components, principal_components
@@ -144,6 +144,8 @@ def survey(
         )
     noise_level = outer_noise(samples, centred(frequencies(shape), (-echo_offset[0], -echo_offset[1]))[mask])
     kspace, mask = centred(kspace, echo_offset), centred(mask, echo_offset)
+    if options.denoise and len(kspace) == 1:  # no residual will show it
+        noise_level = visible_noise(kspace, mask)
     ghost = find_ghost(kspace, mask, epi_axis) if peak and not options.is_bare else Ghost()
     ghost = ghost._replace(is_sure=ghost.is_sure and options.mends)
     kspace, filled, shift = ghost.removed(kspace), None, (0.0, 0.0)

@@ -115,9 +115,8 @@ def outcome_of(setup: Setup, run: Run, window: Window, controls: Controls) -> Ou
         may_mismatch = has_reference & window.may_mismatch
         numbers = {name: jnp.where(has_signal, jax.lax.stop_gradient(found[name]), 0) for name in found}
         case = Case(method, numbers, has_reference, may_mismatch, frame.encoding.is_cartesian)
-        signs = Signs(
-            spikes, numbers["spikes"] > SPIKES_TO_MEND, suspects_lines(case) & bool(setup.line_axes), axis
-        )
+        in_lines = suspects_lines(case, controls.settings.steps) & bool(setup.line_axes)
+        signs = Signs(spikes, numbers["spikes"] > SPIKES_TO_MEND, in_lines, axis)
         ghost = jnp.asarray(frame.ghost) * (numbers["ghost"] == 0)
         solution = Solution(
             image=jnp.where(has_signal, image[kept] * unit, 0),  # a prior makes something of an empty frame
