@@ -4,6 +4,7 @@ import numpy as np
 
 _OUTER_SHARE = 0.1
 _FINE_DETAIL = 0.2  # cycles per pixel
+_SPIKE = 20  # times the median magnitude
 
 
 def frequencies(shape: tuple[int, ...]) -> np.ndarray:
@@ -42,11 +43,13 @@ def visible_noise(kspace: np.ndarray, mask: np.ndarray) -> float:
     """
     from scipy.ndimage import gaussian_filter
 
-    is_fine = frequencies(mask.shape) > _FINE_DETAIL
+    if not (is_fine := mask & (frequencies(mask.shape) > _FINE_DETAIL)).any():
+        return estimate_noise(kspace, mask)
+    magnitude = np.abs(kspace).max(0)
+    is_fine &= magnitude <= _SPIKE * middle(magnitude[is_fine])
     detail = np.fft.ifft2(kspace.astype(complex) * is_fine, norm="ortho")
     power = gaussian_filter((np.abs(detail) ** 2).mean(0), 5.0, mode="wrap")
-    # The whole mask's share: a sparser rim lowers the estimate, which offsets the aliasing in it.
-    return float(np.sqrt(np.quantile(power, 0.2) / max(is_fine.mean() * mask.mean(), 1e-9)))
+    return float(np.sqrt(np.quantile(power, 0.2) / is_fine.mean()))
 
 
 def estimate_noise(kspace: np.ndarray, mask: np.ndarray) -> float:

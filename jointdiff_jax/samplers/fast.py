@@ -131,9 +131,11 @@ def first_iterate(data: Data, sensitivities: jax.Array, image: jax.Array, settin
 
 
 def with_noise_level(iterate: Iterate, data: Data, level: jax.Array) -> Iterate:
-    """A lone coil's image can fit all of its noise. The misfit, and sigma with it, would fall to zero."""
-    share = data.fourier.coverage(2) / jnp.maximum(data.fourier.coverage(), 1e-9)
-    return iterate._replace(least_misfit=share * level**2)
+    """A lone coil's image can fit all noise and spikes. The misfit, and sigma with it, would fall to zero.
+
+    The bound is the noise's power in a pixel, which is lower in a sparse scan, whose `level` is less sure.
+    """
+    return iterate._replace(least_misfit=data.fourier.coverage(2) * level**2)
 
 
 def sensitivities_of(data: Data, coils: Coils) -> jax.Array:

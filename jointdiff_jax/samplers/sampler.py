@@ -55,7 +55,7 @@ class Sampler(NamedTuple, Generic[State, Settings]):
     floor_factor: Callable[[State, Measurement], jax.Array] | None = None
     """(state, measurement) -> the power (row, column) of what was not measured, over that of its noise"""
     with_noise_level: Callable[[State, Measurement, jax.Array], State] | None = None
-    """(state, measurement, a sample's noise at its scale) -> state, for denoising a lone coil"""
+    """(state, measurement, a sample's noise at its scale) -> state, for a scan with one coil"""
 
 
 def progress(index: ArrayLike, steps: ArrayLike) -> jax.Array:

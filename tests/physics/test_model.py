@@ -46,6 +46,7 @@ def test_filtered_noise_is_found_in_the_image():
     noise = 0.05 * random_complex((1, 63, 60))
     kspace = (small_scan(coils=1, noise=0) + noise) * (frequencies((63, 60)) < 0.5)
     mask, deviation = np.ones((63, 60), bool), noise.std()
+    kspace[0, 9, 40] += 9  # a spike
     assert estimate_noise(kspace, mask) == 0
     assert visible_noise(kspace, mask) == pytest.approx(deviation, rel=0.15)
 

@@ -201,6 +201,14 @@ def test_a_lone_coil_is_denoised_too():
     assert_above(jd.psnr(quietly(noisy, denoise=True).image, clean) - jd.psnr(rss_image(noisy), clean), 8.4)
 
 
+def test_a_lone_coil_loses_its_spikes():
+    spiked = (sound := small_scan(coils=1)).copy()
+    spiked[:, *SPIKES] += 0.1 * np.abs(sound).max()
+    result = quietly(spiked)
+    assert result.dropped[*SPIKES].all()
+    assert_above(jd.psnr(result.image, rss_image(sound)), 64)
+
+
 def test_a_real_low_field_scan_loses_its_filtered_noise(real_data):
     kspace = np.load(real_data / "flawed/lowfield_1ch.npz")["kspace"][1]
     result = quietly(kspace, denoise=True)

@@ -144,7 +144,7 @@ def survey(
         )
     noise_level = outer_noise(samples, centred(frequencies(shape), (-echo_offset[0], -echo_offset[1]))[mask])
     kspace, mask = centred(kspace, echo_offset), centred(mask, echo_offset)
-    if options.denoise and len(kspace) == 1:  # no residual will show it
+    if options.denoise and len(kspace) == 1:  # this level then sets how much is removed
         noise_level = visible_noise(kspace, mask)
     ghost = find_ghost(kspace, mask, epi_axis) if peak and not options.is_bare else Ghost()
     ghost = ghost._replace(is_sure=ghost.is_sure and options.mends)

@@ -95,7 +95,7 @@ def begin(setup: Setup, _: None, window: Window, controls: Controls) -> Run:
     if window.reference is not None and sampler.with_reference is not None:
         reference = measure(CartesianFourier(window.reference.any(0).astype(jnp.float32)), window.reference)
         state = sampler.with_reference(state, _for_sampler(window, frame_of(window.frames, 0), reference))
-    if setup.is_bare and steps.zero_filled.shape[-3] == 1 and sampler.with_noise_level is not None:
+    if steps.zero_filled.shape[-3] == 1 and sampler.with_noise_level is not None:
         levels = window.frames.noise_level / physical.scale
         state = sampler.with_noise_level(state, steps, levels if window.is_series else levels[0])
     return Run(physical, steps, state)
