@@ -38,7 +38,6 @@ pytestmark = pytest.mark.usefixtures("full_compilation", "ptxas")
 # From NVIDIA's data sheets: compute capability, multiprocessors, shared KiB on each, bytes a second.
 CARDS = {"A100": (8, 108, 164, 2.0e12), "H100": (9, 132, 228, 3.3e12)}
 NO_TUNING = {"xla_gpu_autotune_level": 0}  # which would run kernels
-QUICK = NO_TUNING | {"xla_gpu_disable_gpuasm_optimizations": True}  # the same kernels, assembled sooner
 _IS_FREE = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast")
 
 
@@ -80,7 +79,7 @@ def devices_of(card, count):
     return topologies.get_topology_desc(card, "cuda", target_config=target, topology=f"1x1x{count}").devices
 
 
-def compiled(function, card, shared, batched, size, count=1, options=QUICK):
+def compiled(function, card, shared, batched, size, count=1):
     """`function(shared, batched)`, with `size` in place of the length of each leading axis of `batched`."""
     mesh = Mesh(np.array(devices_of(card, count)), ("batch",))
 
@@ -94,14 +93,14 @@ def compiled(function, card, shared, batched, size, count=1, options=QUICK):
             kinds,
         )
 
-    return jax.jit(function).lower(described(shared), described(batched, "batch")).compile(options)
+    return jax.jit(function).lower(described(shared), described(batched, "batch")).compile(NO_TUNING)
 
 
-def compiled_solve(card, problem, network, size, options=QUICK):
+def compiled_solve(card, problem, network, size):
     def batch(shared, problem):
         return jax.vmap(jd.solve, (None, 0, None))(shared[0], problem, shared[1])
 
-    return compiled(batch, card, (jax.random.key(0), network), problem, size, options=options)
+    return compiled(batch, card, (jax.random.key(0), network), problem, size)
 
 
 def launches(program):
@@ -167,7 +166,7 @@ def test_the_network_at_many_sizes(shape, card):
 def test_a_large_slice_takes_few_launches_and_the_estimated_memory():
     head = np.pad(sample_head(), ((192, 192), (56, 56)))
     problem = jd.prepare(simulate_scan(head, coils=15), make_mask("cartesian4", head.shape))
-    program = compiled_solve("A100", problem, jd.load_prior(), 16, NO_TUNING)
+    program = compiled_solve("A100", problem, jd.load_prior(), 16)
     print(f"{launches(program)} launches")
     assert launches(program) < 7200
     assert_estimate_is_within_twice(program, 16, bytes_per_frame(15, head.shape, jd.load_prior()))
@@ -200,7 +199,7 @@ def test_other_scans_and_networks_take_the_estimated_memory(kind):
 
 @pytest.mark.parametrize("card", CARDS)
 def test_the_commands_stages_on_four_gpus_exchange_nothing(card, monkeypatch):
-    monkeypatch.setattr(programs, "compiler_options", lambda *_, **__: QUICK)
+    monkeypatch.setattr(programs, "compiler_options", lambda *_, **__: NO_TUNING)
     problem, prior = arguments_of("many coils")
     controls = Controls(np.uint32(0), 0, prior, problem.options.settings_for(prior), 0, 0)
     controls = programs.as_arguments(controls, Batching(1, tuple(jax.devices("cpu")[:1])))
