@@ -32,7 +32,7 @@ def draw(means: dict[int | str, np.ndarray], path: Path) -> None:
     for name, point in means.items():
         label = name if name in PEERS else f"{name} steps"
         axes.annotate(label, tuple(point), xytext=(5, -11), textcoords="offset points")
-    axes.margins(0.35, 0.15)
+    axes.margins(0.45, 0.15)
     axes.set(xlim=(0, None), xlabel="seconds for a slice", ylabel="PSNR in dB")
     axes.legend()
     figure.savefig(path, dpi=100)
