@@ -12,6 +12,7 @@ LinearMap = Callable[[jax.Array], jax.Array]
 
 # A GPU's default rounds the factors to 10 bits, which a network bears and the physics does not.
 matmul = functools.partial(jnp.matmul, precision="highest")
+_RIDGE = 4e-5  # for inverses in single precision
 
 
 def _ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
@@ -92,8 +93,19 @@ def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def stable_inverse(matrix: jax.Array) -> jax.Array:
-    """Of one positive definite matrix that is too ill-conditioned for the elimination in `inverse`."""
-    return _in_turn_on_a_cpu(_by_cholesky, matrix)
+    """Of one positive definite matrix that is too ill-conditioned for the elimination in `inverse`.
+
+    Its diagonal is raised by a small share, and by more for as long as rounding has left it indefinite.
+    """
+
+    def attempt(state: tuple) -> tuple:
+        raised = matrix + jnp.diag(state[0] * jnp.diag(matrix))
+        return 10 * state[0], _in_turn_on_a_cpu(_by_cholesky, raised)
+
+    def has_failed(state: tuple) -> jax.Array:
+        return (state[0] < 1) & ~jnp.isfinite(state[1]).all()
+
+    return jax.lax.while_loop(has_failed, attempt, (_RIDGE, jnp.full_like(matrix, jnp.nan)))[1]
 
 
 def inverse(matrices: jax.Array, *, block: int = 1) -> jax.Array:

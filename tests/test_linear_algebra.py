@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -30,3 +31,11 @@ def test_the_inverse_is_numpys_at_any_scale(invert):
     factors = random_complex((2, 3, 9, 14)) * np.geomspace(1e-3, 1e3, 9, dtype=np.float32)[:, None]
     matrices = factors @ factors.conj().mT
     np.testing.assert_allclose(invert(matrices), np.linalg.inv(matrices.astype(complex)), rtol=1e-3)
+
+
+def test_a_matrix_that_rounding_left_indefinite_has_an_inverse_and_spoils_no_other():
+    directions = np.linalg.qr(random_complex((9, 9)))[0]
+    matrices = np.complex64([directions * [least, *[1] * 8] @ directions.conj().T for least in (0.5, -1e-3)])
+    sound, indefinite = jax.vmap(linear_algebra.stable_inverse)(matrices)
+    assert relative_error(sound, np.linalg.inv(matrices[0])) < 1e-4
+    assert relative_error(indefinite, np.linalg.inv(matrices[1] * (1 + 0.004 * np.eye(9)))) < 1e-3

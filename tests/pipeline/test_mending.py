@@ -209,6 +209,13 @@ def test_a_lone_coil_loses_its_spikes():
     assert_above(jd.psnr(result.image, rss_image(sound)), 64)
 
 
+def test_a_very_clean_real_head_loses_its_three_bad_lines_however_it_is_rounded(real_data):
+    """They stand out in the residual, as do the outermost lines, which miss what lies beyond the grid."""
+    kspace = np.load(real_data / "kspace/lowres_16ch.npz")["kspace"].reshape(16, 96, 96)
+    for dropped in jd.reconstruct([scale * kspace for scale in (1, 1.37, 2.9)]).dropped:
+        assert dropped[[23, 64, 85]].all() and dropped.any(1).sum() <= 6
+
+
 def test_a_real_low_field_scan_loses_its_filtered_noise(real_data):
     kspace = np.load(real_data / "flawed/lowfield_1ch.npz")["kspace"][1]
     result = quietly(kspace, denoise=True)

@@ -27,7 +27,6 @@ from jointdiff_jax.physics.model import energy, quantile, root, unit_rss
 from jointdiff_jax.pipeline.mending.signs import is_outside_centre, neighbours
 
 _ROWS, _ROUNDS, _NEWTON_STEPS = 32, 5, 5
-_RIDGE = 4e-5  # for inverses in single precision
 _WIDTH, _AIR = 2.0, 0.003  # of m: its blur in pixels, and its floor
 _COIL_ORDERS, _COIL_KNEE = 12, 3.0
 _FIRST_MISMATCH, _FIRST_SPREAD = 0.03, 0.3  # of a line's size; and of the phases and shifts
@@ -79,10 +78,6 @@ class LineErrors(NamedTuple):
             _FAR_NOISIER * jnp.median(around, 0), _LEAK * around[3:6].max(0)
         )
         return is_noisy & is_measured & is_outside_centre(len(is_measured))
-
-
-def _inverse(matrix: jax.Array) -> jax.Array:
-    return stable_inverse(matrix + jnp.diag(_RIDGE * jnp.diag(matrix)))
 
 
 def _inverse_dft(size: int) -> jax.Array:
@@ -138,7 +133,7 @@ def _judge_row(
     changes = matmul(fourier, image[:, None] * basis)
     weighted = weights[:, None] * changes
     to_change = matmul(
-        _inverse(jnp.eye(_COIL_ORDERS) + matmul(changes.conj().T, weighted)), weighted.conj().T
+        stable_inverse(jnp.eye(_COIL_ORDERS) + matmul(changes.conj().T, weighted)), weighted.conj().T
     )
     precision = jnp.diag(weights) - matmul(weighted, to_change)
     back = matmul(fourier.conj().T, precision)
@@ -147,7 +142,7 @@ def _judge_row(
     hessian = matmul(coils.conj().T, coils) * matmul(back, fourier) + image_precision / jnp.outer(
         scale, scale
     )
-    covariance, seen = _inverse(hessian), matmul(coils.conj().T, lines) * jnp.tile(back, 2)
+    covariance, seen = stable_inverse(hessian), matmul(coils.conj().T, lines) * jnp.tile(back, 2)
     images = matmul(covariance, seen)
     images += matmul(
         covariance, seen - matmul(hessian, images)
@@ -176,7 +171,7 @@ def _likeliest(form: jax.Array, errors: LineErrors) -> jax.Array:
         turned = 2 * factors.conj()[:, None] * form * factors
         slope = matmul(turned, jnp.append(jnp.ones(size), 1j * change[size:])).imag
         slope += prior * (errors.turns.ravel() + change)
-        return change - matmul(_inverse(turned.real + jnp.diag(prior)), slope)
+        return change - matmul(stable_inverse(turned.real + jnp.diag(prior)), slope)
 
     return errors.turns + jax.lax.fori_loop(0, _NEWTON_STEPS, step, jnp.zeros(2 * size)).reshape(2, size)
 
