@@ -29,7 +29,7 @@ from jointdiff_jax.training.scans.examples import Schedule, example_of
 from jointdiff_jax.training.scans.simulation import Kind, simulate
 from jointdiff_jax.training.step import initial_state, make_step
 from jointdiff_jax.training.tasks.sampler import GuidedNetwork
-from tests.pipeline.scans import SCANS, arguments_of
+from tests.pipeline.scans import LINES, SCANS, arguments_of
 from tests.reference import random_complex
 
 pytest.importorskip("jax_cuda12_plugin", reason="needs the extra gpu-compile")
@@ -146,6 +146,13 @@ def assert_estimate_is_within_twice(program, size, estimate):
 )
 def test_every_way_through_solve(name, card):
     text = compiled_solve(card, *arguments_of(name), size=3).as_text()
+    assert "f64[" not in text and "c128[" not in text and "by_tiles" not in text
+
+
+def test_two_sets_of_given_maps():
+    maps = random_complex((1, 2, *LINES.shape[1:]))
+    problem = jd.prepare(LINES, sensitivities=maps, mend=False)
+    text = compiled_solve("A100", problem, jd.load_prior(), 3).as_text()
     assert "f64[" not in text and "c128[" not in text and "by_tiles" not in text
 
 
