@@ -24,6 +24,7 @@ from .pipeline.result import Reconstruction as Reconstruction
 from .pipeline.result import load_result as load_result
 from .pipeline.solve.whole import solve as solve
 from .prior.file import load_prior as load_prior
+from .prior.file import save_prior as save_prior
 from .prior.model import Prior as Prior
 from .samplers.fast import FastSettings as FastSettings
 from .samplers.fast import sample_fast as sample_fast

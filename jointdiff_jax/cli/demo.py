@@ -4,6 +4,7 @@ import argparse
 import time
 from pathlib import Path
 
+import h5py
 import numpy as np
 from matplotlib.figure import Figure
 from tqdm import tqdm
@@ -23,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         default=Path("demo"),
         metavar="DIR",
-        help="where demo.png goes (default: demo)",
+        help="where demo.png and two scans to practise on go (default: demo)",
     )
 
 
@@ -50,7 +51,17 @@ def run(args: argparse.Namespace) -> int:
     picture = args.output / "demo.png"
     _save_comparison({**panels, "fully sampled (simulated scan)": reference}, float(reference.max()), picture)
     print(f"Saved {picture}")
+    _save_scan(kspace * mask, args.output / "scan.h5")
+    _save_scan(simulate_scan(sample_head()[:, ::-1], seed=1), args.output / "full.h5")
     return 0
+
+
+def _save_scan(kspace: np.ndarray, path: Path) -> None:
+    """In fastMRI's layout, for the tutorial. A file of that name may be the user's own, so it is kept."""
+    if not path.exists():
+        with atomic_path(path) as temporary, h5py.File(temporary, "w") as file:
+            file["kspace"] = kspace[None]
+        print(f"Saved {path}")
 
 
 def _save_comparison(panels: dict[str, np.ndarray], peak: float, path: Path) -> None:

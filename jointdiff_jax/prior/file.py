@@ -31,16 +31,26 @@ def _weight_name(path: tuple[object, ...]) -> str:
     return "/".join(map(str, ("weights", *path)))
 
 
-def save_prior(prior: Prior, path: Path) -> None:
+def save_prior(prior: Prior, path: os.PathLike[str] | str, *, name: str | None = None) -> None:
+    """Write a prior file, for `load_prior` and `--prior`. It replaces any file at `path`.
+
+    `name` replaces the name on the prior's card, by which results say what prior made them.
+    """
+    if not isinstance(prior, Prior):
+        raise InputError("Only a `Prior` can be saved. Give one from `load_prior`, or one trained from it.")
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(prior)):
+        raise InputError("The prior's weights are not finite. Train again with a lower learning rate.")
+    if name is not None:
+        prior = prior.described(card=prior.card | {"name": name})
     weights = {
         _weight_name(at): np.asarray(value[...]) for at, value in nnx.to_flat_state(nnx.state(prior.network))
     }
-    weights |= {_GUIDE + name: np.asarray(value) for name, value in (prior.guide or {}).items()}
+    weights |= {_GUIDE + part: np.asarray(value) for part, value in (prior.guide or {}).items()}
     # The lowest version that will do, so that older installations can read what they understand.
     version = FORMAT_VERSION if LATER_SHAPES.keys() & (prior.guide or {}).keys() else 1
     header = json.dumps({"format_version": version, **json.loads(prior.description)})
     arrays: dict[str, Any] = {_HEADER: np.array(header), **weights}
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
+    with atomic_path(Path(path)) as temporary, temporary.open("wb") as file:
         np.savez(file, **arrays)
 
 

@@ -1,6 +1,7 @@
 import dataclasses
 import json
 
+import jax
 import numpy as np
 import pytest
 
@@ -34,6 +35,20 @@ def test_round_trip_through_plain_arrays(tmp_path, architecture):
     np.testing.assert_array_equal(flat(loaded), flat(prior))
     with np.load(tmp_path / "prior.npz", allow_pickle=False) as file:
         assert sum(file[name].size for name in file if name.startswith("weights/")) == prior.parameter_count
+
+
+def test_a_new_name_leaves_the_rest_of_the_card(path):
+    save_prior(load_prior(), str(path), name="knees")
+    assert load_prior(path).card == load_prior().card | {"name": "knees"}
+
+
+def test_what_could_not_be_loaded_does_not_replace_a_good_file(path):
+    before = path.read_bytes()
+    with pytest.raises(InputError, match="not finite"):
+        save_prior(jax.tree.map(lambda leaf: leaf * np.nan, load_prior(path)), path)
+    with pytest.raises(InputError, match="Only a `Prior`"):
+        save_prior(lambda image, sigma: image, path)
+    assert path.read_bytes() == before
 
 
 def test_a_newer_format_asks_for_an_upgrade(path):
