@@ -133,6 +133,7 @@ def assess(
             stacklevel=1,
         )
         return
+    say("the result is saved, and is now being scored. That can take minutes; --set report.scans=0 skips it.")
     result = (load_varnet if model_of(config) == VARNET else load_prior)(folder.result)
     start = "the bundled prior" if init is None else "--init"
     if psnrs := compare(source, config, load_prior() if init is None else init, result):
