@@ -127,8 +127,9 @@ def test_it_trains_resumes_and_is_caught_on_its_own_training_scans(tmp_path, cap
     assert len(losses) == 3 and losses[2] < 0.7 * losses[0]
     weights = tmp_path / "run/varnet.safetensors"
     assert jd.load_varnet(weights).card["steps_done"] == 40
+    said = capsys.readouterr().out
+    assert 0 < said.find("is now being scored") < said.find("PSNR on the held-out subjects")
 
-    capsys.readouterr()
     flags = ["--methods", "varnet", "--weights", weights, "--patterns", "equispaced2_acl20"]
     assert run("evaluate", tmp_path / "scans", "-o", tmp_path / "scores", *flags) == 0
     flattered = [line.split()[1] for line in capsys.readouterr().err.splitlines() if "flatters" in line]
