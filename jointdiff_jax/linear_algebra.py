@@ -12,7 +12,7 @@ LinearMap = Callable[[jax.Array], jax.Array]
 
 # A GPU's default rounds the factors to 10 bits, which a network bears and the physics does not.
 matmul = functools.partial(jnp.matmul, precision="highest")
-_RIDGE = 4e-5  # for inverses in single precision
+_RIDGE = 1e-6  # a few roundings in single precision
 
 
 def _ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
@@ -73,11 +73,15 @@ def _eliminated(matrices: jax.Array, block: int) -> jax.Array:
     return jax.lax.fori_loop(0, size // block, eliminate, matrices)
 
 
-def _by_cholesky(matrices: jax.Array) -> jax.Array:
+def _inverse_factor(matrices: jax.Array) -> jax.Array:
     identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
-    root = jax.lax.linalg.triangular_solve(
+    return jax.lax.linalg.triangular_solve(
         jnp.linalg.cholesky(matrices), identity, left_side=True, lower=True
     )
+
+
+def _by_cholesky(matrices: jax.Array) -> jax.Array:
+    root = _inverse_factor(matrices)
     return matmul(root.conj().mT, root)
 
 
@@ -92,15 +96,16 @@ def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     return _in_turn_on_a_cpu(lambda matrix: tuple(jnp.linalg.eigh(matrix)), matrix)
 
 
-def stable_inverse(matrix: jax.Array) -> jax.Array:
-    """Of one positive definite matrix that is too ill-conditioned for the elimination in `inverse`.
+def inverse_root(matrix: jax.Array) -> jax.Array:
+    """The R for which R* R inverts one positive definite matrix that is too ill-conditioned for `inverse`.
 
-    Its diagonal is raised by a small share, and by more for as long as rounding has left it indefinite.
+    Take b* A^-1 b as |R b|^2. Through the inverse itself, rounding would grow by the condition number.
+    The diagonal is raised by a small share, and by more for as long as rounding has left it indefinite.
     """
 
     def attempt(state: tuple) -> tuple:
         raised = matrix + jnp.diag(state[0] * jnp.diag(matrix))
-        return 10 * state[0], _in_turn_on_a_cpu(_by_cholesky, raised)
+        return 10 * state[0], _in_turn_on_a_cpu(_inverse_factor, raised)
 
     def has_failed(state: tuple) -> jax.Array:
         return (state[0] < 1) & ~jnp.isfinite(state[1]).all()

@@ -36,6 +36,7 @@ def test_the_inverse_is_numpys_at_any_scale(invert):
 def test_a_matrix_that_rounding_left_indefinite_has_an_inverse_and_spoils_no_other():
     directions = np.linalg.qr(random_complex((9, 9)))[0]
     matrices = np.complex64([directions * [least, *[1] * 8] @ directions.conj().T for least in (0.5, -1e-3)])
-    sound, indefinite = jax.vmap(linear_algebra.stable_inverse)(matrices)
+    roots = jax.vmap(linear_algebra.inverse_root)(matrices)
+    sound, indefinite = roots.conj().mT @ roots
     assert relative_error(sound, np.linalg.inv(matrices[0])) < 1e-4
-    assert relative_error(indefinite, np.linalg.inv(matrices[1] * (1 + 0.004 * np.eye(9)))) < 1e-3
+    assert relative_error(indefinite, np.linalg.inv(matrices[1] * (1 + 0.01 * np.eye(9)))) < 1e-3

@@ -150,15 +150,17 @@ def test_two_sets_of_maps_unfold_to_what_folds_into_the_coil_images(monkeypatch)
     assert relative_error(found_image, image) < 1e-4 and relative_error(found_maps, maps) < 1e-6
 
 
+@pytest.mark.parametrize(("precision", "tolerance"), [(1, 1e-5), (1e4, 3e-3)], ids=["noisy", "clean"])
 @pytest.mark.parametrize("margin", [0, 2])
-def test_the_likelihoods_form_is_that_of_a_dense_gaussian_model(margin):
+def test_the_likelihoods_form_is_that_of_a_dense_gaussian_model(margin, precision, tolerance):
     size, coils, pixels = 11, 2, np.arange(-5 - margin, 6 + margin)
     image, maps, data = (
         random_complex(pixels.shape),
         random_complex((coils, len(pixels)), 1),
         random_complex((coils, size), 2),
     )
-    weights, offsets = np.linspace(1, 9, size, dtype="f4") * (np.arange(size) % 3 > 0), np.arange(size) - 5
+    weights = precision * np.linspace(1, 9, size, dtype="f4") * (np.arange(size) % 3 > 0)
+    offsets = np.arange(size) - 5
     row, both = lines._Row(image, maps), np.concatenate([data, 0 * data], 1)
     form = jax.jit(lines._judge_row)(row, both, weights, np.eye(len(pixels), dtype="c8"), 0.1)[1].form
 
@@ -174,9 +176,8 @@ def test_the_likelihoods_form_is_that_of_a_dense_gaussian_model(margin):
     factors = np.hstack([by_image, by_coils])[known]
     covariance = factors @ factors.conj().T + np.diag(1 / np.tile(weights, coils)[known])
     each_line = np.vstack([np.diag(coil) for coil in data])[known]
-    assert (
-        relative_error(form[:size, :size], each_line.conj().T @ np.linalg.solve(covariance, each_line)) < 1e-3
-    )
+    dense = each_line.conj().T @ np.linalg.solve(covariance, each_line)
+    assert relative_error(form[:size, :size], dense) < tolerance
 
 
 def test_a_linear_phase_is_found_among_places_without_signal():
@@ -212,8 +213,11 @@ def test_a_lone_coil_loses_its_spikes():
 def test_a_very_clean_real_head_loses_its_three_bad_lines_however_it_is_rounded(real_data):
     """They stand out in the residual, as do the outermost lines, which miss what lies beyond the grid."""
     kspace = np.load(real_data / "kspace/lowres_16ch.npz")["kspace"].reshape(16, 96, 96)
-    for dropped in jd.reconstruct([scale * kspace for scale in (1, 1.37, 2.9)]).dropped:
+    scales = (1, 1.37, 2.9)
+    result = jd.reconstruct([scale * kspace for scale in scales])
+    for scale, image, dropped in zip(scales, result.image, result.dropped, strict=True):
         assert dropped[[23, 64, 85]].all() and dropped.any(1).sum() <= 6
+        assert relative_error(image / scale, result.image[0]) < 2e-5
 
 
 def test_a_real_low_field_scan_loses_its_filtered_noise(real_data):

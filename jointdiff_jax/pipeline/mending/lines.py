@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jointdiff_jax.linear_algebra import matmul, stable_inverse
+from jointdiff_jax.linear_algebra import inverse_root, matmul
 from jointdiff_jax.physics.filters import blur, gaussian_rows
 from jointdiff_jax.physics.fourier import centred_fft, waves
 from jointdiff_jax.physics.ghost import aligning, polarities, projections, readout_places, without_ghost
@@ -132,31 +132,29 @@ def _judge_row(
     # A change of the coils is noise that is correlated between the lines.
     changes = matmul(fourier, image[:, None] * basis)
     weighted = weights[:, None] * changes
-    to_change = matmul(
-        stable_inverse(jnp.eye(_COIL_ORDERS) + matmul(changes.conj().T, weighted)), weighted.conj().T
-    )
-    precision = jnp.diag(weights) - matmul(weighted, to_change)
+    change_root = inverse_root(jnp.eye(_COIL_ORDERS) + matmul(changes.conj().T, weighted))
+    to_change = matmul(change_root, weighted.conj().T)
+    precision = jnp.diag(weights) - matmul(to_change.conj().T, to_change)
     back = matmul(fourier.conj().T, precision)
 
     scale = jnp.sqrt(matmul(gaussian_rows(len(pixels), _WIDTH), energy(image))) + _AIR
     hessian = matmul(coils.conj().T, coils) * matmul(back, fourier) + image_precision / jnp.outer(
         scale, scale
     )
-    covariance, seen = stable_inverse(hessian), matmul(coils.conj().T, lines) * jnp.tile(back, 2)
-    images = matmul(covariance, seen)
-    images += matmul(
-        covariance, seen - matmul(hessian, images)
-    )  # the form is a small difference of large terms
-    form = matmul(lines.conj().T, lines) * jnp.tile(precision, (2, 2)) - matmul(seen.conj().T, images)
+    # The form is a small difference of large terms, so it must not pass through an inverse.
+    image_root = inverse_root(hessian)
+    seen = matmul(image_root, matmul(coils.conj().T, lines) * jnp.tile(back, 2))
+    form = matmul(lines.conj().T, lines) * jnp.tile(precision, (2, 2)) - matmul(seen.conj().T, seen)
 
-    image = images[:, :size].sum(1)
+    covariance = matmul(image_root.conj().T, image_root)
+    image = matmul(image_root.conj().T, seen[:, :size].sum(1))
     residual = lines[:, :size] - matmul(coils * image, fourier.T)
     # Motion leaves an error that looks like signal, so the residual counts along the coils' signal.
     signal = matmul(coils * scale**2, coils.conj().T) / (scale**2).sum()
     whitened, overlaps = matmul(residual, precision.T), matmul(coils.conj().T, matmul(signal, coils))
     absorbed = (matmul(back.conj().T, covariance * overlaps.T) * back.T).sum(1)
     found = (whitened.conj() * matmul(signal, whitened)).sum(0)
-    coils += matmul(matmul(residual, to_change.T), basis.T)
+    coils += matmul(matmul(residual, to_change.T), matmul(basis, change_root.conj().T).T)
     fitted = _Row(image, unit_rss(coils[:, None])[:, 0])
     return fitted, _Evidence(form, found.real, (jnp.diag(precision) - absorbed).real)
 
@@ -171,7 +169,8 @@ def _likeliest(form: jax.Array, errors: LineErrors) -> jax.Array:
         turned = 2 * factors.conj()[:, None] * form * factors
         slope = matmul(turned, jnp.append(jnp.ones(size), 1j * change[size:])).imag
         slope += prior * (errors.turns.ravel() + change)
-        return change - matmul(stable_inverse(turned.real + jnp.diag(prior)), slope)
+        curvature_root = inverse_root(turned.real + jnp.diag(prior))
+        return change - matmul(curvature_root.T, matmul(curvature_root, slope))
 
     return errors.turns + jax.lax.fori_loop(0, _NEWTON_STEPS, step, jnp.zeros(2 * size)).reshape(2, size)
 
