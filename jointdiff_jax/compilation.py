@@ -16,6 +16,9 @@ _CPU_OPTIONS: dict[str, str | bool] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     # The older code generator compiles in half the time, and its programs are as fast.
     "xla_cpu_use_fusion_emitters": False,
+    # A loop that is split over cores leaves a spent task in its thread's queue if the other cores are busy.
+    # Once that queue is full, Eigen runs the parts of a matrix product out of order, and the result is wrong.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 # LLVM unrolls short loops, which makes compiling for a small image ten times slower, and gains nothing.
 _NO_UNROLLING = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
@@ -63,14 +66,12 @@ def _cpu_options() -> dict[str, Any]:
     return {name: value for name, value in _CPU_OPTIONS.items() if _is_known(name)}
 
 
-def compiler_options(platform: str, *, devices: int = 1, level: int | None = None) -> dict[str, Any]:
+def compiler_options(platform: str, *, level: int | None = None) -> dict[str, Any]:
     """A low `level` compiles sooner. It suits a program that is brief, or spends its time in FFTs."""
     if platform != "cpu":
         return {}
     level = None if jax.config.values["jax_disable_most_optimizations"] else level
-    options = _cpu_options() | ({} if level is None else {"xla_backend_optimization_level": level})
-    # With a device on each core, there is no idle core over which to split a loop.
-    return options | ({"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if devices > 1 else {})
+    return _cpu_options() | ({} if level is None else {"xla_backend_optimization_level": level})
 
 
 def tuned_jit(function: Callable[..., _Result], **jit_options: Any) -> Callable[..., _Result]:

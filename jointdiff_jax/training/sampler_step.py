@@ -86,7 +86,7 @@ def compile_sampler_step(
 ) -> Callable[[TrainState, Runs], tuple[TrainState, jax.Array]]:
     """The loss that it gives is the geometric mean of the squared errors."""
     mesh, update = Mesh(replicated.mesh.devices, ("batch",)), make_update(config, bend)  # type: ignore[union-attr]
-    options = compiler_options(jax.default_backend(), devices=mesh.size)
+    options = compiler_options(jax.default_backend())
     jit = functools.partial(jax.jit, out_shardings=replicated, compiler_options=options)
     through_sampler, denoising = map(jit, make_gradients(network, config, mesh))
     add = jit(added)

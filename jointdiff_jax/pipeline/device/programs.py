@@ -113,7 +113,7 @@ class Programs:
         is_sparing = self._batching.is_brief or compiles_slowly(math.prod(setup.matrix))
         has_steps = stage in (take_steps, finish_and_mend)
         level = (1 if is_sparing else None) if has_steps else 1 - self._batching.is_brief
-        options = compiler_options(devices[0].platform, devices=len(devices), level=level)
+        options = compiler_options(devices[0].platform, level=level)
         return ThreadPoolExecutor(1).submit(lowered.compile, options)
 
     def run(
