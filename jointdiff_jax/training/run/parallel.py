@@ -13,7 +13,6 @@ from ml_collections import ConfigDict
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.launch import has_chosen_cpu_devices, local_gpus, process_share
-from jointdiff_jax.training.config import FAST, model_of
 
 _LOOPBACK = ("localhost:", "127.", "[::1]:")
 _MEETING_SECONDS = 5
@@ -80,14 +79,11 @@ def to_host(tree: PyTree) -> PyTree:
 
 
 def devices_for(config: ConfigDict) -> list[jax.Device]:
-    """All, but for the devices that the command makes of a CPU's cores.
-
-    Of those, the sampler takes as many as share a batch evenly. A network alone uses all cores from one.
-    """
+    """All, but of the devices that the command makes of a CPU's cores, as many as share a batch evenly."""
     devices = sorted(jax.devices(), key=lambda device: device.process_index)
     if jax.default_backend() != "cpu" or jax.process_count() > 1 or has_chosen_cpu_devices():
         return devices
-    size = config.batch_size // config.compute.accumulation if model_of(config) == FAST else 1
+    size = config.batch_size // config.compute.accumulation
     return devices[: max(count for count in range(1, len(devices) + 1) if size % count == 0)]
 
 
