@@ -79,7 +79,7 @@ def to_host(tree: PyTree) -> PyTree:
 
 
 def devices_for(config: ConfigDict) -> list[jax.Device]:
-    """All, but of the devices that the command makes of a CPU's cores, as many as share a batch evenly."""
+    """All of them. Where the command made a device of each core, only as many as share a batch evenly."""
     devices = sorted(jax.devices(), key=lambda device: device.process_index)
     if jax.default_backend() != "cpu" or jax.process_count() > 1 or has_chosen_cpu_devices():
         return devices
