@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 # The tests start many processes, each of which would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
+# Python compiles a module when it first imports it. Compiling them all would double the time to install.
+INSTALL = pip install --quiet --no-compile --editable
 
 .PHONY: demo docs test test-gpu
 
@@ -23,18 +25,18 @@ test-gpu: $(VENV)-gpu/.has-plugin
 
 $(VENV)-gpu/.has-plugin: pyproject.toml
 	$(PYTHON) -m venv $(VENV)-gpu
-	$(VENV)-gpu/bin/pip install --quiet --editable ".[gpu-compile]"
+	$(VENV)-gpu/bin/$(INSTALL) ".[gpu-compile]"
 	touch $@
 
 $(VENV)/.has-package: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(VENV)/bin/pip install --quiet --editable .
+	$(VENV)/bin/$(INSTALL) .
 	touch $@
 
 $(VENV)/.has-docs: $(VENV)/.has-package
-	$(VENV)/bin/pip install --quiet --editable ".[docs]"
+	$(VENV)/bin/$(INSTALL) ".[docs]"
 	touch $@
 
 $(VENV)/.has-tests: $(VENV)/.has-package
-	$(VENV)/bin/pip install --quiet --editable ".[test]"
+	$(VENV)/bin/$(INSTALL) ".[test]"
 	touch $@

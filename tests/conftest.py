@@ -32,6 +32,11 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.nodeid.startswith("tests/io/"))
 
 
+def pytest_sessionfinish():
+    """Or pytest's last garbage collections take so long that xdist interrupts its workers."""
+    gc.freeze()
+
+
 @pytest.fixture(scope="module")
 def full_compilation():
     """For modules that run the product as users do."""
