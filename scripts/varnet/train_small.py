@@ -13,6 +13,7 @@ import numpy as np
 from PIL import Image
 
 from jointdiff_jax.cli.main import main as jointdiff
+from jointdiff_jax.compilation import compile_without_unrolling
 from jointdiff_jax.evaluation.simulation import simulate_scan
 from jointdiff_jax.training.config import default_config
 from jointdiff_jax.training.data.catalogue import decode, find_files
@@ -52,6 +53,7 @@ def main() -> int:
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="FOLDER")
     parser.add_argument("--steps", default="2000")
     args = parser.parse_args()
+    compile_without_unrolling()  # the command would do so too late, since simulating starts JAX
     seen, unseen, run, results = (args.output / name for name in ("seen", "unseen", "run", "results"))
     write_scans(args.training, seen, 400)
     write_scans(args.test, unseen, 30)
