@@ -20,6 +20,8 @@ _CPU_OPTIONS: dict[str, str | bool] = {
     # Once that queue is full, Eigen runs the parts of a matrix product out of order, and the result is wrong.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+# XLA's own matrix products are slow to tune, and those of a blur's gradient can fail to compile.
+_GPU_OPTIONS = {"xla_gpu_enable_triton_gemm": False}
 # LLVM unrolls short loops, which makes compiling for a small image ten times slower, and gains nothing.
 _NO_UNROLLING = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
 _SMALL_IMAGE = 160**2  # pixels
@@ -69,7 +71,7 @@ def _cpu_options() -> dict[str, Any]:
 def compiler_options(platform: str, *, level: int | None = None) -> dict[str, Any]:
     """A low `level` compiles sooner. It suits a program that is brief, or spends its time in FFTs."""
     if platform != "cpu":
-        return {}
+        return _GPU_OPTIONS if platform == "gpu" else {}
     level = None if jax.config.values["jax_disable_most_optimizations"] else level
     return _cpu_options() | ({} if level is None else {"xla_backend_optimization_level": level})
 

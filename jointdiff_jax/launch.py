@@ -39,6 +39,11 @@ def _read(index_name: str, count_name: str) -> tuple[int, int]:
     return int(index), int(count)
 
 
+def core_count() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def has_chosen_cpu_devices() -> bool:
     return "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
 

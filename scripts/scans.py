@@ -8,6 +8,7 @@ import numpy as np
 
 from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
 from jointdiff_jax.io.opening import open_scan
+from jointdiff_jax.sampling.patterns import make_mask
 
 
 def central_slices(folder: Path) -> Iterator[tuple[str, np.ndarray]]:
@@ -23,3 +24,9 @@ def simulated(size: str) -> tuple[str, np.ndarray]:
     head = np.asarray(jax.image.resize(sample_head(), (side * 7 // 8,) * 2, "cubic"))
     padding = [((n - len(head)) // 2, (n - len(head) + 1) // 2) for n in (rows, columns)]
     return size, simulate_scan(np.pad(head, padding), coils=coils)
+
+
+def undersampled(size: str) -> np.ndarray:
+    """A simulated slice with a quarter of its lines."""
+    kspace = simulated(size)[1]
+    return kspace * make_mask("cartesian4", kspace.shape[1:])

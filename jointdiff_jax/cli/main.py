@@ -20,7 +20,7 @@ from tqdm import tqdm
 
 from jointdiff_jax import __version__
 from jointdiff_jax.cli.shared.failures import explain
-from jointdiff_jax.launch import has_chosen_cpu_devices, local_gpus, process_share
+from jointdiff_jax.launch import core_count, has_chosen_cpu_devices, local_gpus, process_share
 
 # Each is a module of this package with `add_arguments(parser)` and `run(args) -> int`.
 COMMANDS = {
@@ -53,12 +53,15 @@ def main(argv: Sequence[str] | None = None) -> int:
                     if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
                         signal.signal(getattr(signal, name), _stop)
             if argv is None and args.command in _RECONSTRUCTING:  # a caller's own JAX is left as it is
+                _take_memory_as_needed()
                 _choose_devices()
                 _compile_less()
             elif argv is None and args.command == "train":
                 _compile_less()
                 if (args.process or process_share())[1] == 1:
                     _make_a_device_of_each_core()
+                else:
+                    _take_memory_as_needed()
             return int(args.run(args))
     except KeyboardInterrupt as stop:
         print(
@@ -144,10 +147,15 @@ def _compile_less() -> None:
     store_programs_in(Path(cache, "lowered") if cache and "://" not in cache else None)
 
 
+def _take_memory_as_needed() -> None:
+    """JAX would take three quarters of every GPU at once, and leave too little for a second process."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
 def _choose_devices() -> None:
     import jax
 
-    if (gpus := local_gpus()) is not None:  # or every task would take most of every GPU's memory
+    if (gpus := local_gpus()) is not None:
         for maker in ("cuda", "rocm"):
             jax.config.update(f"jax_{maker}_visible_devices", ",".join(map(str, gpus)))
     _make_a_device_of_each_core()
@@ -158,8 +166,7 @@ def _make_a_device_of_each_core() -> None:
     import jax
 
     if not has_chosen_cpu_devices():
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        jax.config.update("jax_num_cpu_devices", min(cores, _MOST_CPU_DEVICES))
+        jax.config.update("jax_num_cpu_devices", min(core_count(), _MOST_CPU_DEVICES))
 
 
 def _enable_compilation_cache() -> None:

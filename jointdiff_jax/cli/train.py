@@ -26,13 +26,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "images",
         type=Path,
         metavar="DATA",
-        help="a folder of raw scans, or of fastMRI .h5, DICOM, NIfTI, PNG or .npy images; subfolders too",
+        help="a folder of raw scans, or of fastMRI .h5, DICOM, NIfTI, PNG or NumPy images; subfolders too",
     )
     parser.add_argument(
         "-o", "--output", type=Path, metavar="RUN", help="the run's folder; the same command resumes it"
     )
     parser.add_argument("--config", type=Path, metavar="FILE", help="a Python recipe, as in configs/")
     parser.add_argument("--steps", type=int, metavar="N", help="the step to stop at; may change on resuming")
+    parser.add_argument(
+        "--minutes", type=float, metavar="N", help="end the run, and the decay of its rate, by the clock"
+    )
     parser.add_argument(
         "--set",
         action="append",
@@ -66,7 +69,9 @@ def run(args: argparse.Namespace) -> int:
     if args.init is not None:
         init = load_varnet(args.init) if args.model == VARNET else starting_prior(args.init, args.output)
     resumed = Checkpoints.peek(RunFolder(args.output).checkpoints).get("recipe") if args.output else None
-    overrides = args.set if args.steps is None else [*args.set, f"steps={args.steps}"]
+    # The clock replaces the recipe's steps, but not those that the user gives.
+    overrides = [] if args.minutes is None else ["steps=0", f"minutes={args.minutes}"]
+    overrides += args.set if args.steps is None else [*args.set, f"steps={args.steps}"]
     config = resolve_config(args.config, overrides=overrides, init=init, model=args.model, resumed=resumed)
     if args.dry_run:
         print(preview(args.images, config, quiet=args.quiet))

@@ -1,5 +1,6 @@
 """The Fourier operator that samplers receive, and its Cartesian form."""
 
+import math
 from typing import NamedTuple, Protocol
 
 import jax
@@ -93,7 +94,9 @@ class CartesianFourier(NamedTuple):
     def normal(self, images: jax.Array) -> jax.Array:
         # A circular convolution commutes with shifts, so only the mask is shifted.
         axes = [axis for axis in _PLANE if self.mask.shape[axis] > 1] or [-1]
-        return jnp.fft.ifftn(jnp.fft.ifftshift(self.weights) * jnp.fft.fftn(images, axes=axes), axes=axes)
+        weights = jnp.fft.ifftshift(self.weights) / math.prod(images.shape[axis] for axis in axes)
+        # The inverse as a conjugated FFT: on a GPU, its own scaling would be one more pass over the data.
+        return jnp.fft.fftn((weights * jnp.fft.fftn(images, axes=axes)).conj(), axes=axes).conj()
 
     def coverage(self, power: int = 1) -> jax.Array:
         return (self.weights**power).mean()

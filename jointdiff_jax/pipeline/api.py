@@ -77,7 +77,7 @@ def reconstruct(
         prior: a prior, its file, or a function (image, sigma) -> denoised image; by default the bundled one.
         weights: for the method varnet, a `VarNet` or its safetensors file.
         steps: the number of sampler steps.
-        seed: the same seed gives the same result.
+        seed: the same seed gives the same result; on a GPU, only to rounding.
         samples: above 1, `image` is the mean of that many stochastic runs and `std` their spread.
         trajectory: ([slice,] shot, sample, 2), along rows and along columns, in cycles per pixel.
         matrix: the image size for a trajectory.

@@ -7,7 +7,6 @@ import functools
 import itertools
 import math
 import operator
-import os
 import sys
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence, Set
@@ -20,13 +19,15 @@ import numpy as np
 from numpy.lib.recfunctions import unstructured_to_structured
 
 from jointdiff_jax.compilation import single_precision
+from jointdiff_jax.errors import is_out_of_memory
+from jointdiff_jax.launch import core_count
 from jointdiff_jax.pipeline.device.batches import Batching, batching, bytes_per_frame
 from jointdiff_jax.pipeline.device.programs import Programs, as_arguments, programs_for
 from jointdiff_jax.pipeline.options import Options
 from jointdiff_jax.pipeline.prepare.frames import Position
 from jointdiff_jax.pipeline.prepare.inputs import Slices
 from jointdiff_jax.pipeline.prepare.plan import Plan
-from jointdiff_jax.pipeline.problem import MENDED, Carry, Solution
+from jointdiff_jax.pipeline.problem import MENDED, Carry, Solution, Window
 from jointdiff_jax.pipeline.result import Part, Reconstruction
 from jointdiff_jax.pipeline.solve.error_bar import Sample, pool
 from jointdiff_jax.pipeline.solve.stages import Controls
@@ -52,8 +53,7 @@ class _Task(NamedTuple):
 @contextmanager
 def host_threads(count: int | None = None) -> Iterator[ThreadPoolExecutor]:
     """One for each core by default. After an error or Ctrl-C, work that has not begun is dropped."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    threads = ThreadPoolExecutor(count or min(cores, _MOST_THREADS))
+    threads = ThreadPoolExecutor(count or min(core_count(), _MOST_THREADS))
     try:
         yield threads
     finally:
@@ -93,7 +93,7 @@ def _batches(plan: Plan, wanted: list[Position]) -> Iterator[tuple[list[_Task], 
 def run_batch(
     programs: Programs, windows: list[jax.Array], controls: Controls, plan: Plan, report: Progress
 ) -> tuple[Solution, Carry]:
-    """What `vmap(solve)` gives for these windows."""
+    """What `vmap(solve)` gives for these windows, still on the devices."""
     options, samples = plan.options, list[Sample]()
 
     def report_run(fraction: float) -> None:
@@ -103,13 +103,48 @@ def run_batch(
         run = programs.run(
             windows, controls._replace(sample=np.int32(number)), plan.settings.steps, report_run
         )
-        samples.append(run[1])
+        samples.append(jax.device_get(run[1]) if options.samples > 1 else run[1])
         if not number:
             solution, _, carry = run
     if options.samples > 1:
         stack = jax.tree.map(lambda *leaves: np.stack(leaves, 1), *samples)
-        solution = jax.device_get(_pool(solution, stack, error_bar_weights(options, options.network)))
+        solution = _pool(solution, stack, error_bar_weights(options, options.network))
     return solution, carry
+
+
+class _Solver:
+    """Solves batches. Once one has run out of memory, it and all like it go in smaller ones."""
+
+    def __init__(self, plan: Plan, controls: Controls, threads: ThreadPoolExecutor) -> None:
+        self._plan, self._threads, self._too_large = plan, threads, set[Batching]()
+        self._controls_for = functools.cache(functools.partial(as_arguments, controls))
+
+    def __call__(
+        self, windows: list[Window], batch: Batching, is_leading: bool, report: Progress
+    ) -> tuple[Solution, Carry | None]:
+        """On the host, and perhaps with repeats at the end. Only a leader's `Carry` is needed."""
+        smaller = batch.smaller()
+        if batch not in self._too_large:
+            try:
+                controls = self._controls_for(batch)
+                programs = programs_for(self._plan.setup, windows[0], controls, batch)
+                solution, carry = run_batch(
+                    programs, batch.to_devices(windows, self._threads), controls, self._plan, report
+                )
+                return jax.device_get((solution, carry if is_leading else None))
+            except Exception as error:
+                if smaller is None or not is_out_of_memory(error):
+                    raise
+                self._too_large.add(batch)
+        assert smaller is not None
+        starts, parts = range(0, len(windows), smaller.size), list[Any]()
+
+        def report_part(fraction: float) -> None:
+            report((len(parts) + fraction) / len(starts))
+
+        for start in starts:
+            parts.append(self(windows[start : start + smaller.size], smaller, is_leading, report_part))
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def _part(tasks: list[_Task], solving: Future, record: dict[str, Any]) -> Part:
@@ -165,16 +200,15 @@ def solve_scan(
         if is_brief and isinstance(network, Prior):
             network = dataclasses.replace(network, network=without_tiles(network.network))
         controls = Controls(np.array(options.seed, np.uint32), 0, network, plan.settings, 0, 0)
-        controls_for = functools.cache(functools.partial(as_arguments, controls))
+        solver = _Solver(plan, controls, threads)
 
         def start(
             tasks: list[_Task], batch: Batching, carries: list[Carry | None], report: Progress
         ) -> Future:
             packed = threads.map(lambda task: plan.pack(task.position, task.span), tasks)
             windows = [window._replace(carry=carry) for window, carry in zip(packed, carries, strict=True)]
-            programs = programs_for(plan.setup, windows[0], controls_for(batch), batch)
-            arrays = batch.to_devices(windows, threads)
-            return runners.submit(run_batch, programs, arrays, controls_for(batch), plan, report)
+            leads = carries[0] is None and any(len(task.position.places) > len(task.span) for task in tasks)
+            return runners.submit(solver, windows, batch, leads, report)
 
         pending: collections.deque[tuple[list[_Task], Future]] = collections.deque()
         leading: Future = Future()

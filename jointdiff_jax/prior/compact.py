@@ -99,7 +99,8 @@ class CompactNet(nnx.Module):
             extra_features = jax.lax.conv_general_dilated(
                 maps, kernel, (2, 2), "VALID", dimension_numbers=layout
             )
-        denoised, features = self._run(images, sigma, extra_features, context)
+        denoised, features = self._run(images, sigma, extra_features.astype(self.head.dtype), context)
+        features = features.astype(images.dtype)
         return denoised, _to_space(jnp.tanh(pointwise(features, jnp.asarray(guide["notes"]))))
 
     def guide_shapes(self) -> dict[str, tuple[int, ...]]:

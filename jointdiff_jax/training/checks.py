@@ -31,15 +31,15 @@ _RULES: list[tuple[str, Callable[[Any], bool], str]] = [
     (
         "at least 1",
         lambda value: 1 <= value < 2**31,
-        "steps batch_size network.blocks network.cascades network.width network.levels network.coil_width "
+        "batch_size network.blocks network.cascades network.width network.levels network.coil_width "
         "network.coil_levels data.slices_per_axis data.patch compute.accumulation "
         "compute.data_threads sampler.patches report.every_steps report.validation_examples",
     ),
     (
         "0 or more",
         lambda value: 0 <= value < 2**31,
-        "seed window data.central_slices optimizer.warmup_steps optimizer.weight_decay "
-        "report.checkpoint_seconds report.scans last_stage sampler.denoising_weight",
+        "seed steps minutes window data.central_slices compute.data_processes optimizer.warmup_steps "
+        "optimizer.weight_decay report.checkpoint_seconds report.scans last_stage sampler.denoising_weight",
     ),
     ("above 0", lambda value: value > 0, "optimizer.learning_rate optimizer.clip_norm"),
     (
@@ -80,6 +80,8 @@ def check_fields(config: ConfigDict) -> None:
             is_optional = name == "data.patterns" and model_of(config) == FAST and not fields[name]
             if name in fields and not is_optional and not holds(fields[name]):
                 raise InputError(f"{name} is {fields[name]!r}. Make it {wanted}.")
+    if not (config.steps or config.minutes):
+        raise InputError("steps is 0, so the run would never end. Make it at least 1, or add --minutes.")
     if model_of(config) == FAST and config.network.name != "compact":
         raise InputError(
             f"--model fast trains the compact network, not {config.network.name}. "

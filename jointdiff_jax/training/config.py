@@ -9,11 +9,16 @@ def model_of(config: ConfigDict) -> str:
     return FAST if "sampler" in config else VARNET if config.network.name == VARNET else PRIOR
 
 
+def last_step(config: ConfigDict) -> int:
+    return config.steps or 2**31 - 1
+
+
 def default_config() -> ConfigDict:
     """The compact network's recipe. A file in configs/ changes some of these fields."""
     config = ConfigDict()
     config.seed = 0
-    config.steps = 30_000
+    config.steps = 30_000  # 0: only the clock ends the run
+    config.minutes = 0.0  # of the clock, over all parts of a run that is resumed; 0 for no limit
     config.batch_size = 16
     config.network = ConfigDict({"name": "compact", "widths": (48, 64, 96)})
     config.window = 0  # the central square that the prior describes; 0 for any size
@@ -56,6 +61,7 @@ def default_config() -> ConfigDict:
     compute.remat = False
     compute.dtype = "float32"
     compute.data_threads = 1
+    compute.data_processes = 0  # in place of the threads; 0: none on a CPU, and the spare cores beside a GPU
 
     config.report = report = ConfigDict()
     report.every_steps = 250
@@ -68,7 +74,7 @@ def default_config() -> ConfigDict:
 def fast_config() -> ConfigDict:
     """Training through the sampler, sized to adapt the bundled prior in minutes on a CPU."""
     config = default_config()
-    del config["window"], config["last_stage"], config.compute["remat"], config.compute["dtype"]
+    del config["window"], config["last_stage"], config.compute["remat"]
     del config.noise["summed"]
     config.steps, config.batch_size = 400, 2
     config.optimizer.update(learning_rate=5e-4, warmup_steps=20, decay_fraction=0.7, ema=0.98)

@@ -15,6 +15,7 @@ from ml_collections import ConfigDict
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.prior.model import NETWORKS, Prior
 from jointdiff_jax.training.config import FAST, PRIOR, VARNET, default_config, fast_config, varnet_config
+from jointdiff_jax.training.widening import is_wider
 from jointdiff_jax.varnet.network import VarNet
 
 _FINE_TUNING_STEPS = 2000
@@ -59,6 +60,7 @@ def resolve_config(
     config = _DEFAULTS[model]()
     is_guided = model == PRIOR and isinstance(init, Prior) and bool(init.guide)
     is_guided &= not resumed or "last_stage" in resumed
+    asked = resumed["network"] if resumed else None  # the network, if it may be wider than that of `init`
     if file is not None:
         fields, unchanged = _read_file(file), config.network.to_dict()
         newer = flatten(config.to_dict()).keys() - flatten(resumed).keys() if resumed else set()
@@ -71,7 +73,7 @@ def resolve_config(
             },
         )
         if init is not None and config.network.to_dict() != unchanged and not resumed:
-            _check_same_network(file, config.network.to_dict(), init.architecture)
+            _check_same_network(file, asked := config.network.to_dict(), init.architecture)
     elif init is not None and model != FAST:
         recipe = flatten(init.card.get("recipe", {}))
         inherited = _INHERITED[2:] if "sampler.steps" in recipe else _INHERITED
@@ -86,9 +88,15 @@ def resolve_config(
         window = {"window": init.window or 0} if isinstance(init, Prior) and model == PRIOR else {}
         _update(config, flatten({"network": init.architecture, **window}))
     inherited_network = config.network.to_dict()
+    if init is not None and asked and is_wider(asked, inherited_network):
+        _update(config, flatten({"network": asked}))
     _update(config, dict(map(_split, overrides)))
-    if init is not None and config.network.to_dict() != inherited_network:
-        raise InputError("--init fixes the network. Drop the `--set network...` options, or --init.")
+    network = config.network.to_dict()
+    if init is not None and network != inherited_network and not is_wider(network, inherited_network):
+        raise InputError(
+            "--init fixes the network, except that a compact one may get wider at each of its levels. "
+            "Drop the `--set network...` options, or --init."
+        )
     return config
 
 
@@ -98,7 +106,9 @@ def _check_same_network(file: Path, wanted: Mapping[str, Any], given: Mapping[st
             f"{file} is a recipe for the network {wanted['name']}, but --init holds a {given['name']} one. "
             "Drop --init to train that network, or drop --config to fine-tune this one."
         )
-    if json.dumps(wanted, sort_keys=True) != json.dumps(given, sort_keys=True):
+    if json.dumps(wanted, sort_keys=True) != json.dumps(given, sort_keys=True) and not is_wider(
+        wanted, given
+    ):
         warnings.warn(f"the network has the sizes of --init, not those in {file}.", stacklevel=1)
 
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,88 +16,114 @@ from jointdiff_jax.compilation import compiler_options
 from jointdiff_jax.training.data.augmentation import augmented
 from jointdiff_jax.training.loss import for_gradients, losses
 from jointdiff_jax.training.objective import add_noise, denoising_loss
-from jointdiff_jax.training.scans.examples import Example, Schedule, solved
-from jointdiff_jax.training.step import Bend, Gradient, TrainState, added, make_update, with_weights
+from jointdiff_jax.training.scans.examples import over_examples, solved_together
+from jointdiff_jax.training.step import Bend, TrainState, added, make_update, with_weights
 from jointdiff_jax.training.tasks.sampler import GuidedNetwork, Runs
 
 _EXAMPLES, _WHOLE = PartitionSpec("batch"), PartitionSpec()
 
 
+class Total(NamedTuple):
+    """Sums over some examples."""
+
+    gradient: PyTree
+    error: jax.Array  # in dB, of those that count
+    examples: jax.Array  # the scans whose error is finite, or those that give patches
+
+
 def _with_length(gradient: PyTree, length: ArrayLike) -> PyTree:
-    """Scans differ widely, and each gets one vote. One whose gradient is not finite gets none."""
+    """Batches differ widely, and each gets one vote. One whose gradient is not finite gets none."""
     norm = optax.tree.norm(gradient)
     return jax.tree.map(
         lambda leaf: jnp.where(jnp.isfinite(norm), leaf * (length / (norm + 1e-12)), 0), gradient
     )
 
 
-def _summed(function: Callable[..., Gradient], mesh: Mesh, parts: int) -> Callable[..., Gradient]:
-    """(weights, batch, schedule, part) -> the sum of `function` over the examples in that part of a batch."""
+def _summed(function: Callable[[PyTree, PyTree], Total], mesh: Mesh, parts: int) -> Callable[..., Total]:
+    """(weights, batch, part) -> the sum of `function` over all devices' shares of that part of a batch."""
 
-    def on_device(weights: PyTree, batch: PyTree, schedule: Schedule, part: jax.Array) -> Gradient:
+    def on_device(weights: PyTree, batch: PyTree, part: jax.Array) -> Total:
         batch = jax.tree.map(lambda leaf: leaf.reshape(-1, parts, *leaf.shape[1:])[:, part], batch)
-        one = functools.partial(function, weights, jax.tree.map(lambda leaf: leaf[0], schedule))
-        if len(jax.tree.leaves(batch)[0]) == 1:  # a CPU is slower under vmap
-            total = one(jax.tree.map(lambda leaf: leaf[0], batch))
-        else:
-            total = jax.tree.map(lambda leaf: leaf.sum(0), jax.vmap(one)(batch))
-        return jax.lax.psum(total, "batch")
+        return jax.lax.psum(function(weights, batch), "batch")
 
     # Left to itself, XLA would give every device all the FFTs.
-    specs = _WHOLE, _EXAMPLES, _EXAMPLES, _WHOLE
+    specs = _WHOLE, _EXAMPLES, _WHOLE
     return jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=_WHOLE, check_vma=False)
 
 
-def make_gradients(network: GuidedNetwork, config: ConfigDict, mesh: Mesh) -> list[Callable[..., Gradient]]:
-    """That through the sampler, for `examples`, and that of denoising, for (patches, seed, is_clean).
+def _patches_of(batch: Runs) -> PyTree:
+    """Their shapes are the same for each kind of scan, so denoising compiles once."""
+    return batch.patches, batch.examples.seed, batch.is_clean
 
-    They are apart, since only the first compiles anew for each kind of scan.
-    """
-    data, share = config.data, 1 / config.batch_size
 
-    def prior_with(weights: PyTree) -> PyTree:
-        return for_gradients(with_weights(network, weights).as_prior())
+class SamplerStep:
+    """(state, batch, seconds) -> (state, the geometric mean of the squared errors)."""
 
-    def through_sampler(weights: PyTree, schedule: Schedule, example: Example) -> Gradient:
+    def __init__(
+        self, network: GuidedNetwork, config: ConfigDict, replicated: NamedSharding, bend: Bend | None = None
+    ) -> None:
+        self._network, self._config, self._update = network, config, make_update(config, bend)
+        mesh = Mesh(replicated.mesh.devices, ("batch",))  # type: ignore[union-attr]
+        self._platform = mesh.devices.flat[0].platform
+        options = compiler_options(self._platform)
+        jit = functools.partial(jax.jit, out_shardings=replicated, compiler_options=options)
+        self._gradients = [
+            jit(_summed(function, mesh, config.compute.accumulation))
+            for function in (self._through_sampler, self._denoising)
+        ]
+        self._add, self._finish = jit(added), jit(self._updated, donate_argnums=0)
+
+    def _prior(self, weights: PyTree) -> PyTree:
+        prior = with_weights(self._network, weights).as_prior()
+        return for_gradients(prior) if self._platform == "cpu" else prior
+
+    def _through_sampler(self, weights: PyTree, batch: PyTree) -> Total:
+        examples, schedule = batch[0], jax.tree.map(lambda leaf: leaf[0], batch[1])
+
         def loss_of(weights: PyTree) -> tuple[jax.Array, jax.Array]:
-            outcome = solved(prior_with(weights), example, schedule, max(config.sampler.steps))
-            error, forecast = losses(outcome, example.window, example.kspace, example.lesions)
-            return error + forecast, error
+            most = max(self._config.sampler.steps)
+            outcomes = solved_together(self._prior(weights), examples, schedule, most)
+            errors, forecasts = over_examples(
+                losses, outcomes, examples.window, examples.kspace, examples.lesions
+            )
+            return (errors + forecasts).sum(), errors
 
-        gradient, error = jax.grad(loss_of, has_aux=True)(weights)
-        return share * error, _with_length(gradient, share)
+        gradient, errors = jax.grad(loss_of, has_aux=True)(weights)
+        return Total(gradient, errors.sum(where=jnp.isfinite(errors)), jnp.isfinite(errors).sum())
 
-    def denoising(weights: PyTree, _: Schedule, example: PyTree) -> Gradient:
-        cuts, seed, is_clean = example
-        batch = augmented(cuts, patch=data.patch, channels=2, gradient_echoes=data.gradient_echo_fraction > 0)
-        noisy, sigma = add_noise(jax.random.key(seed), batch, config.noise)
+    def _denoising(self, weights: PyTree, batch: PyTree) -> Total:
+        data, noise = self._config.data, self._config.noise
+
+        def loss_for(prior: PyTree, cuts: PyTree, seed: jax.Array) -> jax.Array:
+            has_echoes = data.gradient_echo_fraction > 0
+            clean = augmented(cuts, patch=data.patch, channels=2, gradient_echoes=has_echoes)
+            noisy, sigma = add_noise(jax.random.key(seed), clean, noise)
+            return denoising_loss(prior.network, jnp.asarray(clean.images), noisy, sigma, noise.weighting)
 
         def loss_of(weights: PyTree) -> jax.Array:
-            clean = jnp.asarray(batch.images)
-            return denoising_loss(prior_with(weights).network, clean, noisy, sigma, config.noise.weighting)
+            each = over_examples(functools.partial(loss_for, self._prior(weights)), cuts, seeds)
+            return (each * is_clean).sum()
 
-        length = share * config.sampler.denoising_weight * is_clean
-        return jnp.zeros(()), _with_length(jax.grad(loss_of)(weights), length)
+        cuts, seeds, is_clean = batch
+        return Total(jax.grad(loss_of)(weights), jnp.zeros(()), is_clean.sum())
 
-    return [_summed(function, mesh, config.compute.accumulation) for function in (through_sampler, denoising)]
+    def _updated(
+        self, state: TrainState, scans: Total, patches: Total, seconds: ArrayLike
+    ) -> tuple[TrainState, jax.Array]:
+        weight = self._config.sampler.denoising_weight * patches.examples / self._config.batch_size
+        gradient = optax.tree.add(_with_length(scans.gradient, 1), _with_length(patches.gradient, weight))
+        return self._update(state, gradient, seconds), 10 ** (scans.error / scans.examples / 10)
 
+    def lowered(self, state: TrainState, batch: Runs) -> list[jax.stages.Lowered]:
+        """The two large programs for this kind of batch. Once they are compiled, a call finds them."""
+        return [
+            program.lower(state.weights, inputs, 0)
+            for program, inputs in zip(self._gradients, (batch[:2], _patches_of(batch)), strict=True)
+        ]
 
-def compile_sampler_step(
-    network: GuidedNetwork, config: ConfigDict, replicated: NamedSharding, bend: Bend | None = None
-) -> Callable[[TrainState, Runs], tuple[TrainState, jax.Array]]:
-    """The loss that it gives is the geometric mean of the squared errors."""
-    mesh, update = Mesh(replicated.mesh.devices, ("batch",)), make_update(config, bend)  # type: ignore[union-attr]
-    options = compiler_options(jax.default_backend())
-    jit = functools.partial(jax.jit, out_shardings=replicated, compiler_options=options)
-    through_sampler, denoising = map(jit, make_gradients(network, config, mesh))
-    add = jit(added)
-    finish = jit(lambda state, total: (update(state, total[1]), 10 ** (total[0] / 10)), donate_argnums=0)
-
-    def step(state: TrainState, batch: Runs) -> tuple[TrainState, jax.Array]:
-        total, patches = None, (batch.patches, batch.examples.seed, batch.is_clean)
-        for part in range(config.compute.accumulation):
-            total = add(through_sampler(state.weights, batch.examples, batch.schedule, part), total)
-            total = add(denoising(state.weights, patches, batch.schedule, part), total)
-        return finish(state, total)
-
-    return step
+    def __call__(self, state: TrainState, batch: Runs, seconds: float) -> tuple[TrainState, jax.Array]:
+        totals = []
+        for program, inputs in zip(self._gradients, (batch[:2], _patches_of(batch)), strict=True):
+            parts = (program(state.weights, inputs, n) for n in range(self._config.compute.accumulation))
+            totals.append(functools.reduce(self._add, parts))
+        return self._finish(state, *totals, seconds)

@@ -14,7 +14,7 @@ from ml_collections import ConfigDict
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.prior.guide import STEP_SHAPES
-from jointdiff_jax.training.config import FAST, VARNET, model_of
+from jointdiff_jax.training.config import FAST, VARNET, last_step, model_of
 from jointdiff_jax.training.objective import add_noise, denoising_loss
 from jointdiff_jax.training.tasks.varnet import varnet_loss
 
@@ -50,23 +50,32 @@ class Bend(NamedTuple):
     rate: float
 
 
-def learning_rate_at(step: ArrayLike, config: ConfigDict, bend: Bend | None = None) -> jax.Array:
+def learning_rate_at(
+    step: ArrayLike, config: ConfigDict, bend: Bend | None = None, seconds: ArrayLike = 0.0
+) -> jax.Array:
     """Constant until the final decay, so a run can be lengthened without changing its past.
 
+    The decay follows the steps or the run's `seconds`, whichever are nearer their end.
     After a bend it glides to the new schedule, where a jump would throw the weights off.
     """
-    options = config.optimizer
+    options, steps = config.optimizer, last_step(config)
     rising = (step + 1) / max(options.warmup_steps, 1)
-    falling = (config.steps - step) / max(options.decay_fraction * config.steps, 1)
+    falling = (steps - step) / max(options.decay_fraction * config.steps, 1)
+    if config.minutes:
+        left = jnp.maximum(1 - seconds / (60 * config.minutes), 0)
+        falling = jnp.minimum(falling, left / max(options.decay_fraction, 1e-9))
     rate = options.learning_rate * jnp.minimum(jnp.minimum(rising, falling), 1)
     if bend is None:
         return rate
-    glide = max(min(max(options.warmup_steps, _SHORTEST_GLIDE), config.steps - bend.step), 1)
+    glide = max(min(max(options.warmup_steps, _SHORTEST_GLIDE), steps - bend.step), 1)
     return bend.rate + (rate - bend.rate) * jnp.minimum((step + 1 - bend.step) / glide, 1)
 
 
-def make_optimizer(config: ConfigDict, bend: Bend | None = None) -> optax.GradientTransformation:
-    options, learning_rate = config.optimizer, functools.partial(learning_rate_at, config=config, bend=bend)
+def make_optimizer(
+    config: ConfigDict, bend: Bend | None = None, seconds: ArrayLike = 0.0
+) -> optax.GradientTransformation:
+    options = config.optimizer
+    learning_rate = functools.partial(learning_rate_at, config=config, bend=bend, seconds=seconds)
     if options.name == "muon":
         update = optax.contrib.muon(
             learning_rate,
@@ -128,11 +137,11 @@ def make_gradient(network: PyTree, config: ConfigDict) -> Callable[[TrainState, 
     return gradient
 
 
-def make_update(config: ConfigDict, bend: Bend | None = None) -> Callable[[TrainState, PyTree], TrainState]:
-    """(state, gradient) -> state."""
-    optimizer = make_optimizer(config, bend)
+def make_update(config: ConfigDict, bend: Bend | None = None) -> Callable[..., TrainState]:
+    """(state, gradient, the run's seconds) -> state."""
 
-    def update(state: TrainState, gradient: PyTree) -> TrainState:
+    def update(state: TrainState, gradient: PyTree, seconds: ArrayLike) -> TrainState:
+        optimizer = make_optimizer(config, bend, seconds)
         updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.weights)
         weights = optax.apply_updates(state.weights, updates)
         momentum = jnp.minimum(config.optimizer.ema, (1 + state.step) / (10 + state.step))
@@ -151,17 +160,17 @@ def make_step(
     gradient_of, update = make_gradient(network, config), make_update(config, bend)
 
     def step(
-        state: TrainState, batch: PyTree, others: Gradient | None = None
+        state: TrainState, batch: PyTree, others: Gradient | None = None, seconds: ArrayLike = 0.0
     ) -> tuple[TrainState, jax.Array]:
         loss, gradient = added(gradient_of(state, batch, 0), others)
-        return update(state, optax.tree.scale(factor, gradient)), loss
+        return update(state, optax.tree.scale(factor, gradient), seconds), loss
 
     return step
 
 
 def compile_step(
     network: PyTree, config: ConfigDict, replicated: jax.sharding.Sharding, bend: Bend | None = None
-) -> Callable[[TrainState, PyTree], tuple[TrainState, jax.Array]]:
+) -> Callable[[TrainState, PyTree, float], tuple[TrainState, jax.Array]]:
     """The whole step, jitted. It reuses the memory of the state that it is given."""
     gradient_of = make_gradient(network, config)
     finish = tuned_jit(make_step(network, config, bend), donate_argnums=0, out_shardings=replicated)
@@ -169,15 +178,15 @@ def compile_step(
         lambda total, *inputs: added(gradient_of(*inputs), total), donate_argnums=0, out_shardings=replicated
     )
 
-    def step(state: TrainState, batch: PyTree) -> tuple[TrainState, jax.Array]:
+    def step(state: TrainState, batch: PyTree, seconds: float) -> tuple[TrainState, jax.Array]:
         total = None
         # A Python loop: on the CPU, convolution gradients inside `scan` are many times slower.
         for part in range(1, config.compute.accumulation):
             total = accumulate(total, state, batch, part)
-        return finish(state, batch, total)
+        return finish(state, batch, total, seconds)
 
     return step
 
 
-def added(gradient: Gradient, total: Gradient | None) -> Gradient:
+def added(gradient: PyTree, total: PyTree | None) -> PyTree:
     return gradient if total is None else jax.tree.map(jnp.add, gradient, total)

@@ -14,23 +14,28 @@ from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jointdiff_jax as jd
+from jointdiff_jax.compilation import compiler_options
 from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
 from jointdiff_jax.pipeline.device import programs
-from jointdiff_jax.pipeline.device.batches import Batching, bytes_per_frame, stacked
+from jointdiff_jax.pipeline.device.batches import Batching, bytes_per_frame
 from jointdiff_jax.pipeline.solve.stages import Controls
 from jointdiff_jax.prior.guide import CONDITIONING, INPUT_MAPS
 from jointdiff_jax.prior.model import build_network
 from jointdiff_jax.sampling.patterns import make_mask
 from jointdiff_jax.sampling.trajectories import golden_angle_radial
-from jointdiff_jax.training.config import default_config, fast_config
+from jointdiff_jax.training.config import default_config
+from jointdiff_jax.training.data.catalogue import find_files
+from jointdiff_jax.training.data.image_cache import ImageCache, build_cache
 from jointdiff_jax.training.objective import Batch
-from jointdiff_jax.training.sampler_step import make_gradients
-from jointdiff_jax.training.scans.examples import Schedule, example_of
-from jointdiff_jax.training.scans.simulation import Kind, simulate
+from jointdiff_jax.training.overrides import resolve_config
+from jointdiff_jax.training.run.networks import starting_network
+from jointdiff_jax.training.sampler_step import SamplerStep
+from jointdiff_jax.training.scans.sources import Images
 from jointdiff_jax.training.step import initial_state, make_step
-from jointdiff_jax.training.tasks.sampler import GuidedNetwork
+from jointdiff_jax.training.tasks.sampler import SamplerTask
 from tests.pipeline.scans import LINES, SCANS, arguments_of
 from tests.reference import random_complex
+from tests.training.builders import write_images
 
 pytest.importorskip("jax_cuda12_plugin", reason="needs the extra gpu-compile")
 pytestmark = pytest.mark.usefixtures("full_compilation", "ptxas")
@@ -38,6 +43,7 @@ pytestmark = pytest.mark.usefixtures("full_compilation", "ptxas")
 # From NVIDIA's data sheets: compute capability, multiprocessors, shared KiB on each, bytes a second.
 CARDS = {"A100": (8, 108, 164, 2.0e12), "H100": (9, 132, 228, 3.3e12)}
 NO_TUNING = {"xla_gpu_autotune_level": 0}  # which would run kernels
+RECIPE = Path(__file__).parents[2] / "configs/gpu.py"
 _IS_FREE = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast")
 
 
@@ -79,21 +85,22 @@ def devices_of(card, count):
     return topologies.get_topology_desc(card, "cuda", target_config=target, topology=f"1x1x{count}").devices
 
 
+def mesh_of(card, count):
+    return Mesh(np.array(devices_of(card, count)), ("batch",))
+
+
+def described(tree, mesh, *size):
+    """Whole on each device; or with `size` in place of the length of each leading axis, and divided."""
+    sharding = NamedSharding(mesh, PartitionSpec(*["batch"] * len(size)))
+    return jax.tree.map(
+        lambda kind: jax.ShapeDtypeStruct(size + kind.shape[len(size) :], kind.dtype, sharding=sharding),
+        jax.tree.map(jax.typeof, tree),
+    )
+
+
 def compiled(function, card, shared, batched, size, count=1):
-    """`function(shared, batched)`, with `size` in place of the length of each leading axis of `batched`."""
-    mesh = Mesh(np.array(devices_of(card, count)), ("batch",))
-
-    def described(tree, *axes):
-        sharding = NamedSharding(mesh, PartitionSpec(*axes))
-        kinds = jax.tree.map(jax.typeof, tree)
-        return jax.tree.map(
-            lambda kind: jax.ShapeDtypeStruct(
-                (size,) * len(axes) + kind.shape[len(axes) :], kind.dtype, sharding=sharding
-            ),
-            kinds,
-        )
-
-    return jax.jit(function).lower(described(shared), described(batched, "batch")).compile(NO_TUNING)
+    mesh = mesh_of(card, count)
+    return jax.jit(function).lower(described(shared, mesh), described(batched, mesh, size)).compile(NO_TUNING)
 
 
 def compiled_solve(card, problem, network, size):
@@ -206,7 +213,7 @@ def test_other_scans_and_networks_take_the_estimated_memory(kind):
 
 @pytest.mark.parametrize("card", CARDS)
 def test_the_commands_stages_on_four_gpus_exchange_nothing(card, monkeypatch):
-    monkeypatch.setattr(programs, "compiler_options", lambda *_, **__: NO_TUNING)
+    monkeypatch.setattr(programs, "compiler_options", lambda *_, **__: compiler_options("gpu") | NO_TUNING)
     problem, prior = arguments_of("many coils")
     controls = Controls(np.uint32(0), 0, prior, problem.options.settings_for(prior), 0, 0)
     controls = programs.as_arguments(controls, Batching(1, tuple(jax.devices("cpu")[:1])))
@@ -228,20 +235,35 @@ def test_the_training_step_on_four_gpus(card):
     assert "all-reduce" in program.as_text()
 
 
-def test_the_step_through_the_sampler_is_batched_and_folded_on_four_gpus():
-    config, prior, rng = fast_config(), jd.load_prior(), np.random.default_rng(0)
-    config.batch_size, kind = 8, Kind((64, 96), 4, "columns")
-    network = GuidedNetwork(prior.network, prior.guide)
-    example = example_of(simulate(sample_head(), kind, config.data, rng), kind, rng)
-    batch = stacked([(example, Schedule(np.int32(8), np.float32(0)))])
-    gradient = make_gradients(network, config, Mesh(np.array(devices_of("A100", 4)), ("batch",)))[0]
-    weights = initial_state(network, config).weights
-    text = compiled(
-        lambda weights, batch: gradient(weights, *batch, 0), "A100", weights, batch, 8, 4
-    ).as_text()
-    assert "all-reduce" in text and "all-gather" not in text and "by_tiles" not in text
-    assert 10 < text.count('custom_call_target="__cudnn$convBackwardInput') < 20  # one step has 14 layers
-    assert "f32[2,48,32,48]" in text  # the features of a GPU's two scans
+def sampler_programs(config, card, count, folder, scans):
+    """The two large ones of a step, as the command compiles them, for the first kind that has `scans`."""
+    build_cache(folder, find_files(write_images(folder / "images")), config.data, quiet=True)
+    task, prior = SamplerTask(Images(ImageCache(folder), config.data), config), jd.load_prior()
+    batches = (task.local_batch(step, [0]) for step in task.one_of_each_kind(range(300)))
+    batch = next(batch for batch in batches if batch.examples.kspace.shape[1:] == scans)
+    network, mesh = starting_network(config, prior, is_resumed=False), mesh_of(card, count)
+    step = SamplerStep(network, config, NamedSharding(mesh, PartitionSpec()))
+    inputs = described(initial_state(network, config), mesh), described(batch, mesh, config.batch_size)
+    return [program.compile(NO_TUNING).as_text() for program in step.lowered(*inputs)]
+
+
+def assert_one_gradient_for_all(text):
+    assert "by_tiles" not in text and "group_count" not in text
+    assert 10 < text.count('custom_call_target="__cudnn$convBackwardFilter') < 25  # one step has 20 layers
+
+
+def test_the_step_of_the_recipe_for_a_gpu_at_its_own_batch(tmp_path):
+    config = resolve_config(RECIPE, overrides=["data.validation_subjects="], model="fast")
+    for text in sampler_programs(config, "H100", 1, tmp_path, (8, 128, 208)):
+        assert_one_gradient_for_all(text)
+
+
+def test_the_step_through_the_sampler_is_batched_and_folded_on_four_gpus(tmp_path):
+    config = resolve_config(overrides=["batch_size=128", "compute.dtype=bfloat16"], model="fast")
+    text = sampler_programs(config, "A100", 4, tmp_path, (8, 56, 176))[0]
+    assert "all-reduce" in text and "all-gather" not in text
+    assert "bf16[32,28,88,48]" in text  # the features of a GPU's 32 scans
+    assert_one_gradient_for_all(text)
 
 
 def test_the_gradient_through_solve():

@@ -3,7 +3,7 @@
 import errno
 import os
 
-from jointdiff_jax.errors import InputError
+from jointdiff_jax.errors import InputError, is_out_of_memory
 
 
 def explain(error: Exception) -> str | None:
@@ -19,8 +19,7 @@ def explain(error: Exception) -> str | None:
         cause = (error.strerror or str(error) or type(error).__name__).splitlines()[0]
         place = f"{error.filename}: " if error.filename else ""
         return f"{place}{cause}. Check the path, its permissions and the free disk space."
-    # XLA has no exception type of its own for a failed allocation.
-    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+    if is_out_of_memory(error):
         return (
             "out of memory. Use fewer coils (--virtual-coils) or samples, a smaller training batch, "
             "or a machine with more memory."

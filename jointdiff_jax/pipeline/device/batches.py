@@ -1,11 +1,13 @@
 """How many windows go through the devices at once, and how they get there."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -16,8 +18,9 @@ SPLIT, WHOLE = PartitionSpec("slice"), PartitionSpec()
 _COIL_IMAGE_COPIES, _COIL_IMAGE_COPIES_OFF_GRID = 9, 13
 _BYTES_PER_PIXEL = {"compact": 200, "varnet": 1000}  # of a network
 _BYTES_PER_PIXEL_OTHERWISE = 6000  # enough for the paper's
-_CPU_BYTES = 2**28
-_MOST_PER_DEVICE = 32
+_CPU_BYTES, _USUAL_GPU_BYTES = 2**28, 12 * 2**30
+_SHARE_OF_MEMORY = 4  # two batches are under way, and each may need more than its estimate
+_SIZES = 1, 4, 16  # on each device: few, since compiling takes far longer than solving some repeats
 
 
 def stacked(trees: Sequence[PyTree]) -> PyTree:
@@ -33,18 +36,31 @@ class Batching(NamedTuple):
     def sharding(self, spec: PartitionSpec) -> NamedSharding:
         return NamedSharding(Mesh(np.array(self.devices), ("slice",)), spec)
 
-    def to_devices(self, windows: Sequence[PyTree], threads: Executor) -> list[jax.Array]:
-        """The leaves of a batch, filled up with repeats. Each device's share is stacked on a thread."""
-        shares = np.resize(range(len(windows)), self.size).reshape(len(self.devices), -1)
+    def smaller(self) -> "Batching | None":
+        """The next smaller batch, if there is one."""
+        sizes = [len(self.devices) * size for size in _SIZES if len(self.devices) * size < self.size]
+        return self._replace(size=sizes[-1]) if sizes else None
 
-        def put(share: np.ndarray, device: jax.Device) -> list[jax.Array]:
-            return jax.device_put(jax.tree.leaves(stacked([windows[index] for index in share])), device)
+    def to_devices(self, windows: Sequence[PyTree], threads: Executor) -> list[jax.Array]:
+        """The leaves of a batch, filled up with repeats. Windows are sent on threads, and stacked there."""
+        shares = np.resize(range(len(windows)), self.size).reshape(len(self.devices), -1).tolist()
+
+        def put(index: int, device: jax.Device) -> list[jax.Array]:
+            return jax.device_put(jax.tree.leaves(stacked([windows[index]])), device)
 
         def joined(*parts: jax.Array) -> jax.Array:
             shape = self.size, *parts[0].shape[1:]
             return jax.make_array_from_single_device_arrays(shape, self.sharding(SPLIT), list(parts))
 
-        return list(map(joined, *threads.map(put, shares, self.devices)))
+        places = [[(n, device) for n in share] for share, device in zip(shares, self.devices, strict=True)]
+        sent = {place: threads.submit(put, *place) for place in dict.fromkeys(itertools.chain(*places))}
+        on_each = ([sent[place].result() for place in share] for share in places)
+        return list(map(joined, *(_concatenated(parts) if parts[1:] else parts[0] for parts in on_each)))
+
+
+@jax.jit
+def _concatenated(trees: list[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *trees)
 
 
 def local_devices() -> list[jax.Device]:
@@ -64,8 +80,9 @@ def bytes_per_frame(
 
 
 def _most_per_device(device: jax.Device, needed: int) -> int:
-    limit = (device.memory_stats() or {}).get("bytes_limit")
-    return int(np.clip((_CPU_BYTES if limit is None else limit // 3) // needed, 1, _MOST_PER_DEVICE))
+    limit = (device.memory_stats() or {}).get("bytes_limit", _USUAL_GPU_BYTES)
+    room = limit // _SHARE_OF_MEMORY if _gains_from_batches(device) else _CPU_BYTES
+    return int(np.clip(room // needed, 1, _SIZES[-1]))
 
 
 def slices_per_chunk(coils: int, rows: int, columns: int) -> int:
@@ -79,9 +96,9 @@ def _gains_from_batches(device: jax.Device) -> bool:
 
 
 def batching(count: int, needed: int) -> Batching:
-    """Equal batches for `count` windows of `needed` bytes: one program serves them, with little padding."""
+    """Equal batches for `count` windows of `needed` bytes, so that one program serves them."""
     devices = tuple(local_devices()[:count])
     # A CPU takes one window at a time, and then any number of them shares a program.
     most = _most_per_device(devices[0], needed) if _gains_from_batches(devices[0]) else 1
-    batches = -(-count // (most * len(devices)))
-    return Batching(len(devices) * -(-count // (batches * len(devices))), devices)
+    sizes = [len(devices) * size for size in _SIZES if size <= most]
+    return Batching(next((size for size in sizes if size >= count), sizes[-1]), devices)

@@ -119,7 +119,7 @@ class Programs:
     def run(
         self, windows: list[jax.Array], controls: Controls, steps: int, report: Callable[[float], object]
     ) -> tuple[Solution, Sample, Carry]:
-        """One run of a batch, a few steps at a time. The results are on the host."""
+        """One run of a batch, a few steps at a time. The results stay on the devices."""
 
         def call(stage: Future, run: PyTree, first: int = 0, stop: int = 0) -> PyTree:
             arguments = jax.tree.leaves(controls._replace(first=np.int32(first), stop=np.int32(stop)))
@@ -131,20 +131,22 @@ class Programs:
         for first in range(0, steps, stride):
             run = call(self.stages[1], run, first, stop := min(first + stride, steps))
             report(stop / steps)
-        results = jax.device_get(call(self.stages[2], run))
-        if self._setup.mends and results[3].any():
-            results = jax.device_get(call(self.rare_finish(finish_and_mend), run, 0, steps))
-        elif self._setup.lattice and is_worth_refining(results[0].statistics["unexplained"]).any():
-            results = jax.device_get(call(self.rare_finish(finish), run))
+        results = call(self.stages[2], run)
+        has_flaw, unexplained = jax.device_get((results[3], results[0].statistics["unexplained"]))
+        if self._setup.mends and has_flaw.any():
+            results = call(self.rare_finish(finish_and_mend), run, 0, steps)
+        elif self._setup.lattice and is_worth_refining(unexplained).any():
+            results = call(self.rare_finish(finish), run)
         if not steps:
             report(1.0)
         return results[:3]
 
 
-_programs = functools.lru_cache(64)(Programs)
+_programs, _making = functools.lru_cache(64)(Programs), threading.Lock()
 
 
 def programs_for(setup: Setup, window: Window, controls: Controls, batching: Batching) -> Programs:
     kinds = tuple(tuple((x.shape, x.dtype) for x in jax.tree.leaves(part)) for part in (window, controls))
     configuration = tuple(jax.config.values[name] for name in _CONFIGURATION)
-    return _programs(setup, jax.tree.structure((window, controls)), kinds, batching, configuration)
+    with _making:  # or two batches would both compile them
+        return _programs(setup, jax.tree.structure((window, controls)), kinds, batching, configuration)

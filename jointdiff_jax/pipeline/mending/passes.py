@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jointdiff_jax.aliases import PyTree
+from jointdiff_jax.batch_choice import in_any_slice
 from jointdiff_jax.physics.fourier import CartesianFourier, centred_fft
 from jointdiff_jax.physics.model import quantile, rss, unit_rss
 from jointdiff_jax.pipeline.mending.lines import LineErrors, estimate
@@ -33,15 +34,6 @@ class Flaws(NamedTuple):
 
 def _chosen(condition: jax.Array, then: PyTree, otherwise: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), then, otherwise)
-
-
-@jax.custom_batching.custom_vmap
-def _in_every_slice(condition: jax.Array) -> jax.Array:
-    """Under `vmap` it is one value for the whole batch, so that a choice on it stays a choice."""
-    return condition.all()
-
-
-_in_every_slice.def_vmap(lambda _size, _is_batched, condition: (_in_every_slice(condition), False))
 
 
 def _no_flaws(setup: Setup, frame: Frame, signs: Signs) -> Flaws:
@@ -179,7 +171,7 @@ def mend(setup: Setup, plain: Outcome, window: Window, controls: Controls) -> Ou
 
     def if_needed() -> Outcome:
         passes = functools.partial(_passes, setup, plain, window, controls)
-        return jax.lax.cond(_in_every_slice(~plain.signs.any()), lambda: plain, passes)
+        return jax.lax.cond(in_any_slice(plain.signs.any()), passes, lambda: plain)
 
     # A prior that is a function may hide its weights, and no gradient must reach them from here.
     converted, inputs = jax.closure_convert(if_needed)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jointdiff_jax.aliases import Array
+from jointdiff_jax.batch_choice import in_any_slice
 from jointdiff_jax.physics.filters import blur
 from jointdiff_jax.physics.fourier import (
     CartesianFourier,
@@ -75,9 +76,10 @@ def complete(
                 centre = central_block(reference.shape, block.shape)
                 block = jnp.where(reference.any(), reference[centre], block)
             missing = predict_residual(centred_fft(residual), frame.encoding.mask, block, lattice)
-            return coil_images + centred_ifft(missing)
+            return jnp.where(is_wanted, coil_images + centred_ifft(missing), coil_images)
 
-        coil_images = jax.lax.cond(is_worth_refining(unexplained), refined, lambda same: same, coil_images)
+        is_wanted = is_worth_refining(unexplained)
+        coil_images = jax.lax.cond(in_any_slice(is_wanted), refined, lambda same: same, coil_images)
     extent: Array | float = 1.0
     if frame.support is not None:
         coil_images, extent = CartesianFourier(frame.support).normal(coil_images), frame.support.mean()

@@ -80,9 +80,9 @@ def finish(setup: Setup, run: Run, window: Window, controls: Controls) -> tuple:
     return outcome_of(setup, run, window, controls).without_coil_images()
 
 
-def run_once(setup: Setup, window: Window, controls: Controls, most_steps: int | None = None) -> Outcome:
-    """The three stages in turn. For `most_steps`, see `advance`."""
-    run = take_steps(setup, begin(setup, None, window, controls), window, controls, most_steps)
+def run_once(setup: Setup, window: Window, controls: Controls) -> Outcome:
+    """The three stages in turn."""
+    run = take_steps(setup, begin(setup, None, window, controls), window, controls)
     return outcome_of(setup, run, window, controls)
 
 

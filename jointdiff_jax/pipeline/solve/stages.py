@@ -101,10 +101,10 @@ def begin(setup: Setup, _: None, window: Window, controls: Controls) -> Run:
     return Run(physical, steps, state)
 
 
-def take_steps(setup: Setup, run: Run, window: Window, controls: Controls, most: int | None = None) -> Run:
+def take_steps(setup: Setup, run: Run, window: Window, controls: Controls) -> Run:
     sampler, (_, _, network, settings, first, stop) = sampler_for(setup, window), controls
     return run._replace(
-        state=advance(sampler, controls.keys[1], run.state, first, stop, run.virtual, network, settings, most)
+        state=advance(sampler, controls.keys[1], run.state, first, stop, run.virtual, network, settings)
     )
 
 

@@ -2,7 +2,7 @@
 
 import collections
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.compilation import tuned_jit
+from jointdiff_jax.pipeline.schedule import host_threads
 from jointdiff_jax.training.data.augmentation import augmented
 from jointdiff_jax.training.data.image_cache import ImageCache
 from jointdiff_jax.training.data.patches import Cut, cut_patch
@@ -44,7 +45,7 @@ def prefetched(make: Callable[[int], PyTree], steps: range, *, threads: int) -> 
     """`make(step)` for each step in order, computed in background threads."""
     pending: collections.deque[Future[PyTree]] = collections.deque()
     # After each small product, BLAS's idle threads would spin on the cores that XLA needs.
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as workers:
+    with threadpool_limits(1, "blas"), host_threads(threads) as workers:
         for step in steps:
             pending.append(workers.submit(make, step))
             if len(pending) >= threads + _BATCHES_AHEAD:

@@ -80,7 +80,7 @@ def decode(
     if not shapes:
         raise InputError(
             f"No training images were found{_examples(skipped)}. "
-            "Name a folder of fastMRI .h5, DICOM, NIfTI, PNG or .npy files."
+            "Name a folder of fastMRI .h5, DICOM, NIfTI, PNG, .npy or .npz files."
         )
     return Catalogue(shapes, subjects, skipped, digest.hexdigest())
 

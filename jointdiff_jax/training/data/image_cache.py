@@ -17,9 +17,14 @@ _VERSION = 1
 
 class ImageCache:
     def __init__(self, folder: Path) -> None:
+        self._folder = folder.resolve()
         self.catalogue = Catalogue(**json.loads((folder / _INDEX).read_text())["catalogue"])
         self._starts = np.cumsum([0, *(rows * columns for rows, columns in self.catalogue.shapes)])
         self._pixels = np.memmap(folder / _PIXELS, np.float16, "r", shape=int(self._starts[-1]))
+
+    def __reduce__(self) -> tuple:
+        """Another process maps the same file, and needs no copy."""
+        return ImageCache, (self._folder,)
 
     def __getitem__(self, index: int) -> np.ndarray:
         """Image (row, column) in [0, 1]; only the pixels that are used get read."""

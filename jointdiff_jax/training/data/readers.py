@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 import h5py
-import nibabel
 import numpy as np
 from ml_collections import ConfigDict
 from PIL import Image
@@ -40,6 +39,7 @@ def _reader_for(path: Path) -> Callable[[Path, ConfigDict], Contents]:
         ((".nii", ".nii.gz"), _read_nifti),
         ((".png",), _read_png),
         ((".npy",), _read_npy),
+        ((".npz",), _read_npz),
         ((".h5", ".hdf5"), _read_fastmri),
         ((".dcm", ".ima"), _read_dicom),
     ):
@@ -50,10 +50,12 @@ def _reader_for(path: Path) -> Callable[[Path, ConfigDict], Contents]:
     # Old archives leave out the preamble and begin with a tag of group 2 or 8.
     if start[_DICOM_PREAMBLE:] == b"DICM" or start[:2] in (b"\x02\x00", b"\x08\x00"):
         return _read_dicom
-    raise ValueError("not fastMRI .h5, DICOM, NIfTI, PNG or .npy")
+    raise ValueError("not fastMRI .h5, DICOM, NIfTI, PNG, .npy or .npz")
 
 
 def _read_nifti(path: Path, data: ConfigDict) -> Contents:
+    import nibabel  # slow to import, and only NIfTI files need it
+
     nifti = cast(nibabel.Nifti1Image, nibabel.load(path))
     if nifti.ndim == 2:
         return Contents([np.asarray(nifti.dataobj)])
@@ -74,8 +76,19 @@ def _read_png(path: Path, data: ConfigDict) -> Contents:
 
 
 def _read_npy(path: Path, data: ConfigDict) -> Contents:
-    array = np.lib.format.open_memmap(path, mode="r").squeeze()  # refuses pickled objects
-    if array.ndim < 2:
+    return _planes(np.lib.format.open_memmap(path, mode="r"))  # refuses pickled objects
+
+
+def _read_npz(path: Path, data: ConfigDict) -> Contents:
+    with np.load(path, allow_pickle=False) as arrays:
+        names = ["images"] if "images" in arrays else arrays.files
+        if len(names) != 1 or names == ["kspace"]:
+            raise ValueError(f"it holds {', '.join(names) or 'nothing'}; name the array of images `images`")
+        return _planes(arrays[names[0]])
+
+
+def _planes(array: np.ndarray) -> Contents:
+    if (array := array.squeeze()).ndim < 2:
         raise ValueError(f"its shape is {array.shape}, not (..., row, column)")
     return Contents(array[index] for index in np.ndindex(array.shape[:-2]))
 

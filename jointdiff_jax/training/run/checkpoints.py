@@ -9,7 +9,7 @@ from typing import Any
 import orbax.checkpoint as ocp
 
 from jointdiff_jax.aliases import PyTree
-from jointdiff_jax.errors import InputError
+from jointdiff_jax.errors import InputError, is_out_of_memory
 
 FORMAT_VERSION = 1
 _KEPT = 2
@@ -67,7 +67,7 @@ class Checkpoints:
         try:
             return self._manager.restore(self.latest_step, args=ocp.args.Composite(**{name: request}))[name]
         except Exception as error:  # Orbax and TensorStore report damage with many types, even bare ones
-            if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+            if is_out_of_memory(error):
                 raise
             _read_through(self._folder / str(self.latest_step))
             raise InputError(

@@ -15,7 +15,7 @@ from jointdiff_jax.training.run.folder import RunFolder
 from jointdiff_jax.training.run.parallel import devices_for
 from jointdiff_jax.training.run.provenance import plain_recipe, weights_digest
 
-_CARRIED_OVER = ("seed", "network.", "data.", "noise.", "report.checkpoint_seconds", "compute.data_threads")
+_CARRIED_OVER = ("seed", "network.", "data.", "noise.", "report.checkpoint_seconds", "compute.data_")
 _LEARNING_RATE = 1e-4
 
 

@@ -1,12 +1,14 @@
 """A run's state and the loop that advances it."""
 
+import collections
 import copy
 import functools
 import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
 from contextlib import closing, contextmanager
 from typing import Any
 
@@ -17,19 +19,24 @@ from ml_collections import ConfigDict
 
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.pipeline.schedule import host_threads
 from jointdiff_jax.prior.model import Prior
-from jointdiff_jax.training.config import FAST, model_of
+from jointdiff_jax.training.config import FAST, last_step, model_of
 from jointdiff_jax.training.data.batches import prefetched
+from jointdiff_jax.training.data.workers import in_processes
 from jointdiff_jax.training.run.checkpoints import Checkpoints
 from jointdiff_jax.training.run.folder import RunFolder
-from jointdiff_jax.training.run.parallel import Layout, any_process, to_host
+from jointdiff_jax.training.run.parallel import Layout, any_process, data_processes, to_host
 from jointdiff_jax.training.run.pictures import draw_losses
 from jointdiff_jax.training.run.progress import Progress
 from jointdiff_jax.training.run.provenance import model_card, plain_recipe, weights_digest
-from jointdiff_jax.training.sampler_step import compile_sampler_step
+from jointdiff_jax.training.sampler_step import SamplerStep
 from jointdiff_jax.training.step import Bend, compile_step, initial_state, learning_rate_at, with_weights
+from jointdiff_jax.training.tasks.sampler import SamplerTask
 from jointdiff_jax.training.tasks.task import Task
 from jointdiff_jax.varnet.network import VarNet
+
+_STEPS_UNDER_WAY = 2
 
 
 @contextmanager
@@ -78,48 +85,92 @@ class Trainer:
             arrays, rows, self._bent = checkpoints.read_arrays(arrays), record["metrics"], self._bend(record)
         self._state, self._fixed = arrays["state"], arrays["fixed"]
         self._network = with_weights(network, to_host(self._fixed))
-        self.progress = Progress(rows, steps=config.steps, batch_size=config.batch_size, quiet=quiet)
+        self.progress = Progress(rows, config, quiet=quiet)
+        self._unread: collections.deque[tuple[jax.Array, int]] = collections.deque()  # losses and steps
 
     def run(self) -> int | None:
-        """Train to the last step, or until a signal comes; then return its number."""
+        """Train to the run's end, or until a signal comes; then return its number."""
         config, progress = self._config, self.progress
         if progress.rows:
             self._write_results()  # a kill may have come between a checkpoint and its prior
-        else:
-            self._report()
-        compiler = compile_sampler_step if model_of(config) == FAST else compile_step
+            if progress.is_over(progress.rows[-1]["seconds"]):
+                progress.close()
+                return None
+        compiler = SamplerStep if model_of(config) == FAST else compile_step
         step = compiler(self._network, config, self._layout.replicated, self._bent)
-        steps = range(progress.step, config.steps)
-        local_batch = functools.partial(
-            self._task.local_batch, examples=self._layout.local_examples(config.batch_size)
-        )
-        batches = prefetched(local_batch, steps, threads=config.compute.data_threads)
-        with _deferred_signals() as signals, closing(batches), closing(progress):
-            saved_at = time.monotonic()
-            for number in steps:
-                asked_at = time.monotonic()
-                batch = self._layout.divide(next(batches), config.batch_size)
-                waited = time.monotonic() - asked_at
-                self._state, loss = step(self._state, self._task.prepare(batch))
-                progress.advance(self._checked(float(loss), number + 1), waited=waited)
-                is_due = time.monotonic() - saved_at >= config.report.checkpoint_seconds
-                must_stop, is_due = any_process(bool(signals), is_due)
-                if must_stop or is_due or progress.step == config.steps:
-                    self._save()
-                    saved_at = time.monotonic()
-                elif progress.step % config.report.every_steps == 0:
+        steps, processes = range(progress.step, last_step(config)), data_processes(config)
+        examples = self._layout.local_examples(config.batch_size)
+        local_batch = functools.partial(self._task.local_batch, examples=examples)
+        with closing(progress), in_processes(local_batch, processes) as make:
+
+            def batch_for(number: int) -> PyTree:
+                return self._layout.divide(make(number), config.batch_size)
+
+            with host_threads() as threads:
+                compiling = self._compile_ahead(step, batch_for, steps, threads)
+                if not progress.rows:
                     self._report()
-                if must_stop and progress.step < config.steps:
-                    return signals[0] if signals else int(signal.SIGTERM)
-        return None
+                list(compiling)
+            batches = prefetched(batch_for, steps, threads=processes or config.compute.data_threads)
+            with _deferred_signals() as signals, closing(batches):
+                return self._take_steps(step, batches, signals)
+
+    def _compile_ahead(
+        self, step: Callable, batch_for: Callable[[int], PyTree], steps: range, threads: Executor
+    ) -> Iterable[object]:
+        """Each kind of scan at the same time. Several processes must compile in one order, so they wait."""
+        if not (isinstance(step, SamplerStep) and isinstance(self._task, SamplerTask)):
+            return ()
+        numbers, lock = self._task.one_of_each_kind(steps) * (jax.process_count() == 1), threading.Lock()
+
+        def compile_for(number: int) -> None:
+            batch = batch_for(number)
+            with lock:  # tracing is Python, and in turn the first program can start to compile sooner
+                programs = step.lowered(self._state, batch)
+            for program in programs[: 2 if number == numbers[0] else 1]:
+                program.compile()
+
+        return threads.map(compile_for, numbers)
+
+    def _take_steps(self, step: Callable, batches: Iterator[PyTree], signals: list[int]) -> int | None:
+        report, progress = self._config.report, self.progress
+        saved_at, (seconds,) = time.monotonic(), any_process(progress.seconds)
+        while True:
+            asked_at = time.monotonic()
+            batch = next(batches)
+            waited = time.monotonic() - asked_at
+            self._state, loss = step(self._state, self._task.prepare(batch), seconds)
+            self._unread.append((loss, progress.step + 1))
+            progress.advance(waited=waited)
+            self._read_losses(_STEPS_UNDER_WAY)
+            is_due = time.monotonic() - saved_at >= report.checkpoint_seconds
+            must_stop, must_save, seconds = any_process(bool(signals), is_due, progress.seconds)
+            if must_stop or must_save or progress.is_over(seconds):
+                self._save()
+                saved_at = time.monotonic()
+            elif progress.step % report.every_steps == 0:
+                self._report()
+            if progress.is_over(seconds):
+                return None
+            if must_stop:
+                return signals[0] if signals else int(signal.SIGTERM)
+
+    def _read_losses(self, unread: int = 0) -> None:
+        """Reading the newest would leave the devices idle while the host starts the next step."""
+        while len(self._unread) > unread:
+            loss, step = self._unread.popleft()
+            self.progress.losses.append(self._checked(float(loss), step))
 
     def _bend(self, record: dict[str, Any]) -> Bend | None:
         """A change of the run's length bends the learning rate's schedule."""
         bend = Bend(*record["bend"]) if record.get("bend") else None
-        step, before = record["metrics"][-1]["step"], copy.deepcopy(self._config)
-        before.steps = record["recipe"]["steps"]
-        then, now = (float(learning_rate_at(step - 1, recipe, bend)) for recipe in (before, self._config))
-        return bend if then == now else Bend(step, then)
+        last, before = record["metrics"][-1], copy.deepcopy(self._config)
+        before.steps, before.minutes = record["recipe"]["steps"], record["recipe"].get("minutes", 0.0)
+        then, now = (
+            float(learning_rate_at(last["step"] - 1, recipe, bend, last["seconds"]))
+            for recipe in (before, self._config)
+        )
+        return bend if then == now else Bend(last["step"], then)
 
     def _checked(self, value: float, step: int) -> float:
         if math.isfinite(value):
@@ -135,6 +186,7 @@ class Trainer:
         return with_weights(self._network, jax.device_put(to_host(self._state.average)))
 
     def _report(self) -> None:
+        self._read_losses()
         validates = self._is_first and len(self._task.source.split.validation)
         loss = self._task.validation_loss(self._averaged_network()) if validates else None
         self.progress.add_row(loss)
@@ -142,6 +194,7 @@ class Trainer:
             self._folder.write_metrics(self.progress.rows)
 
     def _save(self) -> None:
+        self._read_losses()
         # A step's loss is from before its update, so it does not vouch for the new weights.
         largest = np.max([np.abs(leaf).max() for leaf in jax.tree.leaves(to_host(self._state))])
         self._checked(float(largest), self.progress.step)

@@ -12,6 +12,7 @@ from jointdiff_jax.training.config import FAST, VARNET, model_of
 from jointdiff_jax.training.run.parallel import devices_for
 from jointdiff_jax.training.step import with_weights
 from jointdiff_jax.training.tasks.sampler import GuidedNetwork, first_guide, with_later_weights
+from jointdiff_jax.training.widening import is_wider, widened
 from jointdiff_jax.varnet.network import VarNet
 
 
@@ -38,6 +39,8 @@ def _blank_network(config: ConfigDict) -> PyTree:
 
 
 def starting_network(config: ConfigDict, init: Prior | VarNet | None, *, is_resumed: bool) -> PyTree:
+    if isinstance(init, Prior) and is_wider(config.network.to_dict(), init.architecture):
+        init = widened(init, _fresh_network(config))
     network = _blank_network(config) if is_resumed or init is not None else _fresh_network(config)
     if init is not None:
         given = init.network if isinstance(init, Prior) else init

@@ -12,10 +12,11 @@ from ml_collections import ConfigDict
 
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.launch import has_chosen_cpu_devices, local_gpus, process_share
+from jointdiff_jax.launch import core_count, has_chosen_cpu_devices, local_gpus, process_share
 
 _LOOPBACK = ("localhost:", "127.", "[::1]:")
 _MEETING_SECONDS = 5
+_CORES_FOR_DEVICES, _MOST_DATA_PROCESSES = 2, 16
 
 
 def join_processes(*, coordinator: str | None = None, share: tuple[int, int] | None = None) -> None:
@@ -33,10 +34,6 @@ def join_processes(*, coordinator: str | None = None, share: tuple[int, int] | N
         raise InputError(f"The coordinator {coordinator!r} has no port. Write it as HOST:PORT.")
     is_local = coordinator is not None and coordinator.startswith(_LOOPBACK)
     jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
-    # On jax 0.12, CPU processes hang in an all-reduce unless their programs are identical. They are not
-    # if one has it from the cache, or traced it under another call stack.
-    jax.config.update("jax_enable_compilation_cache", False)
-    jax.config.update("jax_traceback_in_locations_limit", 0)
     jax.distributed.initialize(
         coordinator,
         count,
@@ -47,13 +44,24 @@ def join_processes(*, coordinator: str | None = None, share: tuple[int, int] | N
         else local_gpus(),  # JAX's own choice is the task's number on its node
         coordinator_bind_address=coordinator if is_local else None,  # the default is every interface
     )
+    # On jax 0.12, CPU processes hang in an all-reduce unless their programs are identical. They are not
+    # if one has it from the cache, or traced it under another call stack.
+    if jax.default_backend() == "cpu":
+        jax.config.update("jax_enable_compilation_cache", False)
+        jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
-def any_process(*flags: bool) -> list[bool]:
-    """Each flag, true if it is true anywhere: processes must stop and save at the same step."""
+def any_process(*values: float) -> list[float]:
+    """The largest of each flag or time: processes must stop and save at the same step, and share a clock."""
     if jax.process_count() == 1:
-        return list(flags)
-    return [bool(flag.any()) for flag in np.asarray(multihost_utils.process_allgather(np.array(flags))).T]
+        return list(values)
+    return np.max(multihost_utils.process_allgather(np.array(values, np.float32)), 0).tolist()
+
+
+def data_processes(config: ConfigDict) -> int:
+    """How many make the batches. A CPU needs its cores to train."""
+    spare = 0 if jax.default_backend() == "cpu" else core_count() - _CORES_FOR_DEVICES
+    return config.compute.data_processes or int(np.clip(spare, 0, _MOST_DATA_PROCESSES))
 
 
 def on_first_process(work: Callable[[], object]) -> None:

@@ -18,7 +18,7 @@ from jointdiff_jax.training.overrides import flatten
 from jointdiff_jax.training.run.progress import Metrics
 from jointdiff_jax.varnet.network import VarNet
 
-_MAY_CHANGE = ("steps", "card.", "compute.", "report.")
+_MAY_CHANGE = ("steps", "minutes", "card.", "compute.", "report.")
 
 
 def plain_recipe(config: ConfigDict) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 from ml_collections import ConfigDict
+from scipy.ndimage import fourier_shift
 
 from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.io.arrays.domain import to_kspace
@@ -51,28 +52,34 @@ def _smooth_field(shape: tuple[int, ...], count: int, rng: np.random.Generator) 
     return (rows @ rng.standard_normal((count, count)) @ columns.T).astype(np.float32)
 
 
+def _plateau(squares: np.ndarray) -> np.ndarray:
+    """exp(-x^4) from x^2. The bound keeps clear of subnormal numbers, which are slow."""
+    return np.exp(-(np.minimum(squares, 4) ** 2))
+
+
 def _outline(shape: tuple[int, ...], reach: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A factor that ends the anatomy at `reach` (2,) of the canvas, often under a bright layer of fat."""
     rows, columns = _places(shape, (shape[0], shape[1]))
-    power = rng.uniform(2, 4)
+    power, reach = rng.uniform(2, 4), reach.astype(np.float32)
     radius = (np.abs(rows / reach[0]) ** power + np.abs(columns / reach[1]) ** power) ** (1 / power)
     wobble = _smooth_field(shape, 4, rng)
     depth = (1 + rng.uniform(0, 0.06) * wobble - radius) * min(shape) / 2
     thickness = rng.uniform(2, 9)
-    layer = rng.uniform(0, 1.2) * np.exp(-((depth / thickness) ** 4))
-    bone = rng.uniform(0, 1) * np.exp(-((depth / thickness - 1.7) ** 4) * 4)
+    layer = rng.uniform(0, 1.2) * _plateau((depth / thickness) ** 2)
+    bone = rng.uniform(0, 1) * _plateau(2 * (depth / thickness - 1.7) ** 2)
     return (1 + np.tanh(depth / rng.uniform(0.4, 1.5))) / 2 * (1 + layer) * (1 - bone)
 
 
 def _lesions(shape: tuple[int, ...], zoom: float, rng: np.random.Generator) -> np.ndarray:
     """Small ellipses of either sign, as a change of contrast."""
-    rows, columns = np.ogrid[: shape[0], : shape[1]]
     change = np.zeros(shape, np.float32)
     for _ in range(rng.integers(4, 16)):
         radii, centre = zoom * rng.uniform(1.5, 5) * rng.uniform(0.8, 1.2, 2), rng.uniform(0, shape)
+        corners = np.clip([centre - radii, centre + radii + 1], 0, shape).astype(int)
+        rows, columns = np.ogrid[box := tuple(map(slice, *corners))]
         depth = 1 - np.hypot((rows - centre[0]) / radii[0], (columns - centre[1]) / radii[1])
         profile = np.minimum(depth / log_uniform(rng, 0.02, 0.6), 1)  # sharp rims, and soft ones
-        change[depth > 0] = rng.choice([-1, 1]) * rng.uniform(0.1, 0.5) * profile[depth > 0]
+        change[box][depth > 0] = rng.choice([-1, 1]) * rng.uniform(0.1, 0.5) * profile[depth > 0]
     return change
 
 
@@ -117,6 +124,26 @@ def _anatomy(
     return anatomy, (change[np.ix_(nearest, nearest)] != 0)[coarse] * (np.abs(anatomy) > 0.1)
 
 
+def _with_shifted_fat(anatomy: np.ndarray, bright: float, rng: np.random.Generator) -> np.ndarray:
+    """Bright tissue lies a little along the readout, as fat does, and there adds to water or cancels it."""
+    border = bright * (rng.uniform(0.45, 0.9) + 0.15 * _smooth_field(anatomy.shape, 4, rng))
+    fat = anatomy * (1 + np.tanh((np.abs(anatomy) - border) / (bright * log_uniform(rng, 0.05, 0.25)))) / 2
+    shift = rng.permutation([rng.uniform(-2.5, 2.5), 0])
+    moved = scipy.fft.ifft2(fourier_shift(scipy.fft.fft2(fat), shift))
+    return anatomy - fat + moved * complex(np.exp(1j * rng.normal(0, 0.8)))
+
+
+def _with_flow(anatomy: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Small vessels, each with a brightness and a phase of its own."""
+    rows, columns = _places(anatomy.shape, (2, 2))
+    for _ in range(rng.integers(3, 20)):
+        row, column = ((rng.random(2) - 0.5) * anatomy.shape).tolist()
+        radius = log_uniform(rng, 0.6, 3)
+        inside = _plateau(((rows - row) ** 2 + (columns - column) ** 2) / radius**2)
+        anatomy = anatomy * (1 + inside * complex(rng.uniform(0, 2) * np.exp(1j * rng.normal(0, 1.2)) - 1))
+    return anatomy
+
+
 def _loop_fields(count: int, rows: np.ndarray, columns: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """(coil, row, column): the transverse fields of wire loops that face the field of view."""
     arc = 2 * np.pi * (1 if rng.random() < 0.8 else rng.uniform(0.4, 0.8))
@@ -153,10 +180,11 @@ def _coils(
 
     # At high field, waves in the tissue bend each coil's pattern.
     coils = np.stack([coil * (1 + wave * 0.3 * (field(3) + 1j * field(3))) for coil in coils])
-    coils *= np.exp(rng.normal(0, 0.2, count) + 2j * np.pi * rng.random(count))[:, None, None]
+    gains = np.exp(rng.normal(0, 0.2, count) + 2j * np.pi * rng.random(count))
+    coils *= gains.astype(np.complex64)[:, None, None]
     strength = np.linalg.norm(coils, axis=0)
     shading = np.minimum(strength / np.median(strength), 4) ** max(rng.uniform(-0.4, 1), 0)
-    ramp = rng.normal(0, 1.2, 2)
+    ramp = rng.normal(0, 1.2, 2).tolist()
     phase = ramp[0] * rows + ramp[1] * columns + log_uniform(rng, 0.1, 1.5) * field(3)
     return coils * (shading / strength * np.exp(1j * phase))
 
@@ -190,7 +218,9 @@ def simulate(image: np.ndarray, kind: Kind, data: ConfigDict, rng: np.random.Gen
     folds = rng.random() < 0.6  # or else the anatomy is cut off at the edge
     rows, columns = (round(share * size) * folds for share, size in zip(kind.margins, view, strict=True))
     anatomy, lesions = _anatomy(image, view, (rows, columns), data, rng)
-    bright = np.percentile(np.abs(anatomy), 99)
+    bright = float(np.percentile(np.abs(anatomy), 99)) + 1e-6
+    anatomy = _with_shifted_fat(anatomy, bright, rng) if rng.random() < 0.3 else anatomy
+    anatomy = _with_flow(anatomy, rng) if rng.random() < 0.3 else anatomy
     grain = log_uniform(rng, 0.004, 0.04) * (rng.random() < 0.35)  # noise that all coils see alike
     anatomy = anatomy + bright * grain * _white(anatomy.shape, rng)
     if rng.random() < 0.2:  # a long echo time in a poorly shimmed field
@@ -204,7 +234,7 @@ def simulate(image: np.ndarray, kind: Kind, data: ConfigDict, rng: np.random.Gen
     level = bright * log_uniform(rng, 0.002, 0.06) / np.sqrt(count / 2)
 
     def scanned(coil_images: np.ndarray) -> np.ndarray:
-        noise = np.tensordot(level * mixing, _white((count, *view), rng), 1)
+        noise = np.tensordot(np.complex64(level * mixing), _white((count, *view), rng), 1)
         images = (_folded(coil_images, view) if rows or columns else coil_images) + noise
         return to_kspace(images).astype(np.complex64)
 

@@ -34,6 +34,19 @@ _KINDS = {
     Kind((64, 144), 6, "separate"): 1.0,
     Kind((72, 120), 2, "columns"): 0.6,
 }
+# With `data.strip` at 0. Only in larger images are the coils as smooth, from pixel to pixel, as real ones.
+# Most share a canvas, so that a GPU tunes their convolutions once.
+_LARGE_KINDS = {
+    Kind((128, 208), 8, "columns"): 3.0,
+    Kind((208, 128), 4, "rows"): 2.0,
+    Kind((112, 112), 16, "rows"): 1.2,
+    Kind((128, 160), 8, "columns", (0.0, 0.15)): 2.0,
+    Kind((160, 160), 4, "points"): 1.5,
+    Kind((120, 120), 8, "points", (0.15, 0.15)): 1.0,
+    Kind((128, 208), 6, "separate"): 0.8,
+    Kind((112, 112), 2, "columns"): 0.4,
+    Kind((112, 112), 1, "columns"): 0.3,
+}
 _FOR_SCORES = Kind((128, 160), 6, "columns")
 _VARIED_LINES = 0.4  # of the varied masks for a user's scans; the others are of single samples
 
@@ -82,8 +95,9 @@ class Images:
         )
 
     def choose(self, pattern: str, rng: np.random.Generator, *, held_out: bool = False) -> Draw:
-        kinds = [kind for kind in _KINDS if not pattern or kind.layout == layout_of(pattern)]
-        odds = np.array([_KINDS[kind] for kind in kinds])
+        table = _KINDS if self._data.get("strip", True) else _LARGE_KINDS
+        kinds = [kind for kind in table if not pattern or kind.layout == layout_of(pattern)]
+        odds = np.array([table[kind] for kind in kinds])
         kind = kinds[0 if held_out else rng.choice(len(kinds), p=odds / odds.sum())]
         return kind, functools.partial(
             self._draw, self.split.validation if held_out else self.pool, kind, pattern
@@ -104,6 +118,10 @@ class Scans:
         self.slices, self._data, self.digest = slices, data, digest_of(slices)
         self.split = split_by_subject([entry.subject for entry in slices], data)
         self.seen = as_text(slices[index].fingerprint for index in self.split.training)
+
+    def __reduce__(self) -> tuple:
+        """Other processes read the files, since each would hold a copy of the slices."""
+        return Scans, ([entry._replace(in_memory=None) for entry in self.slices], self._data)
 
     def describe(self) -> str:
         training, validation, subjects, held_out = self.split

@@ -26,7 +26,9 @@ from jointdiff_jax.training.data.patches import Cut, cut_patch
 from jointdiff_jax.training.loss import losses
 from jointdiff_jax.training.run.folder import RunFolder
 from jointdiff_jax.training.scans.examples import Example, Schedule, example_of, solved
-from jointdiff_jax.training.scans.sources import Source
+from jointdiff_jax.training.scans.sources import Draw, Source
+
+_STEPS_AHEAD = 300
 
 
 class GuidedNetwork(nnx.Module):
@@ -82,10 +84,17 @@ class SamplerTask:
     def __init__(self, source: Source, config: ConfigDict) -> None:
         self.source, self._config = source, config
 
-    def local_batch(self, step: int, examples: Sequence[int]) -> Runs:
-        config, data, rng = self._config, self._config.data, np.random.default_rng([self._config.seed, step])
+    def _choose(self, step: int) -> tuple[Draw, np.random.Generator]:
+        data, rng = self._config.data, np.random.default_rng([self._config.seed, step])
         pattern = str(rng.choice(data.patterns.split(",")))
-        kind, draw = self.source.choose(pattern * (rng.random() >= data.varied_fraction), rng)
+        return self.source.choose(pattern * (rng.random() >= data.varied_fraction), rng), rng
+
+    def one_of_each_kind(self, steps: range) -> list[int]:
+        """Steps whose batches need all the programs that the next ones do."""
+        return sorted({self._choose(step)[0][0]: step for step in reversed(steps[:_STEPS_AHEAD])}.values())
+
+    def local_batch(self, step: int, examples: Sequence[int]) -> Runs:
+        config, data, ((kind, draw), rng) = self._config, self._config.data, self._choose(step)
         schedule = Schedule(
             np.array(rng.choice(config.sampler.steps), np.int32),
             np.array(SAMPLING_TEMPERATURE * (rng.random() < config.sampler.noisy_fraction), np.float32),
