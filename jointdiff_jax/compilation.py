@@ -19,6 +19,8 @@ _CPU_OPTIONS: dict[str, str | bool] = {
     # A loop that is split over cores leaves a spent task in its thread's queue if the other cores are busy.
     # Once that queue is full, Eigen runs the parts of a matrix product out of order, and the result is wrong.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # On jax 0.11 an FFT waits for threads of the pool that it runs in. With an FFT on each, all wait forever.
+    "xla_cpu_multi_thread_eigen": False,
 }
 # XLA's own matrix products are slow to tune, and those of a blur's gradient can fail to compile.
 _GPU_OPTIONS = {"xla_gpu_enable_triton_gemm": False}

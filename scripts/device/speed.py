@@ -37,6 +37,7 @@ def solved(turns: Turns, size: str, count: str) -> dict[str, Any]:
     row = timing_row(len(kspace), *turns.first_and_later(work), peak_bytes())
     with profiled() as kernels:
         work()
+    print(program.lower(*arguments).compile().as_text())  # in which to look up the kernels
     return row | {"kernels": kernels.costliest(10) if count == "batch" else []}
 
 

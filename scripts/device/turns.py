@@ -1,5 +1,6 @@
 """Jobs compile side by side, and then take turns to be timed on an idle machine."""
 
+import faulthandler
 import fcntl
 import signal
 import statistics
@@ -13,6 +14,7 @@ class Turns:
 
     def __init__(self, kit: Path, work: Path, limit: float) -> None:
         self.kit, self.work, self._lock = kit, work, (work / "lock").open("a")
+        faulthandler.register(signal.SIGALRM, chain=True)  # the log then shows where it hung
         signal.setitimer(signal.ITIMER_REAL, limit)
         self._wait(fcntl.LOCK_SH)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.physics.foldover import touches_edges
 from jointdiff_jax.physics.fourier import centred_fft, offsets_from_centre
@@ -98,7 +99,7 @@ def operator_along(
     return _operator(points.tobytes(), points.shape, shape)
 
 
-@jax.jit
+@tuned_jit
 def _regridded(fourier: NonUniformFourier, samples: np.ndarray) -> jax.Array:
     return centred_fft(fourier.adjoint(fourier.weights * samples))
 
