@@ -22,8 +22,8 @@ _CPU_OPTIONS: dict[str, str | bool] = {
     # On jax 0.11 an FFT waits for threads of the pool that it runs in. With an FFT on each, all wait forever.
     "xla_cpu_multi_thread_eigen": False,
 }
-# XLA's own matrix products are slow to tune, and those of a blur's gradient can fail to compile.
-_GPU_OPTIONS = {"xla_gpu_enable_triton_gemm": False}
+# XLA would compile and time many forms of each of a thousand small kernels, which takes minutes.
+_GPU_OPTIONS = {"xla_gpu_enable_triton_gemm": False, "xla_gpu_experimental_enable_fusion_autotuner": False}
 # LLVM unrolls short loops, which makes compiling for a small image ten times slower, and gains nothing.
 _NO_UNROLLING = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
 _SMALL_IMAGE = 160**2  # pixels

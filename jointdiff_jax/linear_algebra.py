@@ -11,8 +11,21 @@ from jax.typing import ArrayLike
 LinearMap = Callable[[jax.Array], jax.Array]
 
 # A GPU's default rounds the factors to 10 bits, which a network bears and the physics does not.
-matmul = functools.partial(jnp.matmul, precision="highest")
+_product = functools.partial(jnp.matmul, precision="highest")
 _RIDGE = 1e-6  # a few roundings in single precision
+
+
+@jax.jit  # so that products of one size are traced once
+def matmul(left: ArrayLike, right: ArrayLike) -> jax.Array:
+    """In full precision. On a GPU it is a complex product, which XLA leaves to cuBLAS.
+
+    For real ones it would write and tune kernels of its own, and can take minutes over one.
+    """
+    if jnp.iscomplexobj(left) or jnp.iscomplexobj(right):
+        return _product(left, right)
+    return jax.lax.platform_dependent(
+        left, right, cuda=lambda left, right: _product(left + 0j, right).real, default=_product
+    )
 
 
 def _ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:

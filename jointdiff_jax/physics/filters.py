@@ -9,12 +9,17 @@ from jointdiff_jax.linear_algebra import matmul
 
 def separable(along_rows: ArrayLike, images: jax.Array, along_columns: ArrayLike) -> jax.Array:
     """Apply matrices (new rows, rows) and (new columns, columns) to images (..., row, column)."""
+
+    def whole(images: jax.Array) -> jax.Array:
+        # Not an einsum, which transposes the images first and takes three times as long.
+        return matmul(along_rows, matmul(images, jnp.transpose(along_columns)))
+
+    def in_parts(images: jax.Array) -> jax.Array:
+        return jax.lax.complex(whole(images.real), whole(images.imag))
+
     if jnp.iscomplexobj(images) and not jnp.iscomplexobj(along_rows):
-        return jax.lax.complex(
-            *(separable(along_rows, part, along_columns) for part in (images.real, images.imag))
-        )
-    # Not an einsum, which transposes the images first and takes three times as long.
-    return matmul(along_rows, matmul(images, jnp.transpose(along_columns)))
+        return jax.lax.platform_dependent(images, cuda=whole, default=in_parts)
+    return whole(images)
 
 
 def gaussian_rows(size: int, width: ArrayLike) -> jax.Array:

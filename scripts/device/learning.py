@@ -43,9 +43,10 @@ def _timed(turns: Turns, name: str, config: Any, init: Any = None) -> dict[str, 
         first, began = trainer.progress.step, time.perf_counter()
         yield from for_seconds(_TIMED_SECONDS)
         rate = (trainer.progress.step - first) / (time.perf_counter() - began)
+        print(row, f"{rate:.3g} steps a second")
         with profiled() as kernels:
             first = trainer.progress.step
-            yield from for_seconds(0.5)
+            yield from for_seconds(0.25)
         busy = kernels.busy_seconds / (trainer.progress.step - first) * rate / jax.device_count()
         row.update({"examples a second": f"{rate * config.batch_size:.3g}", "busy": f"{busy:.0%}"})
         os.kill(os.getpid(), signal.SIGTERM)
