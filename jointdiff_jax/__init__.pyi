@@ -1,6 +1,7 @@
 from . import io as io
 from . import samplers as samplers
 from . import training as training
+from .compilation import compiler_options as compiler_options
 from .errors import DataFitWarning as DataFitWarning
 from .errors import InputError as InputError
 from .evaluation.metrics import psnr as psnr

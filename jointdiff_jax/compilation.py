@@ -23,7 +23,10 @@ _CPU_OPTIONS: dict[str, str | bool] = {
     "xla_cpu_multi_thread_eigen": False,
 }
 # XLA would compile and time many forms of each of a thousand small kernels, which takes minutes.
-_GPU_OPTIONS = {"xla_gpu_enable_triton_gemm": False, "xla_gpu_experimental_enable_fusion_autotuner": False}
+_GPU_OPTIONS: dict[str, str | bool] = {
+    "xla_gpu_enable_triton_gemm": False,
+    "xla_gpu_experimental_enable_fusion_autotuner": False,
+}
 # LLVM unrolls short loops, which makes compiling for a small image ten times slower, and gains nothing.
 _NO_UNROLLING = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
 _SMALL_IMAGE = 160**2  # pixels
@@ -56,26 +59,29 @@ def single_precision(function: Callable[_Arguments, _Result]) -> Callable[_Argum
     return call
 
 
-def _is_known(name: str) -> bool:
+@functools.cache
+def _is_known(name: str, value: str | bool) -> bool:
+    """To this jaxlib."""
     try:
-        jax.jit(lambda: 0, compiler_options={name: _CPU_OPTIONS[name]}).lower().compile()
+        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
-@functools.cache
-def _cpu_options() -> dict[str, Any]:
-    """Those that this jaxlib knows."""
-    return {name: value for name, value in _CPU_OPTIONS.items() if _is_known(name)}
+def compiler_options(platform: str | None = None, *, level: int | None = None) -> dict[str, Any]:
+    """Those under which `reconstruct` compiles, for your own `jax.jit(..., compiler_options=...)`.
 
-
-def compiler_options(platform: str, *, level: int | None = None) -> dict[str, Any]:
-    """A low `level` compiles sooner. It suits a program that is brief, or spends its time in FFTs."""
-    if platform != "cpu":
-        return _GPU_OPTIONS if platform == "gpu" else {}
-    level = None if jax.config.values["jax_disable_most_optimizations"] else level
-    return _cpu_options() | ({} if level is None else {"xla_backend_optimization_level": level})
+    Args:
+        platform: "cpu" or "gpu"; by default that of JAX's first device.
+        level: on a CPU, a low one compiles sooner. It suits a brief program, or one that is mostly FFTs.
+    """
+    platform = platform or jax.default_backend()
+    wanted = {"cpu": _CPU_OPTIONS, "gpu": _GPU_OPTIONS}.get(platform, {})
+    options: dict[str, Any] = {name: value for name, value in wanted.items() if _is_known(name, value)}
+    if platform == "cpu" and level is not None and not jax.config.values["jax_disable_most_optimizations"]:
+        options["xla_backend_optimization_level"] = level
+    return options
 
 
 def tuned_jit(function: Callable[..., _Result], **jit_options: Any) -> Callable[..., _Result]:
@@ -86,7 +92,7 @@ def tuned_jit(function: Callable[..., _Result], **jit_options: Any) -> Callable[
 
     @functools.cache
     def jitted() -> Callable[..., _Result]:
-        return jax.jit(function, compiler_options=compiler_options(jax.default_backend()), **jit_options)
+        return jax.jit(function, compiler_options=compiler_options(), **jit_options)
 
     @functools.wraps(function)
     def call(*args: object, **kwargs: object) -> _Result:

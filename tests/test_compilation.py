@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -23,3 +26,19 @@ def test_a_product_stays_right_while_another_program_keeps_the_other_cores_busy(
 
     with ThreadPoolExecutor(2) as threads:
         assert max(threads.map(error, range(6))) < 1e-5
+
+
+FFTS_ON_EVERY_THREAD = """
+import jax, jax.numpy as jnp
+from jointdiff_jax.compilation import tuned_jit
+step = lambda _, parts: [jnp.fft.fft2(part, norm="ortho") for part in parts]
+many = tuned_jit(lambda parts: jax.lax.fori_loop(0, 40, step, parts))
+print(round(float(many([jnp.ones((4, 128, 128 + 4 * n), "complex64") for n in range(8)])[0].real.mean())))
+"""
+
+
+def test_ffts_side_by_side_do_not_wait_for_each_other():
+    """On jax 0.11 they would, once each thread of the pool has one."""
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "PJRT_NPROC": "2"}
+    words = [sys.executable, "-c", FFTS_ON_EVERY_THREAD]
+    assert subprocess.run(words, env=environment, capture_output=True, timeout=60).stdout.strip() == b"1"

@@ -11,7 +11,6 @@ from flax import nnx
 
 import jointdiff_jax as jd
 from jointdiff_jax.cli.main import main
-from jointdiff_jax.compilation import compiler_options
 from jointdiff_jax.prior.model import build_network
 from scripts.device.profile import is_cpu, peak_bytes, profiled
 from scripts.device.turns import Turns, seconds, timing_row
@@ -30,8 +29,7 @@ def _scan(size: str, slices: int) -> np.ndarray:
 def solved(turns: Turns, size: str, count: str) -> dict[str, Any]:
     kspace = _scan(size, 1 if count == "one" else _BATCH)
     arguments = jax.device_put((jax.random.key(0), jd.prepare(kspace), jd.load_prior()))
-    options = compiler_options(jax.default_backend())  # as the manual advises
-    program = jax.jit(jax.vmap(jd.solve, (None, 0, None)), compiler_options=options)
+    program = jax.jit(jax.vmap(jd.solve, (None, 0, None)), compiler_options=jd.compiler_options())
 
     def work() -> None:
         jax.block_until_ready(program(*arguments))

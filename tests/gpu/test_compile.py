@@ -183,6 +183,8 @@ def test_a_large_slice_takes_few_launches_and_the_estimated_memory():
     program = compiled_solve("A100", problem, jd.load_prior(), 16)
     print(f"{launches(program)} launches")
     assert launches(program) < 7200
+    # XLA takes minutes to tune its own kernels for products in full precision.
+    assert not re.search(r" dot\(.*operand_precision=\{highest", program.as_text())
     assert_estimate_is_within_twice(program, 16, bytes_per_frame(15, head.shape, jd.load_prior()))
 
 

@@ -4,16 +4,19 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 
 from jointdiff_jax import reconstruct
+from jointdiff_jax.pipeline import schedule
+from jointdiff_jax.pipeline.device import batches
 from jointdiff_jax.sampling.patterns import make_mask
-from tests.reference import relative_error, small_scan
+from tests.reference import random_complex, relative_error, rss_image, small_scan
 
 ON_TWO_DEVICES = """
 import sys, jax, numpy as np, jointdiff_jax
 from jointdiff_jax.pipeline.device import batches
 batches._gains_from_batches = lambda _: True  # as on a GPU
-assert jax.local_device_count() == 2 and batches.batching(3, 1)[:2] == (4, tuple(jax.devices()))
+assert jax.local_device_count() == 2 and batches.batching(3, 1)[:2] == (8, tuple(jax.devices()))
 np.save(sys.argv[2], jointdiff_jax.reconstruct(np.load(sys.argv[1]), steps=4, samples=2).image)
 """
 
@@ -41,3 +44,36 @@ def test_another_number_of_slices_compiles_nothing_on_a_cpu(caplog):
         caplog.clear()
         reconstruct(np.array([kspace] * (jax.local_device_count() + 2)), method="zero-filled")
     assert ("Compiling" in caplog.text) == (jax.default_backend() != "cpu")
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    monkeypatch.setattr(batches, "_gains_from_batches", lambda _: True)
+    monkeypatch.setattr(batches, "local_devices", lambda: jax.local_devices()[:1])
+
+
+def test_any_number_of_slices_takes_one_of_three_sizes_that_fit(as_on_a_gpu):
+    assert {batches.batching(count, 2**20).size for count in range(1, 300)} == {1, 4, 16}
+    assert {batches.batching(count, 2**27).size for count in range(28, 47)} == {16}
+    assert [batches.batching(40, needed).size for needed in (2**29, 2**40)] == [4, 1]
+
+
+def test_a_batch_that_runs_out_of_memory_goes_in_smaller_ones(as_on_a_gpu, monkeypatch):
+    kspace, real, sizes, fractions = random_complex((39, 2, 16, 17)), schedule.run_batch, [], []
+
+    def with_room_for(most):
+        def run_batch(programs, windows, *others):
+            sizes.append(len(windows[0]))
+            if sizes[-1] > most:
+                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            return real(programs, windows, *others)
+
+        monkeypatch.setattr(schedule, "run_batch", run_batch)
+        return reconstruct(kspace, method="zero-filled", progress=fractions.append)
+
+    assert relative_error(with_room_for(4).image, np.array(list(map(rss_image, kspace)))) < 1e-5
+    assert sizes.count(4) == 10 and 1 <= sizes.count(16) <= 2  # the third batch does not try
+    assert fractions == sorted(fractions) and fractions[-1] == 1
+    with pytest.raises(jax.errors.JaxRuntimeError, match="Out of memory"):
+        with_room_for(0)
+    assert sizes[-1] == 1

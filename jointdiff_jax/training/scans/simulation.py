@@ -227,7 +227,9 @@ def simulate(image: np.ndarray, kind: Kind, data: ConfigDict, rng: np.random.Gen
         anatomy *= np.exp(
             1j * log_uniform(rng, 0.5, 3) * _smooth_field(anatomy.shape, int(rng.integers(4, 9)), rng)
         )
-    count = kind.coils + int(rng.integers(2, max(kind.coils, 2) + 1)) * (kind.coils >= 8 and rng.random() < 0.4)
+    count = kind.coils + int(rng.integers(2, max(kind.coils, 2) + 1)) * (
+        kind.coils >= 8 and rng.random() < 0.4
+    )
     coil_images = _through_slice(anatomy, _coils(count, anatomy.shape, view, rng), rng)
 
     mixing = np.eye(count) + rng.uniform(0, 0.35) * _white((count, count), rng) / np.sqrt(count)

@@ -55,6 +55,27 @@ def test_dicom_needs_no_suffix(tmp_path, preamble):
     assert read_images(path, DATA)[1] == "p7"
 
 
+@pytest.mark.parametrize("others", [{}, {"mask": np.ones((24, 20))}])
+def test_an_npz_gives_its_images_or_its_only_array(tmp_path, others):
+    stack = np.uint16([blob(0) * 900, blob(1) * 60_000])
+    np.savez_compressed(tmp_path / "a.npz", **others, **{"images" if others else "arr_0": stack})
+    assert_reads_as(tmp_path / "a.npz", [blob(0), blob(1)])
+
+
+@pytest.mark.parametrize(
+    ("arrays", "cause"),
+    [
+        ({"kspace": blob() + 0j}, "holds kspace"),
+        ({"t1": blob(), "t2": blob()}, "holds t1, t2"),
+        ({"images": np.array([{}])}, "pickle"),
+    ],
+)
+def test_an_npz_without_clear_images_is_refused(tmp_path, arrays, cause):
+    np.savez(tmp_path / "a.npz", **arrays)
+    with pytest.raises(ValueError, match=cause):
+        read_images(tmp_path / "a.npz", DATA)
+
+
 def test_dicom_frames_are_separate_images(tmp_path):
     assert_reads_as(write_dicom(tmp_path / "a.dcm", [blob(0) * 900, blob(1) * 4000]), [blob(0), blob(1)])
 

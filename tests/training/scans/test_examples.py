@@ -3,16 +3,19 @@
 import jax
 import numpy as np
 import pytest
+from scipy.ndimage import center_of_mass
 
 from jointdiff_jax.evaluation.simulation import sample_head
 from jointdiff_jax.physics.masks import missing_neighbours
+from jointdiff_jax.pipeline.device.batches import stacked
 from jointdiff_jax.sampling.patterns import make_mask
 from jointdiff_jax.training.config import fast_config
 from jointdiff_jax.training.data.catalogue import find_files
+from jointdiff_jax.training.scans.examples import example_of
 from jointdiff_jax.training.scans.files import find_slices, strip_of
 from jointdiff_jax.training.scans.masks import layout_in, random_mask, with_samples_held_out
-from jointdiff_jax.training.scans.simulation import Kind, simulate
-from jointdiff_jax.training.scans.sources import Scans
+from jointdiff_jax.training.scans.simulation import Kind, _with_shifted_fat, simulate
+from jointdiff_jax.training.scans.sources import _LARGE_KINDS, Scans
 from jointdiff_jax.training.tasks.sampler import SamplerTask
 from tests.io.builders import acquisitions, header_xml, write_h5, write_ismrmrd
 from tests.reference import coil_images, random_complex, relative_error, small_scan
@@ -83,3 +86,21 @@ def test_a_batch_of_mixed_files_is_of_one_kind_with_lines_along_each_scans_phase
     }
     second = jax.tree.map(lambda leaf: leaf[1:], batches[0])
     assert jax.tree.all(jax.tree.map(np.array_equal, task.local_batch(0, [1]), second))
+
+
+@pytest.mark.parametrize("kind", _LARGE_KINDS, ids=str)
+def test_scans_of_each_large_kind_stack_into_a_batch(kind):
+    data, rng = fast_config().data, np.random.default_rng(0)
+    data.zoom, small = (2.0, 2.0), kind._replace(shape=(40, 40))
+    batch = stacked([example_of(simulate(sample_head(), small, data, rng), small, rng) for _ in range(4)])
+    assert batch.kspace.shape == (4, kind.coils, 40, 40)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(batch))
+
+
+def test_fat_moves_by_a_few_pixels_and_water_stays():
+    anatomy = np.full((41, 40), 0.02, np.complex64)
+    anatomy[18:23, 18:22] = 3
+    rng, away = np.random.default_rng(0), np.s_[:10, :10]
+    for shifted in (_with_shifted_fat(anatomy, 1.0, rng) for _ in range(5)):
+        assert 0 < np.hypot(*np.subtract(center_of_mass(abs(shifted) ** 2), (20, 19.5))) < 2.6
+        np.testing.assert_allclose(shifted[away], anatomy[away], atol=5e-3)
