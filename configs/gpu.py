@@ -36,6 +36,6 @@ def get_config() -> ConfigDict:
         "ms_patient20,SC-HF-I-04,SC-HF-NI-11,SC-HYP-06,SC-HYP-38,SC-N-10,limb_13,limb_36,0218"
     )
     config.optimizer.update(learning_rate=1.3e-3, warmup_steps=150, decay_fraction=0.75, ema=0.997)
-    config.sampler.update(steps=(*[8] * 30, *[16] * 3, 2, 3, 4, 6, 12, 24, 32))
+    config.sampler.update(steps=(*[8] * 30, *[16] * 3, 2, 3, 4, 6, 12, 24, 32), scans_per_vote=16)
     config.report.update(every_steps=500, checkpoint_seconds=180.0, validation_examples=24)
     return config

@@ -22,7 +22,7 @@ from jointdiff_jax.compilation import single_precision
 from jointdiff_jax.errors import is_out_of_memory
 from jointdiff_jax.launch import core_count
 from jointdiff_jax.pipeline.device.batches import Batching, batching, bytes_per_frame
-from jointdiff_jax.pipeline.device.programs import Programs, as_arguments, programs_for
+from jointdiff_jax.pipeline.device.programs import Programs, as_arguments, jax_configuration, programs_for
 from jointdiff_jax.pipeline.options import Options
 from jointdiff_jax.pipeline.prepare.frames import Position
 from jointdiff_jax.pipeline.prepare.inputs import Slices
@@ -118,6 +118,10 @@ class _Solver:
     def __init__(self, plan: Plan, controls: Controls, threads: ThreadPoolExecutor) -> None:
         self._plan, self._threads, self._too_large = plan, threads, set[Batching]()
         self._controls_for = functools.cache(functools.partial(as_arguments, controls))
+        self._configuration = jax_configuration()
+
+    def programs(self, window: Window, batch: Batching) -> Programs:
+        return programs_for(self._plan.setup, window, self._controls_for(batch), batch, self._configuration)
 
     def __call__(
         self, windows: list[Window], batch: Batching, is_leading: bool, report: Progress
@@ -126,8 +130,7 @@ class _Solver:
         smaller = batch.smaller()
         if batch not in self._too_large:
             try:
-                controls = self._controls_for(batch)
-                programs = programs_for(self._plan.setup, windows[0], controls, batch)
+                programs, controls = self.programs(windows[0], batch), self._controls_for(batch)
                 solution, carry = run_batch(
                     programs, batch.to_devices(windows, self._threads), controls, self._plan, report
                 )
@@ -207,6 +210,7 @@ def solve_scan(
         ) -> Future:
             packed = threads.map(lambda task: plan.pack(task.position, task.span), tasks)
             windows = [window._replace(carry=carry) for window, carry in zip(packed, carries, strict=True)]
+            solver.programs(windows[0], batch)  # traced here, under the contexts that the user has entered
             leads = carries[0] is None and any(len(task.position.places) > len(task.span) for task in tasks)
             return runners.submit(solver, windows, batch, leads, report)
 

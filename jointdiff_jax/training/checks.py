@@ -33,7 +33,8 @@ _RULES: list[tuple[str, Callable[[Any], bool], str]] = [
         lambda value: 1 <= value < 2**31,
         "batch_size network.blocks network.cascades network.width network.levels network.coil_width "
         "network.coil_levels data.slices_per_axis data.patch compute.accumulation "
-        "compute.data_threads sampler.patches report.every_steps report.validation_examples",
+        "compute.data_threads sampler.patches sampler.scans_per_vote report.every_steps "
+        "report.validation_examples",
     ),
     (
         "0 or more",

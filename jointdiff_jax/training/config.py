@@ -89,6 +89,7 @@ def fast_config() -> ConfigDict:
     sampler.steps = (*[8] * 11, 16)  # of a run, drawn evenly
     sampler.noisy_fraction = 0.1  # of the runs: with fresh noise, as for --samples
     sampler.steps_only = False  # learn only the step parameters, as for priors that have no guide
+    sampler.scans_per_vote = 1  # whose summed gradient is normalised; a GPU is quickest with all of a batch
     sampler.patches = 1  # for each scan, to be denoised
     sampler.denoising_weight = 0.4  # of their gradient beside the scan's: the prior stays a denoiser
     return config

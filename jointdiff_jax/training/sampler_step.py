@@ -1,8 +1,9 @@
 """A training step through the sampler: every device takes its scans, and their gradients are averaged."""
 
 import functools
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,33 +28,33 @@ class Total(NamedTuple):
     """Sums over some examples."""
 
     gradient: PyTree
-    error: jax.Array  # in dB, of those that count
-    examples: jax.Array  # the scans whose error is finite, or those that give patches
+    error: ArrayLike = 0.0  # in dB, of the scans for which it is finite
+    scans: ArrayLike = 0  # their number
 
 
 def _with_length(gradient: PyTree, length: ArrayLike) -> PyTree:
-    """Batches differ widely, and each gets one vote. One whose gradient is not finite gets none."""
+    """Scans differ widely, so each group of them gets one vote, or none if its gradient is not finite."""
     norm = optax.tree.norm(gradient)
     return jax.tree.map(
         lambda leaf: jnp.where(jnp.isfinite(norm), leaf * (length / (norm + 1e-12)), 0), gradient
     )
 
 
-def _summed(function: Callable[[PyTree, PyTree], Total], mesh: Mesh, parts: int) -> Callable[..., Total]:
-    """(weights, batch, part) -> the sum of `function` over all devices' shares of that part of a batch."""
+def _summed(
+    function: Callable[[PyTree, PyTree], Total], mesh: Mesh, config: ConfigDict
+) -> Callable[..., Total]:
+    """(weights, batch, part) -> the sum of `function` over the groups in that part of a batch."""
+    parts = config.compute.accumulation
+    size = math.gcd(config.sampler.scans_per_vote, config.batch_size // (parts * mesh.size))
 
     def on_device(weights: PyTree, batch: PyTree, part: jax.Array) -> Total:
-        batch = jax.tree.map(lambda leaf: leaf.reshape(-1, parts, *leaf.shape[1:])[:, part], batch)
-        return jax.lax.psum(function(weights, batch), "batch")
+        groups = jax.tree.map(lambda leaf: leaf.reshape(-1, parts, size, *leaf.shape[1:])[:, part], batch)
+        totals = over_examples(functools.partial(function, weights), groups)
+        return jax.lax.psum(jax.tree.map(lambda leaf: leaf.sum(0), totals), "batch")
 
     # Left to itself, XLA would give every device all the FFTs.
     specs = _WHOLE, _EXAMPLES, _WHOLE
     return jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=_WHOLE, check_vma=False)
-
-
-def _patches_of(batch: Runs) -> PyTree:
-    """Their shapes are the same for each kind of scan, so denoising compiles once."""
-    return batch.patches, batch.examples.seed, batch.is_clean
 
 
 class SamplerStep:
@@ -68,8 +69,7 @@ class SamplerStep:
         options = compiler_options(self._platform)
         jit = functools.partial(jax.jit, out_shardings=replicated, compiler_options=options)
         self._gradients = [
-            jit(_summed(function, mesh, config.compute.accumulation))
-            for function in (self._through_sampler, self._denoising)
+            jit(_summed(function, mesh, config)) for function in (self._through_sampler, self._denoising)
         ]
         self._add, self._finish = jit(added), jit(self._updated, donate_argnums=0)
 
@@ -89,6 +89,7 @@ class SamplerStep:
             return (errors + forecasts).sum(), errors
 
         gradient, errors = jax.grad(loss_of, has_aux=True)(weights)
+        gradient = _with_length(gradient, len(errors) / self._config.batch_size)
         return Total(gradient, errors.sum(where=jnp.isfinite(errors)), jnp.isfinite(errors).sum())
 
     def _denoising(self, weights: PyTree, batch: PyTree) -> Total:
@@ -105,25 +106,25 @@ class SamplerStep:
             return (each * is_clean).sum()
 
         cuts, seeds, is_clean = batch
-        return Total(jax.grad(loss_of)(weights), jnp.zeros(()), is_clean.sum())
+        length = self._config.sampler.denoising_weight * is_clean.sum() / self._config.batch_size
+        return Total(_with_length(jax.grad(loss_of)(weights), length))
 
-    def _updated(
-        self, state: TrainState, scans: Total, patches: Total, seconds: ArrayLike
-    ) -> tuple[TrainState, jax.Array]:
-        weight = self._config.sampler.denoising_weight * patches.examples / self._config.batch_size
-        gradient = optax.tree.add(_with_length(scans.gradient, 1), _with_length(patches.gradient, weight))
-        return self._update(state, gradient, seconds), 10 ** (scans.error / scans.examples / 10)
+    def _updated(self, state: TrainState, total: Total, seconds: ArrayLike) -> tuple[TrainState, jax.Array]:
+        return self._update(state, total.gradient, seconds), 10 ** (jnp.divide(total.error, total.scans) / 10)
+
+    def _calls(self, batch: Runs) -> list[tuple[Any, PyTree]]:
+        """The programs and their inputs. Only the first compiles for each kind of scan."""
+        inputs = (batch.examples, batch.schedule), (batch.patches, batch.examples.seed, batch.is_clean)
+        return list(zip(self._gradients, inputs, strict=True))
 
     def lowered(self, state: TrainState, batch: Runs) -> list[jax.stages.Lowered]:
         """The two large programs for this kind of batch. Once they are compiled, a call finds them."""
-        return [
-            program.lower(state.weights, inputs, 0)
-            for program, inputs in zip(self._gradients, (batch[:2], _patches_of(batch)), strict=True)
-        ]
+        return [program.lower(state.weights, inputs, 0) for program, inputs in self._calls(batch)]
 
     def __call__(self, state: TrainState, batch: Runs, seconds: float) -> tuple[TrainState, jax.Array]:
-        totals = []
-        for program, inputs in zip(self._gradients, (batch[:2], _patches_of(batch)), strict=True):
-            parts = (program(state.weights, inputs, n) for n in range(self._config.compute.accumulation))
-            totals.append(functools.reduce(self._add, parts))
-        return self._finish(state, *totals, seconds)
+        totals = (
+            program(state.weights, inputs, part)
+            for part in range(self._config.compute.accumulation)
+            for program, inputs in self._calls(batch)
+        )
+        return self._finish(state, functools.reduce(self._add, totals), seconds)

@@ -220,7 +220,8 @@ def test_the_commands_stages_on_four_gpus_exchange_nothing(card, monkeypatch):
     controls = Controls(np.uint32(0), 0, prior, problem.options.settings_for(prior), 0, 0)
     controls = programs.as_arguments(controls, Batching(1, tuple(jax.devices("cpu")[:1])))
     window = jax.tree.map(lambda leaf: leaf[0], problem.window)
-    stages = programs.programs_for(problem.setup, window, controls, Batching(8, tuple(devices_of(card, 4))))
+    batch = Batching(8, tuple(devices_of(card, 4)))
+    stages = programs.programs_for(problem.setup, window, controls, batch, programs.jax_configuration())
     for stage in (*stages.stages, stages.rare_finish(programs.finish)):
         text = stage.result().as_text()
         assert "num_partitions=4" in text and not re.search(
@@ -261,7 +262,8 @@ def test_the_step_of_the_recipe_for_a_gpu_at_its_own_batch(tmp_path):
 
 
 def test_the_step_through_the_sampler_is_batched_and_folded_on_four_gpus(tmp_path):
-    config = resolve_config(overrides=["batch_size=128", "compute.dtype=bfloat16"], model="fast")
+    overrides = ["batch_size=128", "sampler.scans_per_vote=32", "compute.dtype=bfloat16"]
+    config = resolve_config(overrides=overrides, model="fast")
     text = sampler_programs(config, "A100", 4, tmp_path, (8, 56, 176))[0]
     assert "all-reduce" in text and "all-gather" not in text
     assert "bf16[32,28,88,48]" in text  # the features of a GPU's 32 scans

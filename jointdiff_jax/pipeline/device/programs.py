@@ -99,15 +99,16 @@ class Programs:
             self._batching.sharding(SPLIT),
         )
         identity = stage.__name__, setup, self._tree, self._configuration
-        function = stored(
-            self._on_leaves(stage, setup), self._inputs(size // len(devices), [None] * 3), identity
-        )
-        if len(devices) > 1:
-            function = jax.shard_map(
-                function, mesh=split.mesh, in_specs=specs, out_specs=SPLIT, check_vma=False
+        with jax.default_matmul_precision(self._configuration[0]):  # the user's thread may be another
+            function = stored(
+                self._on_leaves(stage, setup), self._inputs(size // len(devices), [None] * 3), identity
             )
-        jitted = jax.jit(function, out_shardings=split, donate_argnums=(0,) * (stage is take_steps))
-        lowered = jitted.lower(*self._inputs(size, list(map(self._batching.sharding, specs))))
+            if len(devices) > 1:
+                function = jax.shard_map(
+                    function, mesh=split.mesh, in_specs=specs, out_specs=SPLIT, check_vma=False
+                )
+            jitted = jax.jit(function, out_shardings=split, donate_argnums=(0,) * (stage is take_steps))
+            lowered = jitted.lower(*self._inputs(size, list(map(self._batching.sharding, specs))))
         if stage is begin:
             self._kinds = ([(leaf.shape[1:], leaf.dtype) for leaf in lowered.out_info], *self._kinds[1:])
         is_sparing = self._batching.is_brief or compiles_slowly(math.prod(setup.matrix))
@@ -145,8 +146,14 @@ class Programs:
 _programs, _making = functools.lru_cache(64)(Programs), threading.Lock()
 
 
-def programs_for(setup: Setup, window: Window, controls: Controls, batching: Batching) -> Programs:
+def jax_configuration() -> tuple:
+    """What shapes a program, as the calling thread has it."""
+    return tuple(jax.config.values[name] for name in _CONFIGURATION)
+
+
+def programs_for(
+    setup: Setup, window: Window, controls: Controls, batching: Batching, configuration: tuple
+) -> Programs:
     kinds = tuple(tuple((x.shape, x.dtype) for x in jax.tree.leaves(part)) for part in (window, controls))
-    configuration = tuple(jax.config.values[name] for name in _CONFIGURATION)
     with _making:  # or two batches would both compile them
         return _programs(setup, jax.tree.structure((window, controls)), kinds, batching, configuration)

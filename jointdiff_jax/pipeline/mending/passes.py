@@ -171,7 +171,7 @@ def mend(setup: Setup, plain: Outcome, window: Window, controls: Controls) -> Ou
 
     def if_needed() -> Outcome:
         passes = functools.partial(_passes, setup, plain, window, controls)
-        return jax.lax.cond(in_any_slice(plain.signs.any()), passes, lambda: plain)
+        return jax.lax.cond(~in_any_slice(plain.signs.any()), lambda: plain, passes)
 
     # A prior that is a function may hide its weights, and no gradient must reach them from here.
     converted, inputs = jax.closure_convert(if_needed)

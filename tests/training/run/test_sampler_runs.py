@@ -11,13 +11,21 @@ import pytest
 from jointdiff_jax import load_prior, reconstruct
 from jointdiff_jax.cli.main import main
 from jointdiff_jax.prior.file import save_prior
+from jointdiff_jax.training.data.catalogue import find_files
+from jointdiff_jax.training.overrides import resolve_config
 from jointdiff_jax.training.run.assessment import announce, fit_weights
+from jointdiff_jax.training.run.networks import starting_network
+from jointdiff_jax.training.run.parallel import Layout
+from jointdiff_jax.training.sampler_step import SamplerStep
 from jointdiff_jax.training.scans import sources
+from jointdiff_jax.training.scans.files import find_slices
 from jointdiff_jax.training.scans.simulation import Kind
-from jointdiff_jax.training.tasks.sampler import first_guide, with_later_weights
+from jointdiff_jax.training.step import initial_state
+from jointdiff_jax.training.tasks.sampler import SamplerTask, first_guide, with_later_weights
 from tests.io.builders import write_h5
 from tests.reference import regular_lines, relative_error, small_scan
 from tests.training.builders import (
+    TINY,
     finish,
     flat,
     metrics,
@@ -87,6 +95,24 @@ def test_two_devices_match_one(scans, tmp_path):
     status, output = finish(start_process(words, environment={"JAX_NUM_CPU_DEVICES": "2"}))
     assert status == 0 and "on 2 cpu device(s)" in output, output
     assert relative_error(first_gradient(tmp_path / "two"), first_gradient(tmp_path / "one")) < 3e-3
+
+
+def test_scans_that_share_a_vote_add_their_gradients_and_one_that_is_not_finite_stops_nothing(scans):
+    config = resolve_config(overrides=[*TINY, *FAST, "sampler.scans_per_vote=2"], model="fast")
+    slices = find_slices(find_files(scans), config.data, must_be_full=False)[0]
+    task = SamplerTask(sources.Scans(slices, config.data), config)
+    network = starting_network(config, None, is_resumed=False)
+    step, state = SamplerStep(network, config, Layout(config).replicated), initial_state(network, config)
+    program = step.lowered(state, task.local_batch(0, [0, 1]))[0].compile()
+    batches = [task.local_batch(0, pair) for pair in ([0, 0], [1, 1], [0, 1])]
+    *alone, both = (flat(program(state.weights, batch[:2], 0).gradient) for batch in batches)
+    shares = np.linalg.lstsq(np.transpose(alone), both)[0]
+    assert relative_error(shares @ alone, both) < 1e-3 and shares.min() > 0.1
+    assert np.linalg.norm(both) == pytest.approx(1, rel=1e-4)
+
+    batches[2].examples.kspace[0] = np.nan
+    total = program(state.weights, batches[2][:2], 0)
+    assert total.scans == 1 and np.isfinite(total.error) and not flat(total.gradient).any()
 
 
 def test_another_model_does_not_resume_it(scans, unbroken, capsys):
