@@ -43,7 +43,8 @@ class FoldOver:
 
     @property
     def is_in_use(self) -> jax.Array:
-        return jnp.array([self.in_use[axis] > 0 for axis in (0, 1) if self.margins[axis]], bool).any()
+        # With no empty array on the way, since one inside `shard_map` crashes the compiler of jax 0.11.
+        return ((jnp.asarray(self.in_use) > 0) & (np.array(self.margins) > 0)).any()
 
     def _without_idle_margins(self, canvas: jax.Array) -> jax.Array:
         for axis, (size, margin) in enumerate(zip(self.shape, self.margins, strict=True)):
