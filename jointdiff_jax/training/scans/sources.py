@@ -39,13 +39,13 @@ _KINDS = {
 _LARGE_KINDS = {
     Kind((128, 208), 8, "columns"): 3.0,
     Kind((208, 128), 4, "rows"): 2.0,
-    Kind((112, 112), 16, "rows"): 1.2,
+    Kind((88, 96), 16, "rows"): 1.8,
     Kind((128, 160), 8, "columns", (0.0, 0.15)): 2.0,
     Kind((160, 160), 4, "points"): 1.5,
     Kind((120, 120), 8, "points", (0.15, 0.15)): 1.0,
     Kind((128, 208), 6, "separate"): 0.8,
-    Kind((112, 112), 2, "columns"): 0.4,
-    Kind((112, 112), 1, "columns"): 0.3,
+    Kind((88, 96), 2, "columns"): 0.4,
+    Kind((88, 96), 1, "columns"): 0.3,
 }
 _FOR_SCORES = Kind((128, 160), 6, "columns")
 _VARIED_LINES = 0.4  # of the varied masks for a user's scans; the others are of single samples
