@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -8,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jointdiff_jax.compilation import tuned_jit
+from jointdiff_jax.physics.foldover import FoldOver
+from jointdiff_jax.samplers.fast import Coils
 from tests.reference import relative_error
 
 
@@ -42,3 +45,10 @@ def test_ffts_side_by_side_do_not_wait_for_each_other():
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "PJRT_NPROC": "2"}
     words = [sys.executable, "-c", FFTS_ON_EVERY_THREAD]
     assert subprocess.run(words, env=environment, capture_output=True, timeout=60).stdout.strip() == b"1"
+
+
+def test_no_empty_array_enters_a_step():
+    """Inside `shard_map`, one crashes the compiler of jax 0.11."""
+    traced = jax.make_jaxpr(lambda in_use: FoldOver(in_use, (8, 8), (0.0, 0.0)).is_in_use)(np.ones(2))
+    assert not re.search(r"\[0\]", str(traced))
+    assert all(leaf.size for leaf in jax.tree.leaves(Coils.fixed(jnp.ones((2, 8, 8), "complex64"))))

@@ -83,7 +83,8 @@ class Coils(NamedTuple):
 
     @classmethod
     def fixed(cls, maps: jax.Array) -> "Coils":
-        return cls.of(jnp.zeros((len(maps), 0, 0), maps.dtype))._replace(given=maps)
+        """The coefficients are idle. They are not empty, which would crash `shard_map` on jax 0.11."""
+        return cls.of(jnp.zeros((len(maps), 1, 1), maps.dtype))._replace(given=maps)
 
     def maps(self, data: Data) -> jax.Array:
         return linear.basis_for(data).expand(self.coefficients) if self.given is None else self.given
