@@ -32,11 +32,13 @@ def test_a_product_stays_right_while_another_program_keeps_the_other_cores_busy(
 
 
 FFTS_ON_EVERY_THREAD = """
+from concurrent.futures import ThreadPoolExecutor
 import jax, jax.numpy as jnp
 from jointdiff_jax.compilation import tuned_jit
-step = lambda _, parts: [jnp.fft.fft2(part, norm="ortho") for part in parts]
-many = tuned_jit(lambda parts: jax.lax.fori_loop(0, 40, step, parts))
-print(round(float(many([jnp.ones((4, 128, 128 + 4 * n), "complex64") for n in range(8)])[0].real.mean())))
+step = lambda _, x: jnp.fft.fft2(x @ jnp.eye(512), norm="ortho")
+program = tuned_jit(lambda x: jax.lax.fori_loop(0, 20, step, x).real.mean())
+with ThreadPoolExecutor(4) as threads:
+    print(round(sum(threads.map(lambda x: float(program(x)), [jnp.ones((512, 512), "complex64")] * 8))))
 """
 
 
@@ -44,7 +46,7 @@ def test_ffts_side_by_side_do_not_wait_for_each_other():
     """On jax 0.11 they would, once each thread of the pool has one."""
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "PJRT_NPROC": "2"}
     words = [sys.executable, "-c", FFTS_ON_EVERY_THREAD]
-    assert subprocess.run(words, env=environment, capture_output=True, timeout=60).stdout.strip() == b"1"
+    assert subprocess.run(words, env=environment, capture_output=True, timeout=60).stdout.strip() == b"8"
 
 
 def test_no_empty_array_enters_a_step():
