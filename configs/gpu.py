@@ -1,6 +1,6 @@
 """Training through the sampler on one large GPU with some 16 cores: `--model fast --init bundled`.
 
-It is the bundled prior's last stage. For your own data, change the card and the subjects.
+Its card and its held-out subjects are for the bundled prior's images. Change them for your own data.
 """
 
 import runpy
