@@ -37,12 +37,11 @@ class GroupNorm(nnx.Module):
         self.bias = nnx.Param(jnp.zeros(width))
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        batch, rows, columns, width = x.shape
+        batch, rows, _, width = x.shape
 
         def group_mean(slabs: list[jax.Array]) -> jax.Array:
             values = functools.reduce(jnp.add, slabs) / len(slabs)
-            # Down the rows first: a GPU shares a sum among its threads by the numbers that it keeps.
-            by_group = values.mean(axis=1).reshape(batch, columns, self.groups, -1).mean(axis=(1, 3))
+            by_group = values.mean(axis=(1, 2)).reshape(batch, self.groups, -1).mean(axis=-1)
             return by_group.repeat(width // self.groups, axis=-1)[:, None, None]
 
         precise = x.astype(jnp.float32)
