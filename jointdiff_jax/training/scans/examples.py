@@ -67,7 +67,7 @@ def over_examples(function: Callable[..., PyTree], *stacks: PyTree) -> PyTree:
 
 
 def solved_together(prior: Prior, examples: Example, schedule: Schedule, most_steps: int) -> Outcome:
-    """`vmap(solved)` for a gradient, but for its random numbers.
+    """`solved` for a batch, in a form that has a gradient. It draws other random numbers.
 
     The loop is outside of `vmap`. Inside, it would find a gradient for each example, in slow convolutions.
     """

@@ -125,7 +125,7 @@ def _anatomy(
 
 
 def _with_shifted_fat(anatomy: np.ndarray, bright: float, rng: np.random.Generator) -> np.ndarray:
-    """Bright tissue lies a little along the readout, as fat does, and there adds to water or cancels it."""
+    """Bright tissue is displaced along one axis, as fat is, and there adds to water or cancels it."""
     border = bright * (rng.uniform(0.45, 0.9) + 0.15 * _smooth_field(anatomy.shape, 4, rng))
     fat = anatomy * (1 + np.tanh((np.abs(anatomy) - border) / (bright * log_uniform(rng, 0.05, 0.25)))) / 2
     shift = rng.permutation([rng.uniform(-2.5, 2.5), 0])
@@ -227,9 +227,8 @@ def simulate(image: np.ndarray, kind: Kind, data: ConfigDict, rng: np.random.Gen
         anatomy *= np.exp(
             1j * log_uniform(rng, 0.5, 3) * _smooth_field(anatomy.shape, int(rng.integers(4, 9)), rng)
         )
-    count = kind.coils + int(rng.integers(2, max(kind.coils, 2) + 1)) * (
-        kind.coils >= 8 and rng.random() < 0.4
-    )
+    more_coils = int(rng.integers(2, max(kind.coils, 2) + 1))  # which are compressed away
+    count = kind.coils + more_coils * (kind.coils >= 8 and rng.random() < 0.4)
     coil_images = _through_slice(anatomy, _coils(count, anatomy.shape, view, rng), rng)
 
     mixing = np.eye(count) + rng.uniform(0, 0.35) * _white((count, count), rng) / np.sqrt(count)
