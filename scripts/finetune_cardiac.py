@@ -56,7 +56,9 @@ def psnr(prior_file: Path, images: list[np.ndarray]) -> np.ndarray:
 
 def compare(priors: dict[str, Path], run: Path) -> None:
     cache = ImageCache(run / "images")
-    split = split_by_subject(cache.catalogue.subjects, resolve_config(overrides=CARDIAC_SPLIT).data)
+    split = split_by_subject(
+        cache.catalogue.subjects, cache.catalogue.likenesses, resolve_config(overrides=CARDIAC_SPLIT).data
+    )
     images = [cache[number].astype(np.float32) for number in split.validation]
     scores = {name: psnr(file, images) for name, file in priors.items()}
     subjects = np.array(cache.catalogue.subjects)[split.validation]

@@ -10,9 +10,11 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from jointdiff_jax.atomic import atomic_path
+from jointdiff_jax.errors import InputError
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
 from jointdiff_jax.io.output import targets
+from jointdiff_jax.io.output.preview import picture_record
 from jointdiff_jax.pipeline.api import reconstruct
 from jointdiff_jax.sampling.patterns import make_mask
 
@@ -30,6 +32,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     targets.check_writable(args.output, create=True)
+    if (picture := args.output / "demo.png").exists() and picture_record(picture) != "demo":
+        raise InputError(f"{picture} exists, and may be your own. Move it, or choose another -o.")
     print(
         "A simulated scan: matplotlib's sample head MRI under 8 made-up coils, a quarter of the lines kept."
     )
@@ -48,7 +52,6 @@ def run(args: argparse.Namespace) -> int:
         title = f"{name}: PSNR {psnr(image, reference):.1f} dB"
         panels[title] = image
         print(title)
-    picture = args.output / "demo.png"
     _save_comparison({**panels, "fully sampled (simulated scan)": reference}, float(reference.max()), picture)
     print(f"Saved {picture}")
     _save_scan(kspace * mask, args.output / "scan.h5")
@@ -71,4 +74,4 @@ def _save_comparison(panels: dict[str, np.ndarray], peak: float, path: Path) -> 
         axes.set_title(title, color="white")
         axes.set_axis_off()
     with atomic_path(path) as temporary:
-        figure.savefig(temporary, dpi=100)
+        figure.savefig(temporary, dpi=100, metadata={"jointdiff": "demo"})

@@ -4,7 +4,6 @@ import argparse
 import re
 import warnings
 from pathlib import Path
-from typing import Any
 
 from jointdiff_jax.cli.shared.study_options import (
     add_study_options,
@@ -23,7 +22,7 @@ from jointdiff_jax.evaluation.report.tables import summary
 from jointdiff_jax.evaluation.solver import Solver
 from jointdiff_jax.evaluation.spline import read_correction
 from jointdiff_jax.evaluation.study import Study
-from jointdiff_jax.io.settings_file import read_seen, read_settings
+from jointdiff_jax.io.settings_file import Tuned, read_settings
 from jointdiff_jax.pipeline.methods import METHODS
 from jointdiff_jax.varnet.file import load_varnet
 
@@ -117,21 +116,20 @@ def warn_of_notes(findings: Findings) -> None:
 
 
 def _solvers(args: argparse.Namespace) -> list[Solver]:
-    settings: dict[str, dict[str, Any]] = {}
-    seen: dict[str, str] = {}
+    tuned: dict[str, Tuned] = {}
     for path in args.config:
-        method, values = read_settings(path)
+        method = (found := read_settings(path)).method
         if method not in args.methods:
             raise InputError(f"{path} is for the method {method}. Add that to --methods, or leave it out.")
-        if method in settings:
+        if method in tuned:
             raise InputError(f"{path} is a second config for {method}. Give one for each method.")
-        settings[method], seen[method] = values, read_seen(path)
+        tuned[method] = found
     if args.preset and "paper" not in args.methods:
         raise InputError("--preset is for the method paper. Add that to --methods, or leave it out.")
     if args.weights and "varnet" not in args.methods:
         raise InputError("--weights is for the method varnet. Add that to --methods, or leave it out.")
     prior, weights = chosen_prior(args), args.weights and load_varnet(args.weights)
-    return [
+    solvers = [
         Solver(
             method=method,
             prior=prior,
@@ -139,12 +137,16 @@ def _solvers(args: argparse.Namespace) -> list[Solver]:
             seed=args.seed,
             weights=weights if method == "varnet" else None,
             faithful=args.faithful and method != "fast",
-            tuned_on=seen.get(method, ""),
-            settings=settings.get(method, {}),
+            tuned_on=tuned[method].seen if method in tuned else "",
+            settings=tuned[method].settings if method in tuned else {},
             presets=dict.fromkeys(args.patterns, args.preset) if args.preset and method == "paper" else {},
         )
         for method in args.methods
     ]
+    for solver in solvers:
+        if solver.method in tuned:
+            tuned[solver.method].check_prior(solver.network, is_chosen=prior is not None)
+    return solvers
 
 
 def find_externals(requests: list[str], patterns: tuple[str, ...]) -> list[External]:

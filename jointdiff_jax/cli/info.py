@@ -10,6 +10,7 @@ import numpy as np
 from jointdiff_jax.cli.shared.scan_options import add_scan_options, scan_options
 from jointdiff_jax.io import Scan, open_scan
 from jointdiff_jax.io.arrays.padding import bounds
+from jointdiff_jax.io.formats import blaming
 from jointdiff_jax.io.output.result import describe_result
 from jointdiff_jax.io.scan import spell_shape
 from jointdiff_jax.io.selection import spell_slices
@@ -31,7 +32,10 @@ def run(args: argparse.Namespace) -> int:
         prior = load_prior(args.file)
         fields = {"format": "prior", "parameters": f"{prior.parameter_count:,}"}
         _print(fields | {"architecture": prior.architecture, **prior.card})
-    elif result := describe_result(path):
+        return 0
+    with blaming(path):
+        result = describe_result(path)
+    if result:
         shapes = {name: spell_shape(shape) for name, shape in result.pop("shapes").items()}
         _print({"format": "result", **shapes, **_summaries(result.pop("values")), **result})
     else:
@@ -122,5 +126,8 @@ def _print(fields: Mapping[str, object], indent: str = "") -> None:
             _print(value, f"{indent}  ")
         elif isinstance(value, list) and value and all(isinstance(entry, str) for entry in value):
             print(f"{indent}{name}:", *value, sep=f"\n{indent}  ")
-        elif value not in (None, "", {}) and name != "seen":  # fingerprints are not for reading
+        elif value not in (None, "", {}) and name not in (
+            "seen",
+            "identity",
+        ):  # fingerprints are not for reading
             print(f"{indent}{name + ':':{width}} {value if isinstance(value, str) else json.dumps(value)}")

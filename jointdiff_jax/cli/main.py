@@ -58,6 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 _compile_less()
             elif argv is None and args.command == "train":
                 _compile_less()
+                sys.unraisablehook = _ignore_late_writes
                 if (args.process or process_share())[1] == 1:
                     _make_a_device_of_each_core()
                 else:
@@ -81,7 +82,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         message = explain(error)
         if message is None:
             raise
-        print(f"jointdiff: error: {message}", file=sys.stderr)
+        print(f"jointdiff: error: {message}", *getattr(error, "__notes__", []), file=sys.stderr)
         return EXIT_FAILED
 
 
@@ -106,6 +107,12 @@ def _repeat_a_lost_signal(lost: "sys.UnraisableHookArgs") -> None:
     if isinstance(error, KeyboardInterrupt | SystemExit) and isinstance(status, int) and status > 128:
         threading.Timer(_SIGNAL_DELAY, os.kill, (os.getpid(), status - 128)).start()
     else:
+        sys.__unraisablehook__(lost)
+
+
+def _ignore_late_writes(lost: "sys.UnraisableHookArgs") -> None:
+    """When a checkpoint fails, as on a full disk, its other writes report to a loop that has ended."""
+    if "Event loop is closed" not in str(lost.exc_value):
         sys.__unraisablehook__(lost)
 
 

@@ -12,21 +12,15 @@ from typing import Any
 import numpy as np
 
 from jointdiff_jax.cli.shared.failures import explain
-from jointdiff_jax.cli.shared.recon_messages import (
-    corrections,
-    progress_bar,
-    repairs,
-    summary,
-    warnings_about,
-)
+from jointdiff_jax.cli.shared.recon_messages import corrections, progress_bar, repairs, summary
 from jointdiff_jax.cli.shared.scan_options import add_scan_options
-from jointdiff_jax.errors import InputError
+from jointdiff_jax.errors import InputError, warnings_about
 from jointdiff_jax.io.opening import open_scan
+from jointdiff_jax.io.origin import Origin
 from jointdiff_jax.io.output import targets
-from jointdiff_jax.io.output.result import describe_result
 from jointdiff_jax.io.output.targets import ARRAY_SUFFIXES, DICOM, SUFFIXES, Target
 from jointdiff_jax.io.output.writing import Finished, Written, write_result
-from jointdiff_jax.io.settings_file import read_settings
+from jointdiff_jax.io.settings_file import Tuned, read_settings
 from jointdiff_jax.launch import process_share
 from jointdiff_jax.pipeline.job import FILE_OPTIONS, Job
 from jointdiff_jax.pipeline.methods import METHODS
@@ -151,16 +145,14 @@ def run(args: argparse.Namespace) -> int:
     path = Path(args.output)
     into_folder = args.format is None and (path.is_dir() or args.output.endswith("/"))
     target = _target(args, path / f"{args.input.stem}.h5" if into_folder else path)
-    target.check(
-        job.inputs | targets.identities([args.input]), overwrite=args.overwrite, create_folder=into_folder
-    )
+    target.check(job.inputs | targets.identities([args.input]), create_folder=into_folder)
     _run_file(args.input, target, args, job)
     return 0
 
 
 def _target(args: argparse.Namespace, path: Path) -> Target:
     flags = {name: getattr(args, name) for name in ("format", "complex", "keep_patient", "input_layout")}
-    return Target(path, sensitivities=args.save_sensitivities, **flags)
+    return Target(path, overwrite=args.overwrite, sensitivities=args.save_sensitivities, **flags)
 
 
 def _run_file(source: Path, target: Target, args: argparse.Namespace, job: Job) -> None:
@@ -185,7 +177,7 @@ def _run_file(source: Path, target: Target, args: argparse.Namespace, job: Job) 
                 mended.extend([] if part.mended is None else part.mended.tolist())
                 yield places, part.datasets(), part.settings
 
-        write_result(target, origin, written, work=job.work_on(source))
+        write_result(target, origin, written)
     for correction in corrections(offsets, delays) + repairs(mended):
         _say(args, correction)
     _say(args, f"wrote {target.path}" + (f" and {target.preview.name}" if target.preview else ""))
@@ -199,7 +191,8 @@ def _say(args: argparse.Namespace, line: str) -> None:
 
 
 def _job(args: argparse.Namespace) -> Job:
-    method, settings = read_settings(args.config) if args.config else (args.method or Options.method, {})
+    tuned = read_settings(args.config) if args.config else Tuned(args.method or Options.method, {})
+    method, settings = tuned.method, tuned.settings
     if args.method not in (None, method):
         raise InputError(
             f"{args.config} is for --method {method}, not {args.method}. Leave out one of the two."
@@ -216,6 +209,7 @@ def _job(args: argparse.Namespace) -> Job:
     asked: dict[str, Any] = {name: getattr(args, name, None) for name in FILE_OPTIONS}
     asked |= {"method": method, "settings": settings, "crop": not args.no_crop}
     job = Job.of(asked)
+    tuned.check_prior(job.options.network, is_chosen=args.prior is not None)
     return dataclasses.replace(job, inputs=job.inputs | targets.identities(filter(None, [args.config])))
 
 
@@ -251,19 +245,18 @@ def _run_folder(args: argparse.Namespace, job: Job) -> int:
     for scan, path in share:
         target = _target(args, path.with_suffix("") if args.format else path)
         try:
-            target.check(inputs, overwrite=True)
-            if target.existing() and not args.overwrite:
-                if target.is_hdf5:
-                    _check_can_be_kept(path, job)
+            is_there = bool(target.existing()) and not args.overwrite
+            dataclasses.replace(target, overwrite=is_there or args.overwrite).check(inputs)
+            if is_there:
+                with warnings_about(scan), open_scan(scan, **job.reading) as opened:
+                    _check_can_be_kept(target, job.origin(opened))
                 kept += 1
             else:
                 _run_file(scan, target, args, job)
         except Exception as error:  # even a bug that one file triggers must not cost the others
             message = explain(error) or f"unexpected {error!r}. Run this file alone for a traceback."
-            print(
-                f"jointdiff: error: {message if str(scan) in message else f'{scan}: {message}'}",
-                file=sys.stderr,
-            )
+            message = message if str(scan) in message else f"{scan}: {message}"
+            print(f"jointdiff: error: {message}", *getattr(error, "__notes__", []), file=sys.stderr)
             failed.append(scan.name)
     _say(args, f"{len(share) - len(failed) - kept} reconstructed, {kept} already done, {len(failed)} failed")
     if failed:
@@ -271,11 +264,15 @@ def _run_folder(args: argparse.Namespace, job: Job) -> int:
     return 1 if failed else 0
 
 
-def _check_can_be_kept(target: Path, job: Job) -> None:
-    existing = describe_result(target)
-    if existing is None:
-        raise InputError(f"{target} exists and is not a result. Move it, or pass --overwrite to replace it.")
-    if existing["request"] != job.request:
-        warnings.warn(
-            f"{target} was made with other options and is kept. --overwrite redoes it.", stacklevel=1
+def _check_can_be_kept(target: Target, origin: Origin) -> None:
+    path, stored, wanted = target.path, target.stored_identity(), target.identity_for(origin)
+    if stored is None:
+        raise InputError(f"{path} exists and is no whole result. Move it, or pass --overwrite to replace it.")
+    if stored and stored["scan"] != wanted["scan"]:
+        raise InputError(
+            f"{path} is the result of another scan, or of other slices or axes of this one. "
+            "Choose another -o, or pass --overwrite to replace it."
         )
+    if stored != wanted:
+        doubt = "was made with other options" if stored else "does not record which scan it is of"
+        warnings.warn(f"{path} {doubt}, and is kept. --overwrite redoes it.", stacklevel=1)

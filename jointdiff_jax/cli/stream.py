@@ -8,8 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jointdiff_jax.cli.shared.recon_messages import warnings_about
-from jointdiff_jax.errors import DataFitWarning, InputError
+from jointdiff_jax.errors import DataFitWarning, InputError, warnings_about
 from jointdiff_jax.io.formats import blaming
 from jointdiff_jax.io.origin import Origin
 from jointdiff_jax.io.output.planes import Datasets, as_the_scanner_shows

@@ -17,9 +17,10 @@ from jointdiff_jax.evaluation.slice_cache import SliceCache
 from jointdiff_jax.evaluation.solver import Solver
 from jointdiff_jax.evaluation.study import BASELINE, Study
 from jointdiff_jax.fingerprints import as_text, fingerprint
+from jointdiff_jax.identity import weights_digest
 from jointdiff_jax.io.output import targets
 from jointdiff_jax.io.scan import reference_image
-from jointdiff_jax.io.settings_file import write_settings
+from jointdiff_jax.io.settings_file import Tuned, write_settings
 from jointdiff_jax.pipeline.methods import METHODS
 
 
@@ -72,9 +73,10 @@ def run(args: argparse.Namespace) -> int:
     changed = {
         name: value for name, value in settings_at(best.changes).items() if value != defaults.get(name)
     }
-    write_settings(
-        args.output, args.method, changed | best.changes, seen=as_text(map(fingerprint, _images(study)))
-    )
+    weights, seen = weights_digest(base.network), as_text(map(fingerprint, _images(study)))
+    kind = "bundled" if base.prior is None or str(args.prior) == "bundled" else "file"
+    prior = f"{kind}:{weights}" if weights else ""
+    write_settings(args.output, Tuned(args.method, changed | best.changes, seen, prior))
     shutil.rmtree(unfinished)
     if not args.quiet:
         print(f"best mean PSNR ({PAPER_CONVENTION}): {_spell(best)}\nwrote {args.output}")

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
+from jointdiff_jax.atomic import sole_writer
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.evaluation import coil_quality
 from jointdiff_jax.evaluation.cases import Case, run_case
@@ -43,6 +44,11 @@ def evaluate(study: Study, folder: Path, *, quiet: bool = False) -> Findings:
     _check_folder(folder, study)
     total = study.check() * len(study.patterns) * len(study.solvers)
     (folder / CACHE).mkdir(parents=True, exist_ok=True)
+    with sole_writer(folder):
+        return _carried_out(study, folder, total, quiet)
+
+
+def _carried_out(study: Study, folder: Path, total: int, quiet: bool) -> Findings:
     run = _Run(study, folder)
     with tqdm(total=total, unit="slice", desc="evaluate", disable=quiet) as bar:
         for position, subject in enumerate(study.subjects):

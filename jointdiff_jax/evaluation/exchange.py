@@ -13,7 +13,7 @@ from jointdiff_jax.io import Scan
 from jointdiff_jax.io.arrays.padding import bounds
 from jointdiff_jax.io.containers import hdf5
 from jointdiff_jax.io.formats import blaming
-from jointdiff_jax.io.output.result import opened_to_write
+from jointdiff_jax.io.output.result import describe_result, opened_to_write
 from jointdiff_jax.io.scan import middle, spell_shape
 
 
@@ -80,6 +80,7 @@ class External:
         if path is None:
             raise InputError(f"{candidates[0]} is missing. Run {self.name} on that scan, or leave it out.")
         with blaming(path), h5py.File(path, "r") as file:
+            describe_result(path)  # which refuses an unfinished one of ours
             stored = hdf5.open_arrays(file).get("reconstruction")
             if stored is None:
                 raise InputError("it has no dataset 'reconstruction'. Save the result in fastMRI's layout.")

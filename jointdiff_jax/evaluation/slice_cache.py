@@ -1,7 +1,5 @@
 """Finished work on disk, found by a digest of all that went into it, so that nothing stale is resumed."""
 
-import hashlib
-import json
 import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -11,19 +9,9 @@ import numpy as np
 
 from jointdiff_jax import __version__
 from jointdiff_jax.atomic import atomic_path, remove_leftovers
+from jointdiff_jax.identity import digest
 
-_FORMAT_VERSION = 2
 Arrays = dict[str, Any]
-
-
-def digest(*ingredients: object) -> str:
-    """Of arrays and plain values."""
-
-    def describe(array: np.ndarray) -> list[object]:
-        return [array.shape, array.dtype.str, hashlib.sha256(array.tobytes()).hexdigest()]
-
-    text = json.dumps([_FORMAT_VERSION, __version__, *ingredients], default=describe, sort_keys=True)
-    return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
 class SliceCache:
@@ -33,7 +21,7 @@ class SliceCache:
 
     def fetch(self, keys: Sequence[str], compute: Callable[[list[int]], Sequence[Arrays]]) -> list[Arrays]:
         """The arrays under each key. `compute` gets the places of the absent or damaged ones, all at once."""
-        paths = [self._folder / f"{key}.npz" for key in keys]
+        paths = [self._folder / f"{digest(__version__, key)}.npz" for key in keys]
         found = {place: arrays for place, path in enumerate(paths) if (arrays := _read(path)) is not None}
         missing = [place for place in range(len(keys)) if place not in found]
         for place, arrays in zip(missing, compute(missing) if missing else [], strict=True):

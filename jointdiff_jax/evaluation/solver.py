@@ -2,18 +2,17 @@
 
 import dataclasses
 import functools
-import hashlib
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from jointdiff_jax.errors import DataFitWarning
 from jointdiff_jax.evaluation.patterns import Sampling
 from jointdiff_jax.fingerprints import any_among
+from jointdiff_jax.identity import digest, weights_digest
 from jointdiff_jax.io import Scan
 from jointdiff_jax.pipeline.api import reconstruct
 from jointdiff_jax.pipeline.methods import METHODS
@@ -55,20 +54,19 @@ class Solver:
         return fields | self.resolved(pattern) | self._network_facts
 
     @property
-    def _network(self) -> Prior | VarNet | None:
+    def network(self) -> Prior | VarNet | None:
         return (self.prior or load_prior()) if METHODS[self.method].uses_prior else self.weights
 
     @functools.cached_property
     def _network_facts(self) -> dict[str, str]:
-        if (network := self._network) is None:
+        if (network := self.network) is None:
             return {}
-        weights = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(network))
-        digest = hashlib.sha256(getattr(network, "description", "").encode() + weights).hexdigest()
-        return {"prior": network.card.get("name") or "unnamed", "prior_digest": digest[:16]}
+        content = digest(getattr(network, "description", ""), weights_digest(network))
+        return {"prior": network.card.get("name") or "unnamed", "prior_digest": content[:16]}
 
     def has_seen(self, images: Callable[[], Iterable[np.ndarray]]) -> bool:
         """Whether training or tuning has had any of these images, which are made only if need be."""
-        known, card = [self.tuned_on], {} if self._network is None else self._network.card
+        known, card = [self.tuned_on], {} if self.network is None else self.network.card
         while isinstance(card, dict) and card:
             known, card = [*known, card.get("seen", "")], card.get("fine_tuned_from", {})
         return any(any_among(images(), seen) for seen in known if seen)

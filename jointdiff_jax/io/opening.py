@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.identity import digest
 from jointdiff_jax.io.arrays import bare, fastmri
 from jointdiff_jax.io.arrays.domain import (
     DOMAINS,
@@ -221,7 +222,7 @@ def _reader_by_slice(scan: Scan, reference: Scan) -> Callable[[int], np.ndarray]
 def _surveyed(scan: Scan) -> tuple[Scan, np.ndarray, np.ndarray]:
     """Check every chosen slice. Gives the scan with `sampled`, its strongest slice and all peak powers."""
     sampled = np.zeros(scan.shape[2:], bool)
-    strongest, most, has_phase, powers = None, 0.0, False, []
+    strongest, most, has_phase, powers, digests = None, 0.0, False, [], []
     for number in scan.slice_numbers:
         kspace = scan.read_slice(number)
         if not np.isfinite(kspace).all():
@@ -229,6 +230,7 @@ def _surveyed(scan: Scan) -> tuple[Scan, np.ndarray, np.ndarray]:
                 f"slice {number} holds NaN, infinity or values beyond float32. "
                 "Repair the data, or leave the slice out with --slices."
             )
+        digests.append(digest(kspace, scan.read_calibration and scan.read_calibration(number)))
         sampled |= kspace.any(0)
         has_phase = has_phase or bool(kspace.imag.any())
         powers.append(float((magnitude := np.abs(kspace)).max()) ** 2)
@@ -240,7 +242,7 @@ def _surveyed(scan: Scan) -> tuple[Scan, np.ndarray, np.ndarray]:
         raise InputError(
             "the data are real-valued (every imaginary part is zero). Give the complex raw data."
         )
-    return replace(scan, sampled=sampled), strongest, np.array(powers)
+    return replace(scan, sampled=sampled, samples_digest=digest(digests)), strongest, np.array(powers)
 
 
 def _warn_of_partitions(scan: Scan, powers: np.ndarray) -> None:

@@ -36,6 +36,7 @@ class Origin:
     slices_per_slab: int = 1  # as in `Scan`, like the next
     columns_are_partitions: bool = False
     request: Mapping[str, object] = field(default_factory=dict)  # the options that shaped the result
+    identity: Mapping[str, str] = field(default_factory=dict)  # digests of the "scan" and the "options"
     inputs: frozenset[FileIdentity] = frozenset()  # which no result may replace
 
     def for_slices(self, count: int) -> "Origin":

@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from jointdiff_jax.identity import digest
 from jointdiff_jax.io.arrays.domain import SHIFTS, move_origin, to_image
 from jointdiff_jax.io.geometry import Geometry
 from jointdiff_jax.io.origin import Header
@@ -65,6 +66,7 @@ class Scan:
     header: Header = field(default_factory=Header)
     # Of a BART file: the name and length of each of its image's axes.
     bart_axes: tuple[tuple[str, int], ...] = ()
+    samples_digest: str = ""  # of the chosen slices, taken when they were checked
     resources: ExitStack = field(default_factory=ExitStack)
 
     @property
@@ -75,6 +77,11 @@ class Scan:
     def image_shape(self) -> tuple[int, int]:
         """(rows, columns) of the image before any crop."""
         return self.matrix or self.shape[2:]
+
+    def digest(self) -> str:
+        """Of all that a result is made from. It is the same under any name of the file."""
+        without_content = "read_slice", "read_calibration", "format", "notes", "resources"
+        return digest({name: value for name, value in vars(self).items() if name not in without_content})
 
     def read(self, numbers: Iterable[int] | None = None) -> np.ndarray:
         """complex64 (slice, coil, row, column) for these slices of the file; by default the chosen ones."""

@@ -1,6 +1,7 @@
 """What the command, the stream and `reconstruct_file` do to each scan that they have opened."""
 
 import dataclasses
+import functools
 import hashlib
 import json
 import os
@@ -12,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from jointdiff_jax import __version__
+from jointdiff_jax.identity import digest, weights_digest
 from jointdiff_jax.io import Scan
 from jointdiff_jax.io.mask_file import load_mask, mask_for
 from jointdiff_jax.io.opening import Reading, files_of
@@ -104,15 +105,14 @@ class Job:
             slices_per_slab=scan.slices_per_slab,
             columns_are_partitions=scan.columns_are_partitions,
             request=self.request,
+            identity={"scan": scan.digest(), "options": self._digest},
             inputs=self.inputs | identities([path] if path else []),
         )
 
-    def work_on(self, path: Path) -> str:
-        """A digest of all that shapes the result for this file, by which a stopped run is known again."""
-        files = [file.stat() for file in (*files_of(path), path.with_suffix(".seq")) if file.exists()]
-        stamps = [(status.st_size, status.st_mtime_ns) for status in files]
-        text = json.dumps([__version__, self.request, self.options.record(), stamps], sort_keys=True)
-        return hashlib.sha256(text.encode()).hexdigest()
+    @functools.cached_property
+    def _digest(self) -> str:
+        network = self.options.network
+        return digest(self.request, getattr(network, "description", ""), weights_digest(network))
 
     def parts(
         self, scan: Scan, origin: Origin, progress: Progress | None = None, finished: Finished | None = None
@@ -140,6 +140,8 @@ def _fingerprint(value: object) -> object:
     """A file's name can hold a patient's, so results record a digest of its content instead."""
     if isinstance(value, np.generic):
         return value.item()
+    if isinstance(value, np.ndarray):
+        return f"array:{digest(value)[:16]}"
     if not isinstance(value, Path):
         return dict(value) if isinstance(value, Mapping) else "given in Python"
     if str(value).startswith("bundled") and not value.exists():

@@ -7,12 +7,12 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.pipeline.methods import METHODS, Method, MethodSettings, resolve_settings
 from jointdiff_jax.prior.file import load_prior
+from jointdiff_jax.prior.function import as_pytree
 from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.prior.schedule import Denoiser
 from jointdiff_jax.samplers.fast import FastSettings, default_steps, guide_of
@@ -124,7 +124,7 @@ class Options:
                 "filling. Leave out the preset, or give a prior trained with configs/paper.py.",
                 stacklevel=1,
             )
-        return prior if isinstance(prior, Prior) else jax.tree_util.Partial(prior)  # type: ignore[arg-type]
+        return as_pytree(prior)  # type: ignore[arg-type]
 
     def _wants_complex_image(self, settings: PaperSettings, network: Network) -> bool:
         """A guided prior knows complex images, but only under moderate noise."""

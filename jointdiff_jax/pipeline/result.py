@@ -105,8 +105,9 @@ class Reconstruction:
             keep_patient=keep_patient,
             input_layout=input_layout,
             sensitivities=None if save_sensitivities is None else Path(save_sensitivities),
+            overwrite=overwrite,
         )
-        target.check(self.origin.inputs, overwrite=overwrite)
+        target.check(self.origin.inputs)
         datasets = self.datasets()
         count = len(datasets["reconstruction"])
         write_result(

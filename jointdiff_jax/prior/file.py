@@ -16,6 +16,7 @@ from flax import nnx
 
 from jointdiff_jax.atomic import atomic_path
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.identity import digest
 from jointdiff_jax.prior.compact import CompactNet
 from jointdiff_jax.prior.guide import LATER_SHAPES, later_weights
 from jointdiff_jax.prior.model import Prior, build_network
@@ -48,7 +49,9 @@ def save_prior(prior: Prior, path: os.PathLike[str] | str, *, name: str | None =
     weights |= {_GUIDE + part: np.asarray(value) for part, value in (prior.guide or {}).items()}
     # The lowest version that will do, so that older installations can read what they understand.
     version = FORMAT_VERSION if LATER_SHAPES.keys() & (prior.guide or {}).keys() else 1
-    header = json.dumps({"format_version": version, **json.loads(prior.description)})
+    header = json.dumps(
+        {"format_version": version, **json.loads(prior.description), "checksum": digest(weights)}
+    )
     arrays: dict[str, Any] = {_HEADER: np.array(header), **weights}
     with atomic_path(Path(path)) as temporary, temporary.open("wb") as file:
         np.savez(file, **arrays)
@@ -65,14 +68,14 @@ def is_prior_file(path: Path | str) -> bool:
 def load_prior(path: os.PathLike[str] | str | None = None) -> Prior:
     """Read a prior file; None or "bundled" gives ours, and "bundled-0.1" or "bundled-0.2" an earlier one."""
     if path is None or str(path) in BUNDLED_NAMES:
-        return _bundled(str(path or "bundled"))
+        return jax.tree.map(lambda leaf: leaf, _bundled(str(path or "bundled")))  # a copy, to train in place
     if not isinstance(path, str | os.PathLike) or not Path(path).is_file():
         raise InputError(f"There is no prior file {path}. Give the prior.npz that `jointdiff train` wrote.")
     try:
         if not is_prior_file(Path(path)):
             raise ValueError("no prior header")
         with np.load(path, allow_pickle=False) as arrays:
-            return _assemble(arrays, Path(path))
+            return _assemble(dict(arrays), Path(path))
     except InputError:
         raise
     except _DAMAGE as error:
@@ -93,6 +96,9 @@ def _assemble(arrays: Mapping[str, np.ndarray], path: Path | str) -> Prior:
             f"{path} is a prior of format {header['format_version']}, newer than this jointdiff reads "
             f"({FORMAT_VERSION}). Upgrade jointdiff."
         )
+    checksum = digest({name: value for name, value in arrays.items() if name != _HEADER})
+    if header.get("checksum", checksum) != checksum:
+        raise ValueError("its checksum is wrong")
     graph, shapes = nnx.split(nnx.eval_shape(lambda: build_network(header["architecture"])))
     weights = []
     for at, expected in nnx.to_flat_state(shapes):

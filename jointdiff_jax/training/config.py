@@ -30,6 +30,7 @@ def default_config() -> ConfigDict:
     data.slices_per_axis = 48
     data.central_slices = 10  # of each fastMRI volume; 0 for all
     data.subject_pattern = ""  # files whose paths share a match are one subject
+    data.screening = True  # leave out what is no anatomy, keep copies together, and split by content
     data.validation_fraction = 0.1
     data.validation_subjects = ""  # comma-separated; replaces the fraction
     data.patch = 64
@@ -108,9 +109,8 @@ def varnet_config() -> ConfigDict:
     config.batch_size = 1
     sizes = {"cascades": 12, "width": 18, "levels": 4, "coil_width": 8, "coil_levels": 4}
     config.network = ConfigDict({"name": VARNET, **sizes})
-    splitting = {
-        name: config.data[name] for name in ("subject_pattern", "validation_fraction", "validation_subjects")
-    }
+    fields = "subject_pattern", "screening", "validation_fraction", "validation_subjects"
+    splitting = {name: config.data[name] for name in fields}
     config.data = ConfigDict({"patterns": "cartesian4", "central_slices": 0, **splitting})
     config.optimizer.update(name="adam", learning_rate=3e-4, decay_fraction=0.2, weight_decay=0.0)
     return config

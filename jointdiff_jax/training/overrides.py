@@ -82,6 +82,8 @@ def resolve_config(
         config.optimizer.warmup_steps = min(config.optimizer.warmup_steps, _FINE_TUNING_WARMUP)
         if is_guided:
             config.optimizer.learning_rate = _GUIDED_LEARNING_RATE
+    if resumed:
+        config.data.screening = resumed["data"].get("screening", False)
     if is_guided and not config.last_stage:
         config.last_stage = _LAST_STAGE
     if init is not None:

@@ -14,6 +14,7 @@ from flax import nnx
 
 from jointdiff_jax.atomic import atomic_path
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.identity import digest
 from jointdiff_jax.varnet.network import VarNet
 from jointdiff_jax.varnet.unet import UNet
 
@@ -65,7 +66,8 @@ def save_varnet(network: VarNet, path: Path, card: Mapping[str, Any]) -> None:
         for name, variable, shape, order in _entries(network)
     }
     with atomic_path(path) as temporary:
-        temporary.write_bytes(save(arrays, {"format_version": str(FORMAT_VERSION), "card": json.dumps(card)}))
+        metadata = {"format_version": str(FORMAT_VERSION), "card": json.dumps(card)}
+        temporary.write_bytes(save(arrays, metadata | {"checksum": digest(metadata["card"], arrays)}))
 
 
 def load_varnet(path: str | os.PathLike[str]) -> VarNet:
@@ -79,6 +81,8 @@ def load_varnet(path: str | os.PathLike[str]) -> VarNet:
             metadata, names = file.metadata() or {}, file.keys()
             arrays = {_WRAPPERS.sub("", name): file.get_tensor(name) for name in names}
         if int(metadata.get("format_version", 1)) <= FORMAT_VERSION:
+            if metadata.get("checksum", found := digest(metadata.get("card"), arrays)) != found:
+                raise ValueError("its checksum is wrong")
             return _assembled(arrays, json.dumps(dict(json.loads(metadata.get("card", "{}")))))
     except (SafetensorError, ValueError, KeyError, TypeError, IndexError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error

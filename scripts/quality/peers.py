@@ -20,7 +20,8 @@ from jointdiff_jax.evaluation.patterns import PAPER_PATTERNS
 from jointdiff_jax.evaluation.peers.bart import has_bart
 from jointdiff_jax.evaluation.peers.tuned import peer_coil_images
 from jointdiff_jax.evaluation.simulation import simulate_scan
-from jointdiff_jax.evaluation.slice_cache import SliceCache, digest
+from jointdiff_jax.evaluation.slice_cache import SliceCache
+from jointdiff_jax.identity import digest
 from jointdiff_jax.io.arrays.domain import to_image, to_kspace
 from jointdiff_jax.io.output.targets import plan_folder
 from jointdiff_jax.physics.masks import central_block

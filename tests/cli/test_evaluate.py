@@ -12,7 +12,7 @@ from jointdiff_jax.evaluation import solver
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.spline import read_correction
 from jointdiff_jax.io import open_scan
-from jointdiff_jax.io.settings_file import write_settings
+from jointdiff_jax.io.settings_file import Tuned, write_settings
 from jointdiff_jax.sampling.patterns import make_mask
 from tests.evaluation.builders import SHAPE, gaussian_prior, phantom, read_rows, run, smooth_maps, write_scan
 from tests.io.builders import ifft, rss, write_h5, write_npy
@@ -114,7 +114,7 @@ def test_changed_data_settings_seeds_or_priors_are_not_resumed(scan, out, calls,
         assert evaluate(scan, out, *flags, methods="paper", patterns="swapped3") == 0
         return bool(calls)
 
-    write_settings(tmp_path / "tuned.json", "paper", {"mu_end": 0.123})
+    write_settings(tmp_path / "tuned.json", Tuned("paper", {"mu_end": 0.123}))
     assert is_computed() and not is_computed()
     assert is_computed("--seed", 1) and is_computed("--preset", "swapped-pd")
     assert is_computed("--config", tmp_path / "tuned.json") and calls[0][1]["settings"] == {"mu_end": 0.123}

@@ -14,7 +14,7 @@ import pytest
 from PIL import Image
 
 from jointdiff_jax.io.output.result import describe_result
-from jointdiff_jax.io.settings_file import write_settings
+from jointdiff_jax.io.settings_file import Tuned, write_settings
 from jointdiff_jax.pipeline import schedule
 from jointdiff_jax.sampling.patterns import make_mask
 from tests.cli.running import alter_reconstruct, batches_of, recon, stored
@@ -166,7 +166,7 @@ def test_poor_fits_are_named_by_their_number_in_the_file(scan, tmp_path, monkeyp
 
 
 def test_the_config_chooses_the_method_and_flags_override_it(scan, tmp_path):
-    write_settings(tmp_path / "tuned.json", "tv", {"steps": 1, "mu": 2, "real_image": True})
+    write_settings(tmp_path / "tuned.json", Tuned("tv", {"steps": 1, "mu": 2, "real_image": True}))
     flags = ["--config", tmp_path / "tuned.json", "--set", "mu=1e-3", "--set", "real_image=false"]
     assert recon(scan, tmp_path / "out.h5", *flags, method=None) == 0
     used = describe_result(tmp_path / "out.h5")["settings"]

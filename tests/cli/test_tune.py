@@ -9,6 +9,7 @@ from jointdiff_jax.evaluation import solver
 from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.tuning import Trial, best_of
 from jointdiff_jax.io.settings_file import read_settings
+from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.sampling.patterns import make_mask
 from tests.cli.running import stored
 from tests.evaluation.builders import SHAPE, gaussian_prior, phantom, run, write_scan
@@ -42,7 +43,7 @@ def test_the_papers_search_saves_its_best_point_and_compiles_once(scan, tmp_path
     assert compiled_during <= {0}
     for name in ("lambda_start", "lambda_end", "mu_start", "mu_end"):
         assert len({settings[name] for _, settings in tried}) > 1
-    method, saved = read_settings(tmp_path / "best.json")
+    method, saved = read_settings(tmp_path / "best.json")[:2]
     assert method == "paper" and "window" not in saved and (saved["steps"], saved["sigma_start"]) == (4, 378)
     assert saved.items() <= max(tried, key=lambda trial: trial[0])[1].items()
 
@@ -51,7 +52,7 @@ def test_recon_repeats_the_best_score_from_the_config(scan, tmp_path, capsys):
     config, result = tmp_path / "best.json", tmp_path / "result.h5"
     assert run("tune", scan, "-o", config, "--method", "tv", "--grid", "mu=500,0.7", "--grid", "steps=9") == 0
     best = capsys.readouterr().out.splitlines()[-2]
-    assert read_settings(config) == ("tv", {"mu": 0.7, "steps": 9})
+    assert read_settings(config)[:2] == ("tv", {"mu": 0.7, "steps": 9})
     assert run("recon", scan, "-o", result, "--config", config, "--mask", "cartesian4") == 0
     assert (stored(result, "mask")[0] == make_mask("cartesian4", SHAPE)).all()
     assert f"{psnr(stored(result), rss(phantom())):.2f} dB" in best
@@ -98,3 +99,15 @@ def test_an_interrupted_search_resumes(scan, tmp_path, monkeypatch):
     words = ["tune", scan, "-o", tmp_path / "best.json", "--method", "tv", "--grid", "mu=1,2,3", "--steps", 2]
     assert (run(*words), run(*words), tried) == (130, 0, [1, 2, 2, 3])
     assert not list(tmp_path.glob(".*"))
+
+
+def test_settings_remember_their_prior(scan, tmp_path, capsys):
+    config = tmp_path / "best.json"
+    assert run("tune", scan, "-o", config, "--grid", "steps=1") == 0
+    tuned = read_settings(config)
+    tuned.check_prior(gaussian_prior(), is_chosen=True)
+    with pytest.warns(match="another prior"):
+        tuned.check_prior(load_prior(), is_chosen=True)
+    assert run("recon", scan, "-o", tmp_path / "a.h5", "--config", config) == 1
+    assert run("evaluate", scan, "-o", tmp_path / "scores", "--config", config) == 1
+    assert capsys.readouterr().err.count("a prior of your own") == 2

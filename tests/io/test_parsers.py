@@ -13,7 +13,7 @@ from jointdiff_jax.io import open_scan
 from jointdiff_jax.io.mask_file import fit_mask
 from jointdiff_jax.io.raw.ismrmrd_header import parse_encodings
 from jointdiff_jax.io.selection import parse_slices, spell_slices
-from jointdiff_jax.io.settings_file import read_settings, write_settings
+from jointdiff_jax.io.settings_file import Tuned, read_settings, write_settings
 from tests.io import builders as b
 from tests.io.arrays.test_containers import KSPACE, WRITERS
 
@@ -106,8 +106,8 @@ def test_xml_with_impossible_sizes(size):
 @seeded
 @given(st.dictionaries(st.text(), st.integers() | st.floats(allow_nan=False, allow_infinity=False)))
 def test_settings_round_trip(folder, values):
-    write_settings(folder / "settings.json", "paper", values)
-    assert read_settings(folder / "settings.json") == ("paper", values)
+    write_settings(folder / "settings.json", Tuned("paper", values))
+    assert read_settings(folder / "settings.json") == Tuned("paper", values)
 
 
 @seeded

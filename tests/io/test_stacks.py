@@ -160,3 +160,20 @@ def test_a_stack_has_one_gradient_delay_even_in_its_empty_slices(tmp_path):
     path = b.write_npz(tmp_path / "scan", kspace=kspace, traj=points, n=60)
     found = reconstruct_file(path, axes="partition,coil,shot,sample", method="tv", steps=1).gradient_delays
     np.testing.assert_allclose(found, [delays] * 4, atol=0.05)
+
+
+@pytest.mark.parametrize("line_of", [lambda shot: shot % 2, lambda shot: 3 * shot % SHOTS])
+def test_the_shots_of_a_stack_stay_in_the_order_of_time(tmp_path, line_of):
+    records = [
+        b.acquisition(
+            PARTITIONS[part, :, shot],
+            line_of(shot),
+            points=POINTS[shot, :, ::-1].astype(np.float32),
+            counters={"kspace_encode_step_2": part},
+        )
+        for part, shot in ALL
+    ]
+    header = b.header_xml((SIDE, SIDE, DEPTH), (SIDE, SIDE, DEPTH), trajectory="radial")
+    with open_scan(b.write_ismrmrd(tmp_path / "scan.h5", header, records)) as scan:
+        b.assert_close(scan.read(), SLICES)
+        b.assert_close(scan.trajectory, POINTS)

@@ -268,7 +268,7 @@ def test_barts_axes_for_slices_are_no_frames(tmp_path):
     array = np.moveaxis(np.array([KSPACE[:3]] * 2), (3, 4, 2, 1, 0), (0, 1, 2, 3, 4))
     path = write_cfl(tmp_path / "scan", array.reshape(63, 60, 1, 4, 1, 3, *[1] * 7, 2))
     with open_scan(path) as scan:
-        assert scan.positions.tolist() == [0, 1] * 3 and not scan.names_its_frames
+        assert scan.positions.tolist() == [0, 1] * 3 and scan.names_its_frames
 
 
 def test_a_series_needs_frames_and_the_method_fast():

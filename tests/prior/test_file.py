@@ -7,7 +7,6 @@ import pytest
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.prior.file import is_prior_file, load_prior, save_prior
-from jointdiff_jax.training.tasks.sampler import first_guide, with_later_weights
 from tests.training.builders import TINY_COMPACT, TINY_NCSNPP, flat, random_prior
 
 KERNEL = "weights/head/kernel"
@@ -91,15 +90,10 @@ def test_other_files_are_not_priors(path, tmp_path):
         load_prior(tmp_path / "absent.npz")
 
 
-def test_only_a_guide_with_later_weights_needs_format_2(tmp_path):
-    prior = random_prior(TINY_COMPACT)
-    first, path = first_guide(prior.network, 0), tmp_path / "prior.npz"
-    for guide, version in ((first, 1), (with_later_weights(first), 2)):
-        save_prior(dataclasses.replace(prior, guide=guide), path)
-        np.testing.assert_equal(load_prior(path).guide, guide)
-        assert json.loads(str(np.load(path)["jointdiff_prior"]))["format_version"] == version
-    rewrite(path, arrays={"guide/floor": np.ones(3)})
-    with pytest.raises(InputError, match="guide does not fit"):
+def test_a_weight_that_has_changed_or_gone_astray_is_noticed(path):
+    with np.load(path) as file:
+        rewrite(path, arrays={KERNEL: file[KERNEL] * 1.001})
+    with pytest.raises(InputError, match="checksum"):
         load_prior(path)
 
 

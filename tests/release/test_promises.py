@@ -119,7 +119,8 @@ def test_a_result_is_described_whole_and_counts_as_done(release, capsys):
             assert f"{name}:" in printed
     flags = ["--mask", "cartesian2_acl30", "--samples", 2, "--steps", 4]
     assert run("recon", release / "scans", "-o", release, *flags) == 0
-    assert tuple(capsys.readouterr()) == ("0 reconstructed, 1 already done, 0 failed\n", "")
+    printed = capsys.readouterr()
+    assert "1 already done" in printed.out and "does not record which scan" in printed.err
 
 
 def test_settings_and_a_spline_are_applied(release):

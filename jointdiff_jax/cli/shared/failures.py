@@ -1,18 +1,17 @@
 """Which exceptions are the user's to act on, and how they are worded."""
 
-import errno
 import os
 
-from jointdiff_jax.errors import InputError, is_out_of_memory
+from jointdiff_jax.errors import InputError, is_out_of_memory, lack_of_space
 
 
 def explain(error: Exception) -> str | None:
     """A short message for bad input, a file-system error or lack of memory; None for a bug."""
     if isinstance(error, InputError):
         return str(error)
-    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
+    if cause := lack_of_space(error):
         return (
-            f"{os.strerror(error.errno)}. Free some space where the output goes, and in TMPDIR "
+            f"{cause}. Free some space where the output goes, and in TMPDIR "
             f"({os.environ.get('TMPDIR', 'by default /tmp')}), or choose other folders."
         )
     if isinstance(error, OSError):

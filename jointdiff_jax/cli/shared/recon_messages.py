@@ -1,10 +1,8 @@
 """What `jointdiff recon` prints about one file while it works on it."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -68,22 +66,6 @@ def repairs(mended: ArrayLike) -> list[str]:
     tables = {words: np.array([found[name] for name in names]) for names, words in phrases.items()}
     counts = {words: (table >= _WORTH_A_WORD).any(0).sum() for words, table in tables.items()}
     return [words.format(count, *tables[words].max(1)) for words, count in counts.items() if count]
-
-
-@contextmanager
-def warnings_about(source: Path) -> Iterator[None]:
-    """Print each warning once with the file's name, also when another file gave the same one."""
-    show, seen = warnings.showwarning, set()
-
-    def show_once(message: Warning | str, *details: Any, **options: Any) -> None:
-        if str(message) not in seen:
-            seen.add(str(message))
-            show(f"{source}: {message}", *details, **options)
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = show_once
-        yield
 
 
 @contextmanager

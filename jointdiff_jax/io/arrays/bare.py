@@ -43,10 +43,10 @@ def read_scan(
     layout, key = known or (Layout(), choose_kspace(variables, options.key))
     _check_holds_numbers(variables[key])
     array, raw = layout.stored(variables[key]), _find_trajectory(variables, options)
-    axes, is_bart = options.axes, file_format is Format.BART and options.axes is None
+    axes = options.axes
     if known:
         axes = ",".join(layout.names(array))
-    elif is_bart:
+    elif file_format is Format.BART and axes is None:
         axes = bart.axis_names(array.shape, cartesian=raw is None)
     if axes is not None:
         named = name_axes(array, axes, cartesian=raw is None and not layout.has_golden_angles)
@@ -73,7 +73,9 @@ def read_scan(
     note = f"{f'array {key!r} with ' if key else ''}axes {named}{', as guessed' * (axes is None)}"
     scan = replace(scan, format=layout.name or file_format, notes=(note, *scan.notes))
     scan = replace(scan, bart_axes=_image_axes(named, scan)) if file_format is Format.BART else scan
-    return shifted(_with_frames(scan, named, is_bart), layout.shift)
+    return shifted(
+        _with_frames(scan, named, file_format is Format.BART and options.axes is None), layout.shift
+    )
 
 
 def _image_axes(named: NamedArray, scan: Scan) -> tuple[tuple[str, int], ...]:
@@ -88,15 +90,13 @@ def _image_axes(named: NamedArray, scan: Scan) -> tuple[tuple[str, int], ...]:
 
 
 def _with_frames(scan: Scan, named: NamedArray, is_bart: bool) -> Scan:
-    """Without an axis `frame`, a series has its frames on the leading axis, or on BART's 5 to 12."""
+    """Without an axis `frame`, a series has its frames on the leading axis. BART's slices are none."""
     numbers, frames = np.arange(scan.shape[0]), named.size("frame")
     if "frame" in named.names:
         frame, position = np.divmod(numbers, len(numbers) // frames)
         counters = {name: x for name, x in (("frame", frame), ("slice", position)) if x.any()}
         return replace(scan, positions=position, names_its_frames=frames > 1, counters=counters)
-    frames = (named.sizes("slice") or (1,))[0]
-    if is_bart:
-        frames = math.prod(named.array.shape[bart.MAPS_AXIS : bart.SLICE_AXIS])
+    frames = 1 if is_bart else (named.sizes("slice") or (1,))[0]
     frames = math.gcd(frames, len(numbers) // scan.slices_per_slab)  # a stack's slices were its partitions
     return replace(scan, positions=numbers % (len(numbers) // frames))
 

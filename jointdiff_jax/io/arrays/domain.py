@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.physics.masks import central_block
 
 DOMAINS = ("kspace", "uncentred", "images")
 PLANE = (-2, -1)
@@ -16,6 +17,8 @@ Conversion = Callable[[np.ndarray], np.ndarray]
 _CLEARLY = 2.0
 _ROUNDING = 2e-5  # of the RMS: what float32 images leave at k-space positions that were never measured
 _BLUR = 4  # samples from the centre that outline the object; the others would add aliasing
+_MOST_BORDERS = 8  # of masks around a few objects
+_PROMINENT = 30  # an echo's power over that of all but a tenth of the samples
 _BINS = 16
 _ENCODED_PEAK = 10  # the power of the middle partition over that of a typical one, at least
 _LOPSIDED = 0.05  # a projection nearer to symmetry shows no direction
@@ -38,6 +41,7 @@ def find_conversions(probe: np.ndarray, domain: str | None) -> list[Conversion]:
     probe = _scaled(probe)
     conversions: list[Conversion] = []
     spatial = _spatial_axes(probe) if domain is None else []
+    spatial = [] if spatial and _is_of_something_small(probe, spatial) else spatial
     if len(spatial) == 1:
         raise InputError(
             f"the data do not look like Cartesian k-space from {_name(spatial[0])} to {_name(spatial[0])}. "
@@ -75,6 +79,14 @@ def is_centred_kspace(probe: np.ndarray) -> bool:
     return not _spatial_axes(probe) and not any(_peaks_at_edge(probe, axis) for axis in PLANE)
 
 
+def looks_like_kspace(plane: np.ndarray) -> bool:
+    """For (row, column) that is expected to be an image: it has gaps, or a higher echo than its FFT."""
+    data = _scaled(plane[None])
+    offsets = np.unravel_index(np.abs(data[0]).argmax(), plane.shape) / np.array(plane.shape) - 0.5
+    is_in_place = np.abs(offsets).max() < 1 / 8 or np.abs(offsets).min() > 3 / 8
+    return _has_gaps(data) or bool(is_in_place and np.abs(to_image(data)).max() < 1)
+
+
 def is_encoded(powers: np.ndarray) -> bool:
     """Whether the power along an axis gathers at its middle, as along kz, and unlike in slices or coils."""
     peak = powers.max()
@@ -102,6 +114,21 @@ def _spatial_axes(data: np.ndarray) -> list[int]:
     if min(spreads.values()) > 0.75 and math.prod(spreads.values()) > _CLEARLY:
         return list(PLANE)  # also for a thin bright rim, which is clear along one axis only
     return [axis for axis in PLANE if spreads[axis] > _CLEARLY]
+
+
+def _is_of_something_small(data: np.ndarray, axes: list[int]) -> bool:
+    """Its k-space spreads along these axes too. But it has gaps, or an echo that no FFT would heighten."""
+    power, transformed = ((np.abs(values) ** 2).sum(0) for values in (data, to_image(data, tuple(axes))))
+    centre = central_block(
+        power.shape, tuple(power.shape[axis] // (8 if axis in axes else 1) + 1 for axis in PLANE)
+    )
+    has_echo = power[centre].max() > _PROMINENT * np.quantile(power, 0.9)
+    return bool(power.max() > transformed[centre].max() or (len(axes) > 1 and (has_echo or _has_gaps(data))))
+
+
+def _has_gaps(data: np.ndarray) -> bool:
+    """Whether many empty lines lie between measured ones, as in no masked image."""
+    return any(np.count_nonzero(np.diff(data.any((0, axis)))) > _MOST_BORDERS for axis in (1, 2))
 
 
 def _spread(data: np.ndarray, axis: int) -> float:

@@ -12,7 +12,9 @@ from jointdiff_jax.io.containers import bart
 from jointdiff_jax.io.containers.lazy_array import LazyArray
 from jointdiff_jax.io.containers.variables import choose_by_name, open_variables
 from jointdiff_jax.io.formats import Format, blaming, detect
+from jointdiff_jax.io.output.result import describe_result
 from jointdiff_jax.io.scan import Scan, spell_shape
+from jointdiff_jax.io.selection import spell_slices
 
 _NAMES = ("sensitivities", "maps")
 
@@ -40,10 +42,17 @@ def _named_by_lengths(array: LazyArray, lengths: dict[str, tuple[int, ...]]) -> 
     return NamedArray(array, ("",) * len(array.shape))
 
 
-def _reader(array: LazyArray, scan: Scan, is_bart: bool) -> Callable[[int], np.ndarray]:
+def _reader(array: LazyArray, scan: Scan, is_bart: bool, numbers: list[int]) -> Callable[[int], np.ndarray]:
+    """`numbers` are those of the slices that the maps are for, if they are a result of chosen slices."""
     (count, coils, *_), (rows, columns) = scan.shape, scan.image_shape
     positions = count if scan.positions is None else len(np.unique(scan.positions))
-    lengths = {"slice": (count, positions, 1), "set": (1, 2), "coil": (coils,), "row": (rows,)}
+    chosen, counts = scan.slice_numbers, (len(numbers),) if numbers else (count, positions, 1)
+    lengths = {
+        "slice": counts if numbers else (len(chosen), *counts),
+        "set": (1, 2),
+        "coil": (coils,),
+        "row": (rows,),
+    }
     lengths |= {"column": (columns,)}
     named = _named_by_bart(array) if is_bart else _named_by_lengths(array, lengths)
     depth = named.size("readout")
@@ -54,8 +63,17 @@ def _reader(array: LazyArray, scan: Scan, is_bart: bool) -> Callable[[int], np.n
             f"{spell_shape(scan.image_shape)}. Give one or two sets, of the size before any crop."
         )
 
+    if missing := [number for number in chosen if numbers and number not in numbers]:
+        raise InputError(f"it has no maps for slice {spell_slices(missing)}. Choose others with --slices.")
+    places = {number: numbers.index(number) if numbers else number % sizes["slice"] for number in chosen}
+    may_be_of_chosen = sizes["slice"] == len(chosen) and list(places.values()) != list(range(len(chosen)))
+    if sizes["slice"] not in counts or may_be_of_chosen:
+        raise InputError(
+            "the maps do not say which slices they are for. Give those of all, or the .h5 result."
+        )
+
     def read(number: int) -> np.ndarray:
-        stack, place = divmod(number % sizes["slice"], depth)
+        stack, place = divmod(places[number], depth)
         return named.take(WITHIN_SLICE, slice=stack, readout=place)
 
     return read
@@ -67,5 +85,14 @@ def maps_reader(path: Path, scan: Scan) -> Callable[[int], np.ndarray]:
         variables = open_variables(path, file_format := detect(path), scan.resources)
         arrays = [choose_by_name(variables, _NAMES)]
         arrays += [variables[name] for name in ("second_sensitivities",) if name in variables]  # of a result
-        readers = [_reader(array, scan, file_format is Format.BART) for array in arrays]
-    return lambda number: np.concatenate([read(number) for read in readers])
+        result = describe_result(path)
+        numbers = (
+            result["values"]["slice_numbers"].tolist() if result and "slices" in result["request"] else []
+        )
+        readers = [_reader(array, scan, file_format is Format.BART, numbers) for array in arrays]
+
+    def read(number: int) -> np.ndarray:
+        with blaming(path):
+            return np.concatenate([read_set(number) for read_set in readers])
+
+    return read

@@ -70,7 +70,8 @@ def axis_names(shape: tuple[int, ...], *, cartesian: bool) -> str:
     else:
         raise InputError("fewer than two of BART's three spatial axes are in use. Give --axes.")
     names += ["coil"] * (shape[COIL_AXIS] > 1)
-    return ",".join(names + ["slice" for size in shape[COIL_AXIS + 1 :] if size > 1])
+    later = [axis for axis in range(MAPS_AXIS, len(shape)) if shape[axis] > 1]
+    return ",".join(names + ["frame" if axis < SLICE_AXIS else "slice" for axis in later])
 
 
 def _is_size(word: str) -> bool:

@@ -7,13 +7,12 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from PIL import PngImagePlugin
 
 from jointdiff_jax.atomic import atomic_path, scratch_path
 from jointdiff_jax.io.origin import Origin
 from jointdiff_jax.io.output.arrays import Images, write_array
 from jointdiff_jax.io.output.planes import as_the_scanner_shows
-from jointdiff_jax.io.output.preview import grey_sheet
+from jointdiff_jax.io.output.preview import grey_sheet, save_picture
 from jointdiff_jax.io.output.targets import ARRAY_SUFFIXES, DICOM, Target
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
@@ -38,10 +37,8 @@ def export(result: h5py.File, origin: Origin, target: Target) -> None:
     elif target.kind in ARRAY_SUFFIXES:
         write_array(images, target.path, record, origin.bart_axes if target.input_layout else ())
     elif target.kind == ".png":
-        info = PngImagePlugin.PngInfo()
-        info.add_text("jointdiff", record)
         with atomic_path(target.path) as temporary:
-            grey_sheet(result, origin).save(temporary, "PNG", pnginfo=info)
+            save_picture(grey_sheet(result, origin), temporary, record)
     else:
         with atomic_path(target.path) as temporary:
             _write_nifti(images, origin, temporary, record)
@@ -55,15 +52,16 @@ def _write_dicom(result: h5py.File, origin: Origin, target: Target, record: str)
         names = {}
         for name, image in dicom_images(
             *as_the_scanner_shows(result, origin),
-            record,
+            json.dumps(target.identity_for(origin) | json.loads(record)),
             with_phase=target.complex,
             keep_patient=target.keep_patient,
         ):
             names[name] = stack.enter_context(scratch_path(target.beside))
             image.save_as(names[name], enforce_file_format=True)
+        # The first image goes first and comes last, so that it vouches for the whole series.
         for path in target.existing():
             path.unlink()
-        for name, temporary in names.items():
+        for name, temporary in reversed(names.items()):
             temporary.replace(target.path / name)
 
 

@@ -3,10 +3,12 @@
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image, ImageDraw
+from PIL import Image, ImageDraw, PngImagePlugin
 
 from jointdiff_jax.io.origin import Origin
 from jointdiff_jax.io.selection import spell_slices
@@ -16,6 +18,19 @@ _WHITE_PERCENTILE = 99.9  # one bright vessel must not darken the rest
 _MOST_SLICES, _MOST_FRAMES, _MOST_POSITIONS = 16, 6, 3
 _LINE, _LETTER, _SCALE_WIDTH, _LEAST_WIDTH = 14, 6, 128, 300  # pixels
 _ALARM = "#ff5050"
+
+
+def save_picture(picture: Image.Image, path: Path, record: str) -> None:
+    info = PngImagePlugin.PngInfo()
+    info.add_text("jointdiff", record)
+    picture.save(path, "PNG", pnginfo=info, compress_level=1)
+
+
+def picture_record(path: Path) -> str | None:
+    """What `save_picture` was given; None for another program's file."""
+    with suppress(OSError, Image.DecompressionBombError), Image.open(path, formats=["PNG"]) as picture:
+        return picture.info.get("jointdiff")
+    return None
 
 
 def _evenly(places: Sequence[int], most: int) -> list[int]:

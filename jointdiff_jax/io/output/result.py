@@ -18,6 +18,7 @@ from jointdiff_jax.io.origin import Header, Origin
 
 FORMAT = "jointdiff-result"
 FORMAT_VERSION = 1
+DONE = "done"  # (slice,), only while the result grows
 _PLACEMENT, _TIME = ("directions", "corners"), "_time_ms"
 _OF_SLABS = ("slices_per_slab", "columns_are_partitions")
 
@@ -49,10 +50,10 @@ class _GuardedFile(io.FileIO):
 
 
 @contextmanager
-def opened_to_write(path: Path, *, goes_on: bool = False) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
-    """A new or continued file, and a function that raises `OSError` unless all so far is on the disk."""
-    with _GuardedFile(path, "r+" if goes_on else "w+") as guarded:
-        with h5py.File(guarded, "r+" if goes_on else "w") as file:
+def opened_to_write(path: Path) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
+    """A new file, and a function that raises `OSError` unless all so far is on the disk."""
+    with _GuardedFile(path, "w+") as guarded:
+        with h5py.File(guarded, "w", libver=("v108", "v108")) as file:  # the first with checksums on headers
 
             def sync() -> None:
                 file.flush()
@@ -71,18 +72,19 @@ def start_result(file: h5py.File, origin: Origin) -> None:
         format_version=FORMAT_VERSION,
         jointdiff_version=__version__,
         request=json.dumps(origin.request),
+        identity=json.dumps(origin.identity),
     )
-    file["slice_numbers"] = origin.slice_numbers
-    file.update({f"counters/{name}": values for name, values in origin.counters.items()})
-    file.update({name + _TIME: values for name, values in origin.times_ms().items()})
+    arrays: dict[str, Any] = {"slice_numbers": origin.slice_numbers, "positions": origin.positions}
+    arrays |= {f"counters/{name}": values for name, values in origin.counters.items()}
+    arrays |= {name + _TIME: values for name, values in origin.times_ms().items()}
     if origin.slices_per_slab > 1:
         file.attrs.update({name: getattr(origin, name) for name in _OF_SLABS})
-    if origin.positions is not None:
-        file["positions"] = origin.positions
     if origin.geometry is not None:
         file.attrs["voxel_size_mm"] = origin.geometry.voxel_size
-        placement = {name: getattr(origin.geometry, name) for name in _PLACEMENT}
-        file.update({f"geometry/{name}": values for name, values in placement.items() if values is not None})
+        arrays |= {f"geometry/{name}": getattr(origin.geometry, name) for name in _PLACEMENT}
+    for name, values in arrays.items():
+        if values is not None:
+            file.create_dataset(name, data=values, fletcher32=True)
 
 
 def read_origin(file: h5py.File) -> Origin:
@@ -101,21 +103,23 @@ def read_origin(file: h5py.File) -> Origin:
         header=Header(tick_ms=1.0),
         **{name: file.attrs[name].item() for name in _OF_SLABS if name in file.attrs},
         request=json.loads(file.attrs["request"]),
+        identity=json.loads(file.attrs.get("identity", "{}")),
     )
 
 
 def write_slices(file: h5py.File, places: Sequence[int], arrays: Mapping[str, np.ndarray]) -> None:
-    """Store each (slice, ...) array at these places of its dataset."""
+    """Store each (slice, ...) array at these places of its dataset. Any reader checks a slice's checksum."""
     for name, values in arrays.items():
         if name not in file:
-            file.create_dataset(name, (len(file["slice_numbers"]), *values.shape[1:]), values.dtype)
+            count, shape = len(file["slice_numbers"]), values.shape[1:]
+            file.create_dataset(name, (count, *shape), values.dtype, chunks=(1, *shape), fletcher32=True)
         dataset = file[name]
         for place, value in zip(places, values, strict=True):
             dataset[place] = value
 
 
 def describe_result(path: Path) -> dict[str, Any] | None:
-    """A result's `request`, `settings`, `jointdiff_version`, `shapes` and `values`; None for any other file.
+    """A result's attributes, `shapes` and `values`; None for any other file.
 
     The values are those of the datasets that have only a few for each slice.
     """
@@ -127,13 +131,17 @@ def describe_result(path: Path) -> dict[str, Any] | None:
         if str(file.attrs.get("format")) != FORMAT:
             return None
         if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+            raise InputError(f"its format version {version} is newer than this program's. Upgrade jointdiff.")
+        if DONE in file:
             raise InputError(
-                f"{path}: its format version {version} is newer than this program's. Upgrade jointdiff."
+                f"it is from a stopped run, and has only {file[DONE][()].sum()} of {len(file[DONE])} slices. "
+                "Repeat that run's command to finish it."
             )
         datasets = {name: item for name, item in file.items() if isinstance(item, h5py.Dataset)}
         return {
             "request": json.loads(file.attrs["request"]),
             "settings": json.loads(file.attrs["settings"]),
+            "identity": json.loads(file.attrs.get("identity", "{}")),
             "jointdiff_version": file.attrs["jointdiff_version"],
             "shapes": {name: item.shape for name, item in datasets.items() if item.ndim > 2},
             "values": {name: item[()] for name, item in datasets.items() if item.ndim <= 2},

@@ -1,16 +1,20 @@
 """Where results go, and the checks that keep them from destroying anything."""
 
 import collections
+import re
 import tempfile
 from collections.abc import Collection, Iterable
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.identity import digest
 from jointdiff_jax.io.foreign import ForeignFormatError
-from jointdiff_jax.io.formats import Format, detect
+from jointdiff_jax.io.formats import Format, blaming, detect
 from jointdiff_jax.io.opening import files_of
-from jointdiff_jax.io.origin import FileIdentity
+from jointdiff_jax.io.origin import FileIdentity, Origin
+from jointdiff_jax.io.output.preview import picture_record
+from jointdiff_jax.io.output.result import describe_result
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
 ARRAY_SUFFIXES = (".cfl", ".npy", ".mat")
@@ -30,6 +34,7 @@ class Target:
     keep_patient: bool = False
     input_layout: bool = False
     sensitivities: Path | None = None  # a further file, for the coil maps
+    overwrite: bool = False
 
     @property
     def kind(self) -> str:
@@ -76,9 +81,7 @@ class Target:
         maps = Target(self.sensitivities).result_files() if self.sensitivities else []
         return [*self.result_files(), *filter(None, [self.preview]), *maps]
 
-    def check(
-        self, inputs: Collection[FileIdentity], *, overwrite: bool, create_folder: bool = False
-    ) -> None:
+    def check(self, inputs: Collection[FileIdentity], *, create_folder: bool = False) -> None:
         """Refuse what cannot be written, or would destroy something."""
         if self.complex and self.kind == ".png":
             raise InputError("a .png cannot be complex. Write .cfl, .npy or .nii, or leave out --complex.")
@@ -99,8 +102,10 @@ class Target:
                 raise InputError(f"{path} is a folder. Choose another name.")
             if path.exists() and (path.stat().st_dev, path.stat().st_ino) in inputs:
                 raise InputError(f"{path} is an input, and inputs are never replaced. Choose another name.")
-        maps = Target(self.sensitivities).existing() if self.sensitivities else []
-        if not overwrite and (existing := self.existing() + maps):
+        existing = [path for path in self.files_written() if path.exists()]
+        if self.preview in existing and picture_record(self.preview) == "preview":
+            existing.remove(self.preview)
+        if existing and not self.overwrite:
             raise InputError(f"{existing[0]} exists. Pass --overwrite to replace it, or choose another name.")
         check_writable(self.beside.parent, create=create_folder or self.kind == DICOM)
         if self.sensitivities:
@@ -108,6 +113,26 @@ class Target:
 
     def existing(self) -> list[Path]:
         return [path for path in self.result_files() if path.exists()]
+
+    def identity_for(self, origin: Origin) -> dict[str, str]:
+        """That of the result which `origin` would give here. Two flags change what DICOM holds."""
+        if self.kind != DICOM or not origin.identity:
+            return dict(origin.identity)
+        options = digest(origin.identity["options"], self.complex, self.keep_patient)
+        return {**origin.identity, "options": options}
+
+    def stored_identity(self) -> dict[str, str] | None:
+        """That of an HDF5 or DICOM result: empty if it has none, and None if this is no whole result."""
+        with blaming(self.path):
+            if self.kind != DICOM:
+                return (describe_result(self.path) or {}).get("identity")
+            import pydicom
+
+            if not (first := self.path / "magnitude_00001.dcm").exists():
+                return None
+            header = pydicom.dcmread(first, stop_before_pixels=True, force=True)
+            found = re.findall(r'"(scan|options)": "(\w+)"', header.get("DerivationDescription", ""))
+            return dict(found) if "jointdiff" in header.get("SoftwareVersions", "") else None
 
 
 def identities(paths: Iterable[Path]) -> frozenset[FileIdentity]:

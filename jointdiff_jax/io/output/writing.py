@@ -6,12 +6,14 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from jointdiff_jax.atomic import atomic_path, remove_leftovers
+from jointdiff_jax import __version__
+from jointdiff_jax.atomic import atomic_path, remove_leftovers, sole_writer
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.identity import digest
 from jointdiff_jax.io.origin import Origin
 from jointdiff_jax.io.output.arrays import Images, Maps, check_fits, write_array
 from jointdiff_jax.io.output.exports import export, record_of
-from jointdiff_jax.io.output.preview import preview
+from jointdiff_jax.io.output.preview import preview, save_picture
 from jointdiff_jax.io.output.staging import staged
 from jointdiff_jax.io.output.targets import Target
 
@@ -20,21 +22,19 @@ Written = tuple[Sequence[int], Mapping[str, np.ndarray], Mapping[str, object]]
 Finished = Mapping[int, str]  # the places of slices that are done, each with the cause of its mark or ""
 
 
-def write_result(
-    target: Target, origin: Origin, parts: Callable[[Finished], Iterable[Written]], *, work: str = ""
-) -> None:
+def write_result(target: Target, origin: Origin, parts: Callable[[Finished], Iterable[Written]]) -> None:
     """Other formats are exported from a hidden HDF5 result.
 
-    `work` names all that shapes the result. If a stopped run did the same work, `parts` is told what that
-    has finished, and may leave it out.
+    If a stopped run had the same scan and options, `parts` is told what it finished, and may leave that out.
     """
     if target.input_layout and not origin.bart_axes:
         raise InputError("--input-layout needs an input that is a BART file. Leave it out.")
     keeps_maps = bool(target.is_hdf5 or target.sensitivities)
-    for path in set(target.files_written()) - {target.beside}:
-        remove_leftovers(path)
-    with ExitStack() as stack:
-        work = work and f"{work} {keeps_maps}"
+    work = digest(__version__, origin.identity, keeps_maps) if origin.identity else ""
+    with sole_writer(target.path), ExitStack() as stack:
+        target.check(origin.inputs)  # another run may have finished since the caller looked
+        for path in set(target.files_written()) - {target.beside}:
+            remove_leftovers(path)
         staging = stack.enter_context(staged(target.beside, origin, work, is_result=target.is_hdf5))
         result, places = staging.file, np.flatnonzero(staging.done).tolist()
         causes = result["poor_fit_cause"][()][places].astype(str).tolist() if places else []
@@ -47,8 +47,6 @@ def write_result(
         if target.sensitivities:
             write_array(Maps(result), target.sensitivities, record_of(result), origin.bart_axes)
         if target.preview is not None:
-            preview(result, origin).save(
-                stack.enter_context(atomic_path(target.preview)), "PNG", compress_level=1
-            )
+            save_picture(preview(result, origin), stack.enter_context(atomic_path(target.preview)), "preview")
         if not target.is_hdf5:
             export(result, origin, target)

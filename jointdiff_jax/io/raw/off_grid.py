@@ -11,7 +11,7 @@ from jointdiff_jax.io.limits import check_shape
 from jointdiff_jax.io.raw.ismrmrd_header import Encoding, Space
 from jointdiff_jax.io.raw.placement import Axis, phase_axis_of, plane_geometry
 from jointdiff_jax.io.raw.positions import ORIGIN
-from jointdiff_jax.io.raw.readouts import Loader, Readouts, first_offsets, kept_samples
+from jointdiff_jax.io.raw.readouts import Loader, Readouts, first_offsets, kept_samples, occurrences
 from jointdiff_jax.io.scan import ReadOptions, Scan, middle
 from jointdiff_jax.io.shots import stacks, trajectories
 
@@ -78,7 +78,9 @@ def _as_stack(
         table["partition"] = stacks.partitions_at(raw.kz, step=1.0 if units == trajectories.PER_FOV else None)
         table["partition"] += ORIGIN
         table["line"], encoding = 0, replace(encoding, centres=(None, ORIGIN), maxima=(None, None))
-    orders = np.lexsort([table["line"], table["average"]])
+    # A line counter may begin again, as in each segment.
+    repeats = np.array([occurrences(row["partition"], row["line"], row["average"]) for row in table])
+    orders = np.lexsort([table["line"], repeats, table["average"]])
     found = [at[stacks.by_partition(row["partition"][at])] for row, at in zip(table, orders, strict=True)]
     if len({at.shape for at in found}) > 1:
         raise InputError(stacks.UNDERSAMPLED)
@@ -90,6 +92,7 @@ def _as_stack(
     if 2 * places.shape[1] <= declared:
         raise InputError(stacks.UNDERSAMPLED)
     if has_all_shots:
+        places = np.take_along_axis(places, places.min(1, keepdims=True).argsort(), 2)  # in time
         points = np.broadcast_to(points, (*table.shape, *points.shape[-2:]))
         points = np.stack([stacks.common_shots(shots[at]) for shots, at in zip(points, places, strict=True)])
     axis, shift = phase_axis_of(encoding, 2, table["partition"])

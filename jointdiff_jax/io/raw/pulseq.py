@@ -11,20 +11,11 @@ from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.raw.ismrmrd_header import Space
 from jointdiff_jax.io.raw.positions import ORIGIN, Paths, onto_lines
 from jointdiff_jax.io.raw.pulseq_file import Sequence, read_sequence
-from jointdiff_jax.io.raw.readouts import COUNTERS, Kind, Readouts
+from jointdiff_jax.io.raw.readouts import COUNTERS, Kind, Readouts, occurrences
 from jointdiff_jax.io.shots.stacks import FULLY_3D, partitions_at
 from jointdiff_jax.io.shots.trajectories import PER_METRE
 
 _STILL = 0.05  # cycles per field of view: less than this is no encoding
-
-
-def _occurrences(*columns: np.ndarray) -> np.ndarray:
-    """For each row, how many equal rows come before it."""
-    kinds = np.unique(np.column_stack(columns), axis=0, return_inverse=True)[1].ravel()
-    order = np.argsort(kinds, kind="stable")
-    counts = np.empty(len(kinds), int)
-    counts[order] = np.arange(len(kinds)) - np.searchsorted(kinds[order], kinds[order])
-    return counts
 
 
 def _number_images(table: np.ndarray, paths: Paths, excitations: np.ndarray, frequencies: np.ndarray) -> None:
@@ -34,11 +25,9 @@ def _number_images(table: np.ndarray, paths: Paths, excitations: np.ndarray, fre
     if not np.ptp(table["contrast"]):
         is_backwards = (paths.last - paths.first) @ [1, np.pi, 0] < 0  # no real shot is square to this
         forwards = np.where(is_backwards[:, None], [paths.last, paths.first], [paths.first, paths.last])
-        echoes = _occurrences(
-            excitations, table["repetition"], table["average"], *np.round(forwards, 1) + 0.0
-        )
+        echoes = occurrences(excitations, table["repetition"], table["average"], *np.round(forwards, 1) + 0.0)
         table["contrast"] = echoes if np.ptp(np.bincount(echoes)) == 0 else 0
-    repeats = _occurrences(
+    repeats = occurrences(
         *(table[name] for name in (*COUNTERS, "average", "kind")), *np.round(paths, 1) + 0.0
     )
     if np.ptp(np.bincount(repeats)) == 0:
@@ -167,7 +156,7 @@ def with_sequence(readouts: Readouts, path: Path) -> Readouts:
     excitations = sequence.excitations[starts]
     is_lines = moves.sum() == 1
     lines = np.unique(np.c_[excitations, sequence.refocusings[starts], paths.first[:, 1:].round(1)], axis=0)
-    if is_epi := is_lines and np.median(_occurrences(lines[:, :2])) >= 1:  # several lines from one echo
+    if is_epi := is_lines and np.median(occurrences(lines[:, :2])) >= 1:  # several lines from one echo
         paths = _evenly_sampled(paths)
         rows["kind"][_are_navigators(paths, excitations)] = Kind.PHASE_CORRECTION
     images = rows[counts := rows["kind"] != Kind.PHASE_CORRECTION]

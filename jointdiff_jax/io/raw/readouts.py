@@ -66,3 +66,12 @@ def first_offsets(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     skipped = np.where(table["reversed"], table["discard_post"], table["discard_pre"])
     unset = table["centre"] == 0
     return np.where(unset, -(lengths // 2), skipped - table["centre"]), lengths
+
+
+def occurrences(*columns: np.ndarray) -> np.ndarray:
+    """For each row, how many equal rows come before it."""
+    kinds = np.unique(np.column_stack(columns), axis=0, return_inverse=True)[1].ravel()
+    order = np.argsort(kinds, kind="stable")
+    counts = np.empty(len(kinds), int)
+    counts[order] = np.arange(len(kinds)) - np.searchsorted(kinds[order], kinds[order])
+    return counts

@@ -9,9 +9,11 @@ from pathlib import Path
 
 import flax
 import jax
+import numpy as np
 
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.atomic import atomic_path
+from jointdiff_jax.identity import digest
 
 _PACKAGE = Path(__file__).parents[2]
 _folder: Path | None = None
@@ -26,15 +28,15 @@ def store_programs_in(folder: Path | None) -> None:
 @functools.cache
 def _code_version() -> str:
     files = sorted(path for pattern in ("*.py", "*.npz") for path in _PACKAGE.rglob(pattern))
-    stamps = [(str(path), (status := path.stat()).st_size, status.st_mtime_ns) for path in files]
-    return repr((stamps, jax.__version__, flax.__version__, jax.default_backend()))
+    contents = [np.fromfile(path, np.uint8) for path in files]
+    return digest(contents, jax.__version__, flax.__version__, jax.default_backend())
 
 
 def _fetched(path: Path, make: Callable[[], bytes]) -> bytes:
-    """A digest comes first, so that a damaged file is made again."""
+    """A checksum comes first, so that a damaged file is made again."""
     with contextlib.suppress(OSError):
-        digest, _, content = path.read_bytes().partition(b"\n")
-        if digest == hashlib.sha256(content).hexdigest().encode():
+        checksum, _, content = path.read_bytes().partition(b"\n")
+        if checksum == hashlib.sha256(content).hexdigest().encode():
             return content
     content = make()
     with contextlib.suppress(OSError):  # a full or read-only cache only makes runs slower
@@ -48,8 +50,8 @@ def stored(function: Callable[..., PyTree], inputs: PyTree, identity: object) ->
     """`function`, for inputs of these shapes. The text of `identity` must tell it from any other."""
     if _folder is None:
         return function
-    text = _code_version() + re.sub("0x[0-9a-f]+", "", repr((identity, inputs)))
-    path = _folder / f"{hashlib.sha256(text.encode()).hexdigest()[:40]}.program"
+    text = re.sub("0x[0-9a-f]+", "", repr((identity, inputs)))
+    path = _folder / f"{digest(_code_version(), text)}.program"
     content = _fetched(path, lambda: bytes(jax.export.export(jax.jit(function))(*inputs).serialize()))
     program = jax.export.deserialize(bytearray(content))
     if b"lapack_" in program.mlir_module_serialized:  # JAX loads LAPACK only when it lowers a call to it

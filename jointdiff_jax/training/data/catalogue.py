@@ -1,7 +1,6 @@
 """Find the files of a training set, decode them, and record what each gave."""
 
 import hashlib
-import json
 import os
 import re
 import warnings
@@ -13,16 +12,19 @@ from ml_collections import ConfigDict
 from tqdm import tqdm
 
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.identity import digest
 from jointdiff_jax.training.data.readers import read_images
+from jointdiff_jax.training.data.screening import likeness
 from jointdiff_jax.training.run.folder import RunFolder
 
-_DECODING_FIELDS = ("slices_per_axis", "central_slices", "subject_pattern")
+_DECODING_FIELDS = ("slices_per_axis", "central_slices", "subject_pattern", "screening")
 _MOST_NAMED = 5
 
 
 class Catalogue(NamedTuple):
     shapes: list[tuple[int, int]]  # (row, column) of each image
     subjects: list[str]  # of each image
+    likenesses: list[str]  # of each image
     skipped: list[str]  # "file: reason"
     digest: str  # of the pixels: a resumed run must see the same ones
 
@@ -50,19 +52,18 @@ def _warn_unlisted(error: OSError) -> None:
     warnings.warn(f"skipped the folder {error.filename}: {error.strerror}", stacklevel=1)
 
 
-def fingerprint(files: dict[str, Path], data: ConfigDict) -> str:
-    """Changes when decoding again could give something else."""
+def stamp_of(files: dict[str, Path], data: ConfigDict) -> str:
+    """Changes whenever a file was written: unlike its time stamp, no archive can set its time of change."""
     statuses = {name: path.stat() for name, path in files.items() if path.exists()}
-    stamps = [(name, status.st_size, status.st_mtime_ns) for name, status in statuses.items()]
-    return hashlib.sha256(json.dumps([stamps, [data[at] for at in _DECODING_FIELDS]]).encode()).hexdigest()
+    stamps = [(name, at.st_size, at.st_mtime_ns, at.st_ctime_ns, at.st_ino) for name, at in statuses.items()]
+    return digest(stamps, [data[at] for at in _DECODING_FIELDS])
 
 
 def decode(
     files: dict[str, Path], data: ConfigDict, *, write: Callable[[bytes], object], quiet: bool
 ) -> Catalogue:
     """Pass every image's float16 pixels to `write`, holding one file in memory at a time."""
-    shapes, subjects, skipped = [], [], []
-    digest = hashlib.sha256()
+    shapes, subjects, likenesses, skipped, content = [], [], [], [], hashlib.sha256()
     for name, path in tqdm(files.items(), desc="reading", unit="file", leave=False, disable=quiet or None):
         try:
             if not path.is_file():
@@ -74,20 +75,22 @@ def decode(
         for image in images:
             pixels = image.tobytes()
             write(pixels)
-            digest.update(pixels)
+            content.update(pixels)
+            likenesses.append(likeness(image))
             shapes.append(image.shape)
-        subjects += [subject_of(name, stated_subject, data.subject_pattern)] * len(images)
+        subjects += [subject_of(name, stated_subject, data)] * len(images)
     if not shapes:
         raise InputError(
             f"No training images were found{_examples(skipped)}. "
             "Name a folder of fastMRI .h5, DICOM, NIfTI, PNG, .npy or .npz files."
         )
-    return Catalogue(shapes, subjects, skipped, digest.hexdigest())
+    return Catalogue(shapes, subjects, likenesses, skipped, content.hexdigest())
 
 
-def subject_of(name: str, stated: str, pattern: str) -> str:
-    match = re.search(pattern, name)
-    return (match[0] if match else "") or stated or name
+def subject_of(name: str, stated: str, data: ConfigDict) -> str:
+    """By the user's pattern, by the file's own word, by a label of BIDS, or else the file itself."""
+    match, label = re.search(data.subject_pattern, name), re.search(r"\bsub-[0-9a-zA-Z]+", name)
+    return (match[0] if match else "") or stated or (label[0] if label and data.screening else name)
 
 
 def _examples(skipped: Sequence[str]) -> str:

@@ -1,6 +1,7 @@
 """Decoded images in one memory-mapped file, so that a data set may be far larger than memory."""
 
 import contextlib
+import hashlib
 import json
 from pathlib import Path
 
@@ -8,11 +9,11 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from jointdiff_jax.atomic import atomic_path, remove_leftovers
-from jointdiff_jax.training.data.catalogue import Catalogue, decode, fingerprint
+from jointdiff_jax.training.data.catalogue import Catalogue, decode, stamp_of
 
 _PIXELS = "pixels.float16"
 _INDEX = "index.json"
-_VERSION = 1
+_VERSION = 2
 
 
 class ImageCache:
@@ -33,11 +34,14 @@ class ImageCache:
 
 
 def is_current(folder: Path, files: dict[str, Path], data: ConfigDict) -> bool:
-    """Whether `folder` holds a whole cache of exactly these files."""
+    """Whether `folder` holds a sound cache of exactly these files."""
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         index = json.loads((folder / _INDEX).read_text())
-        ImageCache(folder)
-        return index["version"] == _VERSION and index["fingerprint"] == fingerprint(files, data)
+        if index["version"] == _VERSION and index["fingerprint"] == stamp_of(files, data):
+            with (folder / _PIXELS).open("rb") as pixels:
+                return (
+                    hashlib.file_digest(pixels, "sha256").hexdigest() == ImageCache(folder).catalogue.digest
+                )
     return False
 
 
@@ -45,7 +49,7 @@ def build_cache(folder: Path, files: dict[str, Path], data: ConfigDict, *, quiet
     folder.mkdir(exist_ok=True)
     for name in (_PIXELS, _INDEX):
         remove_leftovers(folder / name)
-    stamp = fingerprint(files, data)
+    stamp = stamp_of(files, data)
     with atomic_path(folder / _PIXELS) as temporary, temporary.open("wb") as pixels:
         catalogue = decode(files, data, write=pixels.write, quiet=quiet)
         (folder / _INDEX).unlink(missing_ok=True)  # an old index must never describe new pixels

@@ -1,5 +1,6 @@
 """Read magnitude images from the files of an archive."""
 
+import collections
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -11,6 +12,9 @@ import numpy as np
 from ml_collections import ConfigDict
 from PIL import Image
 
+from jointdiff_jax.io.containers.hdf5 import read_text
+from jointdiff_jax.io.raw.ismrmrd_header import parse_header
+from jointdiff_jax.training.data.screening import what_else
 from jointdiff_jax.training.data.slicing import evenly_spaced, magnitude, unit_range, volume_slices
 
 _MOST_TIME_POINTS = 4
@@ -21,15 +25,20 @@ _NOT_MAGNITUDE = {"P", "PHASE", "PHASE MAP", "REAL", "IMAGINARY"}
 class Contents(NamedTuple):
     images: Iterable[np.ndarray]  # each (row, column)
     subject: str = ""  # if the file names one
+    doubt: str = ""  # what it shows, if that is no anatomy
 
 
 def read_images(path: Path, data: ConfigDict) -> tuple[list[np.ndarray], str]:
     """A file's images as float16 in [0, 1], and its subject or "". Raises if it gives none."""
-    contents = _reader_for(path)(path, data)
-    scaled = (unit_range(magnitude(image)) for image in contents.images)
-    images = [image.astype(np.float16) for image in scaled if image is not None]
+    contents, images, doubts = _reader_for(path)(path, data), [], collections.Counter[str]()
+    for plane in contents.images:
+        if (image := unit_range(magnitude(plane))) is not None:
+            images.append(image.astype(np.float16))
+            doubts[contents.doubt or what_else(plane) if data.screening else ""] += 1
     if not images:
         raise ValueError("its images are blank or tiny")
+    if doubt := doubts.most_common(1)[0][0]:
+        raise ValueError(f"it looks like {doubt}; --set data.screening=false takes it all the same")
     return images, contents.subject
 
 
@@ -102,9 +111,15 @@ def _read_fastmri(path: Path, data: ConfigDict) -> Contents:
             raise ValueError(f"reconstruction_rss is {volume.shape}, not (slice, row, column)")
         count = min(data.central_slices or len(volume), len(volume))
         first = (len(volume) - count) // 2
-        patient = file.attrs.get("patient_id", "")
-        subject = patient.decode() if isinstance(patient, bytes) else str(patient)
-        return Contents(volume[first : first + count], subject)
+        return Contents(volume[first : first + count], patient_in(file, data))
+
+
+def patient_in(file: h5py.File, data: ConfigDict) -> str:
+    """By fastMRI's attribute, or by its header."""
+    patient = file.attrs.get("patient_id", "")
+    if not patient and data.screening and "ismrmrd_header" in file:
+        patient = parse_header(read_text(file["ismrmrd_header"])).patient.get("PatientID", "")
+    return patient.decode() if isinstance(patient, bytes) else str(patient)
 
 
 def _read_dicom(path: Path, data: ConfigDict) -> Contents:
@@ -128,7 +143,8 @@ def _read_dicom(path: Path, data: ConfigDict) -> Contents:
     if colours == "MONOCHROME1":  # white is the lowest value
         frames = frames.max() - frames
     subject = header.get("PatientID") or header.get("StudyInstanceUID") or header.get("SeriesInstanceUID")
-    return Contents(frames, str(subject or ""))
+    is_screen = "SCREEN" in str(header.get("ImageType", "")) or header.get("BurnedInAnnotation") == "YES"
+    return Contents(frames, str(subject or ""), "a saved screen, or has text in its pixels" * is_screen)
 
 
 def _magnitude_frames(header: Any) -> list[bool]:

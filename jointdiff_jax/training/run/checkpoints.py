@@ -6,10 +6,12 @@ import logging
 from pathlib import Path
 from typing import Any
 
+import jax
 import orbax.checkpoint as ocp
 
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.errors import InputError, is_out_of_memory
+from jointdiff_jax.identity import digest
 
 FORMAT_VERSION = 1
 _KEPT = 2
@@ -19,7 +21,11 @@ class Checkpoints:
     """A step's folder gets its name only when it is complete, so a kill during a save loses nothing."""
 
     def __init__(self, folder: Path) -> None:
-        logging.getLogger("absl").setLevel(logging.ERROR)
+        for name in (
+            "absl",
+            "asyncio",
+        ):  # Orbax's threads log each error that it then raises, with a traceback
+            logging.getLogger(name).setLevel(logging.CRITICAL)
         self._folder = folder
         options = ocp.CheckpointManagerOptions(
             max_to_keep=_KEPT, enable_async_checkpointing=False, cleanup_tmp_directories=True
@@ -41,11 +47,16 @@ class Checkpoints:
         return self._manager.latest_step()
 
     def save(self, step: int, arrays: PyTree, record: dict[str, Any]) -> None:
+        record = json.loads(json.dumps(record)) | {"arrays": _checksum(arrays)}
         items = ocp.args.Composite(
             arrays=ocp.args.StandardSave(arrays),
-            record=ocp.args.JsonSave({"format_version": FORMAT_VERSION, **record}),
+            record=ocp.args.JsonSave(
+                {"format_version": FORMAT_VERSION, **record, "checksum": digest(record)}
+            ),
         )
         self._manager.save(step, args=items, force=True)
+        for marker in self._folder.rglob("commit_success.txt") if jax.process_index() == 0 else ():
+            marker.write_text("")  # Orbax notes the absolute path there, which can name a patient
 
     def read_record(self) -> dict[str, Any]:
         record = self._restore("record", ocp.args.JsonRestore())
@@ -54,11 +65,25 @@ class Checkpoints:
                 f"{self._folder} has checkpoints of format {version}; this jointdiff reads format "
                 f"{FORMAT_VERSION}. Upgrade jointdiff, or start a new run with --init and this run's prior."
             )
+        if record.pop("checksum", None) not in (None, digest(record)):
+            raise self._damage("the checksum of its record is wrong")
         return record
 
     def read_arrays(self, like: PyTree) -> PyTree:
         """Placed as `like` is, whatever devices wrote them."""
-        return self._restore("arrays", ocp.args.StandardRestore(like))
+        arrays, checksum = (
+            self._restore("arrays", ocp.args.StandardRestore(like)),
+            self.read_record().get("arrays"),
+        )
+        if checksum not in (None, _checksum(arrays)):
+            raise self._damage("the checksum of its weights is wrong")
+        return arrays
+
+    def _damage(self, sign: str) -> InputError:
+        return InputError(
+            f"The checkpoint {self._folder / str(self.latest_step)} is damaged ({sign}). "
+            "Move it away to resume from the one before."
+        )
 
     def close(self) -> None:
         self._manager.close()
@@ -70,10 +95,11 @@ class Checkpoints:
             if is_out_of_memory(error):
                 raise
             _read_through(self._folder / str(self.latest_step))
-            raise InputError(
-                f"The checkpoint {self._folder / str(self.latest_step)} is damaged ({type(error).__name__}). "
-                "Move it away to resume from the one before."
-            ) from error
+            raise self._damage(type(error).__name__) from error
+
+
+def _checksum(arrays: PyTree) -> str:
+    return digest(jax.tree.leaves(arrays))
 
 
 def _read_through(path: Path) -> None:

@@ -1,15 +1,13 @@
 """The files of a run."""
 
 import csv
-import errno
 import json
-import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from jointdiff_jax.atomic import atomic_path, remove_leftovers
+from jointdiff_jax.atomic import atomic_path, remove_leftovers, sole_writer
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.training.run.progress import Metrics
 
@@ -48,26 +46,12 @@ class RunFolder:
         if self.path.is_file():
             raise InputError(f"{self.path} is a file, and a run needs a folder. Choose another -o.")
         self.path.mkdir(parents=True, exist_ok=True)
-        with (self.path / ".lock").open("w") as lock:
-            self._take(lock.fileno())
+        with sole_writer(self.path):
             if not self.is_run():
                 self.write_recipe(recipe)
             for path in (*results, self.recipe):
                 remove_leftovers(path)
             yield
-
-    def _take(self, lock: int) -> None:
-        if sys.platform == "win32":
-            return
-        import fcntl
-
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:  # other errors come from cluster file systems that have no locks
-            if error.errno in (errno.EAGAIN, errno.EACCES):
-                raise InputError(
-                    f"Another process is training in {self.path}. Stop it, or choose another -o."
-                ) from error
 
     def write_recipe(self, recipe: dict[str, Any]) -> None:
         with atomic_path(self.recipe) as temporary:

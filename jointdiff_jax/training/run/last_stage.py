@@ -6,6 +6,7 @@ import shutil
 
 from ml_collections import ConfigDict
 
+from jointdiff_jax.identity import weights_digest
 from jointdiff_jax.prior.file import load_prior, save_prior
 from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.training.config import fast_config
@@ -13,7 +14,7 @@ from jointdiff_jax.training.overrides import flatten
 from jointdiff_jax.training.run.checkpoints import Checkpoints
 from jointdiff_jax.training.run.folder import RunFolder
 from jointdiff_jax.training.run.parallel import devices_for
-from jointdiff_jax.training.run.provenance import plain_recipe, weights_digest
+from jointdiff_jax.training.run.provenance import plain_recipe
 
 _CARRIED_OVER = ("seed", "network.", "data.", "noise.", "report.checkpoint_seconds", "compute.data_")
 _LEARNING_RATE = 1e-4

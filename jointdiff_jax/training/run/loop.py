@@ -9,7 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from typing import Any
 
 import jax
@@ -19,7 +19,9 @@ from ml_collections import ConfigDict
 
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.identity import weights_digest
 from jointdiff_jax.pipeline.schedule import host_threads
+from jointdiff_jax.prior.file import load_prior, save_prior
 from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.training.config import FAST, last_step, model_of
 from jointdiff_jax.training.data.batches import prefetched
@@ -29,7 +31,7 @@ from jointdiff_jax.training.run.folder import RunFolder
 from jointdiff_jax.training.run.parallel import Layout, any_process, data_processes, to_host
 from jointdiff_jax.training.run.pictures import draw_losses
 from jointdiff_jax.training.run.progress import Progress
-from jointdiff_jax.training.run.provenance import model_card, plain_recipe, weights_digest
+from jointdiff_jax.training.run.provenance import model_card, plain_recipe
 from jointdiff_jax.training.sampler_step import SamplerStep
 from jointdiff_jax.training.step import Bend, compile_step, initial_state, learning_rate_at, with_weights
 from jointdiff_jax.training.tasks.sampler import SamplerTask
@@ -37,6 +39,7 @@ from jointdiff_jax.training.tasks.task import Task
 from jointdiff_jax.varnet.network import VarNet
 
 _STEPS_UNDER_WAY = 2
+_MOST_GROWTH = 1000  # of a loss, over the one that the run began with
 
 
 @contextmanager
@@ -92,7 +95,7 @@ class Trainer:
         """Train to the run's end, or until a signal comes; then return its number."""
         config, progress = self._config, self.progress
         if progress.rows:
-            self._write_results()  # a kill may have come between a checkpoint and its prior
+            self._write_results(is_resumed=True)  # a kill may have come between a checkpoint and its prior
             if progress.is_over(progress.rows[-1]["seconds"]):
                 progress.close()
                 return None
@@ -159,7 +162,10 @@ class Trainer:
         """Reading the newest would leave the devices idle while the host starts the next step."""
         while len(self._unread) > unread:
             loss, step = self._unread.popleft()
-            self.progress.losses.append(self._checked(float(loss), step))
+            self._check(math.isfinite(loss), "the loss is not finite", step)
+            self.progress.losses.append(float(loss))
+            if step == 1:
+                self.progress.rows[0]["loss"] = float(f"{loss:.6g}")
 
     def _bend(self, record: dict[str, Any]) -> Bend | None:
         """A change of the run's length bends the learning rate's schedule."""
@@ -172,13 +178,13 @@ class Trainer:
         )
         return bend if then == now else Bend(last["step"], then)
 
-    def _checked(self, value: float, step: int) -> float:
-        if math.isfinite(value):
-            return value
+    def _check(self, is_sound: bool, sign: str, step: int) -> None:
+        if is_sound:
+            return
         last = self._checkpoints.latest_step
         kept = "Nothing was saved" if last is None else f"The checkpoint and prior of step {last} are kept"
         raise InputError(
-            f"Training diverged: the loss or weights are not finite at step {step}. {kept}. Start a new "
+            f"Training diverged: {sign} at step {step}. {kept}. Start a new "
             f"run with a lower optimizer.learning_rate{'' if last is None else ' and that prior as --init'}."
         )
 
@@ -192,28 +198,43 @@ class Trainer:
         self.progress.add_row(loss)
         if self._is_first:
             self._folder.write_metrics(self.progress.rows)
+        first, now = (
+            max(row["loss"] or 0, row["validation_loss"] or 0)
+            for row in (self.progress.rows[0], self.progress.rows[-1])
+        )
+        (has_grown,) = any_process(bool(first) and not now <= _MOST_GROWTH * first)
+        self._check(not has_grown, f"the loss has grown from {first:.3g} to {now:.3g}", self.progress.step)
 
     def _save(self) -> None:
         self._read_losses()
         # A step's loss is from before its update, so it does not vouch for the new weights.
         largest = np.max([np.abs(leaf).max() for leaf in jax.tree.leaves(to_host(self._state))])
-        self._checked(float(largest), self.progress.step)
+        self._check(np.isfinite(largest), "the weights are not finite", self.progress.step)
         self._report()
         record = {
             "recipe": plain_recipe(self._config),
             "init": weights_digest(self._init),
             "images": self._task.source.digest,
+            "held_out": self._task.source.split.validation.tolist(),
             "bend": self._bent,
             "metrics": self.progress.rows,
         }
         self._checkpoints.save(self.progress.step, {"state": self._state, "fixed": self._fixed}, record)
         self._write_results()
 
-    def _write_results(self) -> None:
+    def _write_results(self, *, is_resumed: bool = False) -> None:
         if not self._is_first:
             return
         rows, task = self.progress.rows, self._task
         card = model_card(self._config, task.source.split, self._init, rows[-1]) | {"seen": task.source.seen}
-        task.write_result(self._averaged_network(), card, self._folder)
+        written = None
+        with suppress(InputError):
+            written = load_prior(self._folder.result) if is_resumed else None
+        if written is None or written.card.get("steps_done", 0) < card["steps_done"]:
+            task.write_result(self._averaged_network(), card, self._folder)
+        elif (
+            written.card["steps_done"] == card["steps_done"]
+        ):  # it may have had a last stage, and been scored
+            save_prior(written.described(card=written.card | card), self._folder.result)
         self._folder.write_metrics(rows)
         draw_losses(rows, self._folder.loss_picture)

@@ -1,16 +1,14 @@
 """What a run is, for the model card and for the check that a resumed run is still the same one."""
 
-import hashlib
 import json
 from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
 from ml_collections import ConfigDict
 
 from jointdiff_jax import __version__
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.identity import weights_digest
 from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.training.config import default_config
 from jointdiff_jax.training.data.split import Split
@@ -26,12 +24,6 @@ def plain_recipe(config: ConfigDict) -> dict[str, Any]:
     return json.loads(json.dumps(config.to_dict()))
 
 
-def weights_digest(prior: Prior | VarNet | None) -> str | None:
-    if prior is None:
-        return None
-    return hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(prior))).hexdigest()
-
-
 def check_same_recipe(
     record: dict[str, Any], config: ConfigDict, init: Prior | VarNet | None, folder: Path
 ) -> None:
@@ -41,7 +33,7 @@ def check_same_recipe(
             "Repeat its command to resume it, or choose another -o."
         )
     # A field that is newer than the run had, in effect, its default.
-    before = flatten(plain_recipe(default_config())) | flatten(record["recipe"])
+    before = flatten(plain_recipe(default_config())) | {"data.screening": False} | flatten(record["recipe"])
     now = flatten(plain_recipe(config))
     if ("sampler.steps" in before) != ("sampler.steps" in now):
         raise InputError(

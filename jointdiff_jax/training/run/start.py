@@ -11,6 +11,7 @@ from ml_collections import ConfigDict
 
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.identity import weights_digest
 from jointdiff_jax.prior.file import BUNDLED_NAMES, load_prior
 from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.training.config import FAST, PRIOR, VARNET, model_of
@@ -25,7 +26,7 @@ from jointdiff_jax.training.run.last_stage import adopt, clear_if_outdated, last
 from jointdiff_jax.training.run.loop import Trainer
 from jointdiff_jax.training.run.networks import checked_shapes, starting_network
 from jointdiff_jax.training.run.parallel import devices_for, on_first_process
-from jointdiff_jax.training.run.provenance import check_same_recipe, plain_recipe, weights_digest
+from jointdiff_jax.training.run.provenance import check_same_recipe, plain_recipe
 from jointdiff_jax.training.scans.files import UnfitScan, find_slices
 from jointdiff_jax.training.scans.sources import Images, Scans, Source
 from jointdiff_jax.training.tasks.denoising import DenoisingTask
@@ -87,19 +88,25 @@ def train(
         if record:
             check_same_recipe(record, config, init, output)
         source = _scans_among(files, config) or read_images()
-        if record and record["images"] != source.digest:
+        held_out = source.split.validation.tolist()
+        if record and (record["images"], record.get("held_out", held_out)) != (source.digest, held_out):
             raise InputError(
-                f"{output} holds a run on other images. Restore them to resume it, "
-                f"or choose another -o and add --init {folder.result}."
+                f"{output} holds a run on other images, or new names have changed their order or subjects. "
+                f"Restore them to resume it, or choose another -o and add --init {folder.result}."
             )
+        if jax.process_index() == 0:
+            _warn_of(source.split.notes)
         on_first_process(lambda: folder.write_recipe(plain_recipe(config)))
         say(source.describe())
         say(_describe_network(shapes, config))
         trainer, stopped_by = run(folder, checkpoints, config, init)
         step, rows = trainer.progress.step, trainer.progress.rows
-        if stopped_by is None and isinstance(init, Prior) and (last := last_stage_config(config, init, step)):
+        last = (
+            last_stage_config(config, init, step) if stopped_by is None and isinstance(init, Prior) else None
+        )
+        on_first_process(lambda: None)  # the first process has written the prior
+        if last and "last_stage_steps" not in load_prior(folder.result).card:
             say(f"fitting the guide to the new weights, in {last.steps} steps through the sampler")
-            on_first_process(lambda: None)  # the first process has written the prior
             prior, inner = load_prior(folder.result), RunFolder(folder.last_stage)
             on_first_process(lambda: clear_if_outdated(inner, last, prior))
             stopped_by = run(
@@ -147,18 +154,24 @@ def preview(images: Path, config: ConfigDict, *, quiet: bool = False) -> str:
     """The resolved config, the network's size and what the images hold. Writes nothing."""
     shapes = checked_shapes(config)
     if scans := _scans_among(find_files(images), config):
-        data = scans.describe()
+        data, split = scans.describe(), scans.split
     else:
         catalogue = decode(find_files(images), config.data, write=len, quiet=quiet)
         _list_skipped(catalogue.skipped)
-        data = describe_data(catalogue, split_by_subject(catalogue.subjects, config.data))
+        split = split_by_subject(catalogue.subjects, catalogue.likenesses, config.data)
+        data = describe_data(catalogue, split)
+    _warn_of(split.notes)
     fields = [f"{name} = {value!r}" for name, value in flatten(config.to_dict()).items()]
     return "\n".join([*fields, "", data, _describe_network(shapes, config)])
 
 
 def _list_skipped(reasons: Sequence[object]) -> None:
-    for entry in reasons:
-        warnings.warn(f"skipped {entry}", stacklevel=1)
+    _warn_of([f"skipped {entry}" for entry in reasons])
+
+
+def _warn_of(notes: Sequence[str]) -> None:
+    for note in notes:
+        warnings.warn(note, stacklevel=1)
 
 
 def _describe_network(shapes: PyTree, config: ConfigDict) -> str:

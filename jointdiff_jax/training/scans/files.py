@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 from ml_collections import ConfigDict
 
-from jointdiff_jax.errors import InputError
+from jointdiff_jax.errors import InputError, warnings_about
 from jointdiff_jax.fingerprints import fingerprint
 from jointdiff_jax.io import Scan, open_scan
 from jointdiff_jax.io.arrays.padding import bounds
@@ -20,6 +20,8 @@ from jointdiff_jax.physics.masks import is_fully_sampled, missing_neighbours
 from jointdiff_jax.physics.noise import estimate_noise
 from jointdiff_jax.pipeline.prepare.coils import whitening
 from jointdiff_jax.training.data.catalogue import subject_of
+from jointdiff_jax.training.data.readers import patient_in
+from jointdiff_jax.training.data.screening import likeness
 from jointdiff_jax.training.scans.masks import layout_in
 
 _MOST_IN_MEMORY = 2**31  # bytes: opening a raw file again for each example is slow
@@ -36,6 +38,7 @@ class StoredSlice(NamedTuple):
     shapes: tuple[object, ...]  # examples of one batch must agree in these
     for_sampler: tuple  # and for the sampler, in the shape without padding, phase axis, fold-over and layout
     fingerprint: bytes
+    likeness: str
     in_memory: np.ndarray | None  # what `read_slice` gives
 
     @property
@@ -53,18 +56,19 @@ def _whitened(scan: Scan, kspace: np.ndarray) -> np.ndarray:
     return np.tensordot(white, kspace * np.float32(1 / np.abs(kspace).max()), 1)
 
 
-def _patient(path: Path) -> str:
+def _patient(path: Path, scan: Scan, data: ConfigDict) -> str:
+    stated = scan.header.patient.get("PatientID", "") * data.screening
     if not h5py.is_hdf5(path):
-        return ""
+        return stated
     with h5py.File(path, "r") as file:
-        return str(file.attrs.get("patient_id", ""))
+        return patient_in(file, data) or stated
 
 
 def _slices_in(name: str, path: Path, data: ConfigDict, must_be_full: bool, room: int) -> list[StoredSlice]:
-    with open_scan(path) as scan:
+    with warnings_about(path), open_scan(path) as scan:
         if scan.trajectory is not None:
             raise UnfitScan(f"{path}: it is not sampled on a grid, so it gives no target.")
-        subject, found = subject_of(name, _patient(path), data.subject_pattern), []
+        subject, found = subject_of(name, _patient(path, scan, data), data), []
         count = min(data.central_slices or scan.shape[0], scan.shape[0])
         for number in range(scan.shape[0])[middle(scan.shape[0], count)]:
             inner = _without_padding(scan, kspace := scan.read_slice(number))
@@ -81,8 +85,9 @@ def _slices_in(name: str, path: Path, data: ConfigDict, must_be_full: bool, room
                 (inner.shape, scan.phase_axis, touches, layout),
             )
             kept = _whitened(scan, inner) if (room := room - inner.nbytes) > 0 else None
+            image = target / target.max()
             found.append(
-                StoredSlice(path, number, subject, *shapes, fingerprint(target / target.max()), kept)
+                StoredSlice(path, number, subject, *shapes, fingerprint(image), likeness(image), kept)
             )
         return found
 

@@ -81,7 +81,10 @@ class Source(Protocol):
 class Images:
     def __init__(self, cache: ImageCache, data: ConfigDict) -> None:
         self.cache, self._data, subjects = cache, data, cache.catalogue.subjects
-        self.split, self.digest = split_by_subject(subjects, data), cache.catalogue.digest
+        self.split, self.digest = (
+            split_by_subject(subjects, cache.catalogue.likenesses, data),
+            cache.catalogue.digest,
+        )
         self.seen = as_text(fingerprint(cache[index]) for index in self.split.training)
         self.pool = balanced(self.split.training, subjects, data.subject_balance)
 
@@ -116,7 +119,7 @@ class Images:
 class Scans:
     def __init__(self, slices: Sequence[StoredSlice], data: ConfigDict) -> None:
         self.slices, self._data, self.digest = slices, data, digest_of(slices)
-        self.split = split_by_subject([entry.subject for entry in slices], data)
+        self.split = split_by_subject([at.subject for at in slices], [at.likeness for at in slices], data)
         self.seen = as_text(slices[index].fingerprint for index in self.split.training)
 
     def __reduce__(self) -> tuple:
@@ -124,7 +127,7 @@ class Scans:
         return Scans, ([entry._replace(in_memory=None) for entry in self.slices], self._data)
 
     def describe(self) -> str:
-        training, validation, subjects, held_out = self.split
+        training, validation, subjects, held_out, _ = self.split
         shapes = {self.slices[index].shapes for index in training}
         undersampled = sum(bool(self.slices[index].layout) for index in training)
         return (

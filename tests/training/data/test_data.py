@@ -69,18 +69,18 @@ def test_a_pattern_joins_files_in_subfolders_into_subjects(images):
 )
 def test_no_subject_is_on_both_sides(count, fraction, held_out):
     subjects = [f"s{n % count}" for n in range(3 * count)]
-    split = split_by_subject(subjects, data_config(f"validation_fraction={fraction}"))
+    split = split_by_subject(subjects, subjects, data_config(f"validation_fraction={fraction}"))
     training, validation = ({subjects[n] for n in side} for side in (split.training, split.validation))
     assert (len(training), len(validation)) == (count - held_out, held_out)
     assert sorted([*split.training, *split.validation]) == list(range(3 * count))
 
 
 def test_named_validation_subjects():
-    assert split_by_subject("abca", data_config("validation_subjects=a, c")).training.tolist() == [1]
+    assert split_by_subject("abca", "1234", data_config("validation_subjects=a, c")).training.tolist() == [1]
     with pytest.raises(InputError, match="names x"):
-        split_by_subject("abc", data_config("validation_subjects=a,x"))
+        split_by_subject("abc", "123", data_config("validation_subjects=a,x"))
     with pytest.raises(InputError, match="nothing to train on"):
-        split_by_subject("ab", data_config("validation_subjects=a,b"))
+        split_by_subject("ab", "12", data_config("validation_subjects=a,b"))
 
 
 def test_an_example_depends_only_on_seed_step_and_place(images):

@@ -27,20 +27,7 @@ from tests.training.builders import (
     train,
     train_words,
     weights,
-    write_images,
 )
-
-
-@pytest.fixture(scope="module")
-def images(tmp_path_factory):
-    return write_images(tmp_path_factory.mktemp("images"))
-
-
-@pytest.fixture(scope="module")
-def unbroken(images, tmp_path_factory):
-    run = tmp_path_factory.mktemp("unbroken")
-    assert train(images, run) == 0
-    return weights(run)
 
 
 @pytest.fixture
@@ -57,7 +44,7 @@ def test_the_rate_decays_by_whichever_end_is_nearer():
 def test_a_minute_of_six_steps_is_a_run_of_six_steps(images, unbroken, tmp_path, ten_seconds_a_step):
     for _ in range(2):  # the second finds it finished
         assert train(images, tmp_path, "steps=0", flags=["--minutes", "1"]) == 0
-        np.testing.assert_allclose(weights(tmp_path), unbroken, atol=1e-6)
+        np.testing.assert_allclose(weights(tmp_path), weights(unbroken), atol=1e-6)
         assert [row["step"] for row in metrics(tmp_path)] == ["0", "6"]
 
     assert train(images, tmp_path, "steps=0", flags=["--minutes", "1.5"]) == 0
@@ -91,7 +78,7 @@ def test_a_killed_run_leaves_no_process_and_resumes_exactly_elsewhere(images, un
     shutil.copytree(here, there, copy_function=shutil.copyfile, ignore=shutil.ignore_patterns("pixels.*"))
     shutil.rmtree(here)
     assert train(there / "images", there / "run") == 0
-    np.testing.assert_array_equal(weights(there / "run"), unbroken)
+    np.testing.assert_array_equal(weights(there / "run"), weights(unbroken))
 
 
 def meet(folder, step):

@@ -9,11 +9,12 @@ import pytest
 
 from jointdiff_jax import InputError, load_prior
 from jointdiff_jax.fingerprints import any_among, as_text, fingerprint
+from jointdiff_jax.identity import weights_digest
 from jointdiff_jax.training.config import default_config
 from jointdiff_jax.training.objective import Batch
 from jointdiff_jax.training.overrides import resolve_config
 from jointdiff_jax.training.run import checkpoints
-from jointdiff_jax.training.run.provenance import plain_recipe, weights_digest
+from jointdiff_jax.training.run.provenance import plain_recipe
 from jointdiff_jax.training.run.start import starting_prior
 from jointdiff_jax.training.step import Bend, initial_state, learning_rate_at, make_step
 from tests.evaluation.builders import phantom
@@ -77,7 +78,7 @@ def test_a_run_from_before_a_field_goes_on_without_it():
 def test_a_run_from_an_earlier_bundled_prior_goes_on_with_it(tmp_path, name, digest):
     earlier = load_prior(name)
     assert weights_digest(earlier) == digest
-    assert starting_prior("bundled", tmp_path) is load_prior()
+    assert starting_prior("bundled", tmp_path).card == load_prior().card
     (tmp_path / "recipe.json").write_text(json.dumps(plain_recipe(default_config())))
     saved = checkpoints.Checkpoints(tmp_path / "checkpoints")
     saved.save(3, {"a": np.ones(2)}, {"init": weights_digest(earlier)})

@@ -54,23 +54,6 @@ _jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collective
 """
 
 
-@pytest.fixture(scope="module")
-def images(tmp_path_factory):
-    return write_images(tmp_path_factory.mktemp("images"))
-
-
-@pytest.fixture(scope="module")
-def unbroken(images, tmp_path_factory):
-    run = tmp_path_factory.mktemp("unbroken")
-    assert train(images, run, "report.every_steps=2", "card.name=tiny") == 0
-    return run
-
-
-@pytest.fixture
-def copy(unbroken, tmp_path):
-    return shutil.copytree(unbroken, tmp_path / "copy")
-
-
 def assert_equal_to_rounding(run, unbroken):
     np.testing.assert_allclose(weights(run), weights(unbroken), atol=1e-5)  # a step moves each by 1e-2
 

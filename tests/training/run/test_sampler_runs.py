@@ -38,7 +38,13 @@ from tests.training.builders import (
     write_images,
 )
 
-FAST = ["batch_size=2", "sampler.steps=7,8", "data.patterns=cartesian2_acl20", "data.varied_fraction=0"]
+FAST = [
+    "data.validation_subjects=0.h5",
+    "batch_size=2",
+    "sampler.steps=7,8",
+    "data.patterns=cartesian2_acl20",
+    "data.varied_fraction=0",
+]
 FAST += ["data.strip=32", "report.validation_examples=2", "report.checkpoint_seconds=0"]
 FAST += ["data.subject_pattern=^.", "steps=10", "optimizer.learning_rate=0.005"]
 MODEL = ["--model", "fast"]
