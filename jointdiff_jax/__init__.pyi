@@ -4,10 +4,10 @@ from . import training as training
 from .compilation import compiler_options as compiler_options
 from .errors import DataFitWarning as DataFitWarning
 from .errors import InputError as InputError
-from .evaluation.metrics import psnr as psnr
-from .evaluation.metrics import ssim as ssim
 from .io.geometry import Geometry as Geometry
 from .io.opening import open_scan as open_scan
+from .metrics import psnr as psnr
+from .metrics import ssim as ssim
 from .physics.fourier import CartesianFourier as CartesianFourier
 from .physics.model import Measurement as Measurement
 from .physics.model import coil_gradient as coil_gradient
@@ -19,16 +19,19 @@ from .physics.sine import smooth_coils as smooth_coils
 from .pipeline.api import prepare as prepare
 from .pipeline.api import reconstruct as reconstruct
 from .pipeline.api import reconstruct_file as reconstruct_file
+from .pipeline.driver import solve as solve
 from .pipeline.problem import Problem as Problem
 from .pipeline.problem import Solution as Solution
 from .pipeline.result import Reconstruction as Reconstruction
 from .pipeline.result import load_result as load_result
-from .pipeline.solve.whole import solve as solve
 from .prior.file import load_prior as load_prior
 from .prior.file import save_prior as save_prior
 from .prior.model import Prior as Prior
+from .prior.model import new_prior as new_prior
 from .samplers.fast import FastSettings as FastSettings
 from .samplers.fast import sample_fast as sample_fast
+from .samplers.method import Estimate as Estimate
+from .samplers.method import Method as Method
 from .samplers.paper import PRESETS as PRESETS
 from .samplers.paper import PaperSettings as PaperSettings
 from .samplers.paper import coil_step as coil_step
@@ -36,12 +39,12 @@ from .samplers.paper import corrector_step as corrector_step
 from .samplers.paper import data_step as data_step
 from .samplers.paper import predictor_step as predictor_step
 from .samplers.paper import sample_paper as sample_paper
-from .samplers.sampler import Estimate as Estimate
 from .samplers.series import SeriesSettings as SeriesSettings
 from .samplers.series import sample_series as sample_series
 from .samplers.tv import TvSettings as TvSettings
 from .samplers.tv import sample_tv as sample_tv
 from .training.loss import reconstruction_loss as reconstruction_loss
+from .training.objective import score_matching_loss as score_matching_loss
 from .varnet.file import load_varnet as load_varnet
 from .varnet.network import VarNet as VarNet
 

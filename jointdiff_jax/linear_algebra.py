@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jointdiff_jax.control_flow import varying_like
+
 LinearMap = Callable[[jax.Array], jax.Array]
 
 # A GPU's default rounds the factors to 10 bits, which a network bears and the physics does not.
@@ -123,7 +125,9 @@ def inverse_root(matrix: jax.Array) -> jax.Array:
     def has_failed(state: tuple) -> jax.Array:
         return (state[0] < 1) & ~jnp.isfinite(state[1]).all()
 
-    return jax.lax.while_loop(has_failed, attempt, (_RIDGE, jnp.full_like(matrix, jnp.nan)))[1]
+    return jax.lax.while_loop(
+        has_failed, attempt, (varying_like(_RIDGE, matrix), jnp.full_like(matrix, jnp.nan))
+    )[1]
 
 
 def inverse(matrices: jax.Array, *, block: int = 1) -> jax.Array:

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jointdiff_jax.evaluation.peers.bart import read_planes, write_array
-from jointdiff_jax.evaluation.peers.completion import on_grid_with_noise_floor
+from jointdiff_jax.io.containers.bart import read_planes, write_array
 from jointdiff_jax.physics.fourier import centred_fft
+from scripts.peers.completion import on_grid_with_noise_floor
 
 L1_WAVELET = "pics -S -i 80 -R W:3:0:{weight}"
 PIPELINES = {

@@ -19,8 +19,8 @@ from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.training.data.image_cache import ImageCache
 from jointdiff_jax.training.data.split import split_by_subject
 from jointdiff_jax.training.overrides import resolve_config
-from jointdiff_jax.training.tasks.validation import SIGMAS
 
+SIGMAS = (0.01, 0.03, 0.1, 0.3, 1.0)
 CARDIAC_SPLIT = [r"data.subject_pattern=SC-[A-Z-]+-\d+", "data.validation_fraction=0.2"]
 denoise = tuned_jit(lambda prior, image, sigma: prior(image, sigma))
 

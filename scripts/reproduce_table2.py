@@ -21,11 +21,11 @@ from jointdiff_jax.cli.shared.failures import explain
 from jointdiff_jax.cli.shared.study_options import at_least, chosen_prior, listed
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.evaluation.evaluate import evaluate
-from jointdiff_jax.evaluation.metrics import PAPER_CONVENTION
 from jointdiff_jax.evaluation.report.findings import Findings
 from jointdiff_jax.evaluation.report.tables import Cell, Table
 from jointdiff_jax.evaluation.solver import Solver
 from jointdiff_jax.evaluation.study import Study, Subject
+from jointdiff_jax.metrics import PAPER_CONVENTION
 from jointdiff_jax.varnet.file import load_varnet
 
 CONFIG = Path(__file__).resolve().parent.parent / "configs" / "table2.py"

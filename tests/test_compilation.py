@@ -10,7 +10,7 @@ import numpy as np
 
 from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.physics.foldover import FoldOver
-from jointdiff_jax.samplers.fast import Coils
+from jointdiff_jax.samplers.coils import Coils
 from tests.reference import relative_error
 
 
@@ -51,6 +51,6 @@ def test_ffts_side_by_side_do_not_wait_for_each_other():
 
 def test_no_empty_array_enters_a_step():
     """Inside `shard_map`, one crashes the compiler of jax 0.11."""
-    traced = jax.make_jaxpr(lambda in_use: FoldOver(in_use, (8, 8), (0.0, 0.0)).is_in_use)(np.ones(2))
+    traced = jax.make_jaxpr(lambda in_use: FoldOver(None, in_use, (8, 8), (0.0, 0.0)).is_in_use)(np.ones(2))
     assert not re.search(r"\[0\]", str(traced))
     assert all(leaf.size for leaf in jax.tree.leaves(Coils.fixed(jnp.ones((2, 8, 8), "complex64"))))

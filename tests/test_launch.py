@@ -6,7 +6,7 @@ import pytest
 from jointdiff_jax.cli import main
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.launch import local_gpus, process_share
-from jointdiff_jax.training.run.parallel import join_processes
+from jointdiff_jax.training.parallel import join_processes
 
 SBATCH = {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "4", "SLURM_PROCID": "0"}
 SRUN = SBATCH | {"SLURM_PROCID": "2", "SLURM_STEP_NUM_TASKS": "4"}
@@ -14,13 +14,7 @@ MANUAL = {"JOINTDIFF_PROCESS_INDEX": "1", "JOINTDIFF_PROCESS_COUNT": "3"}
 
 
 @pytest.mark.parametrize(
-    ("environment", "share"),
-    [
-        ({}, (0, 1)),
-        (SBATCH, (0, 1)),
-        (SRUN, (2, 4)),
-        (SRUN | MANUAL, (1, 3)),
-    ],
+    ("environment", "share"), [({}, (0, 1)), (SBATCH, (0, 1)), (SRUN, (2, 4)), (SRUN | MANUAL, (1, 3))]
 )
 def test_share(monkeypatch, environment, share):
     with monkeypatch.context() as patch:

@@ -10,7 +10,8 @@ import pytest
 
 from jointdiff_jax import load_result, psnr
 from jointdiff_jax.cli.main import main
-from jointdiff_jax.evaluation.peers import bart
+from jointdiff_jax.io.containers.bart import read_planes
+from scripts.peers import bart
 from tests.io import builders as b
 from tests.reference import assert_above, regular_lines, rss_image, small_scan
 
@@ -35,7 +36,7 @@ def test_those_for_bart():
         else:
             printed[words[0]] = subprocess.run([tool, *words], check=True, capture_output=True).stdout
     assert_above(-20 * np.log10(float(printed["nrmse"])), 42.5)
-    assert_above(psnr(np.linalg.norm(bart.read_planes(Path("pics_image")), axis=0), rss_image(FULL)), 46)
+    assert_above(psnr(np.linalg.norm(read_planes(Path("pics_image")), axis=0), rss_image(FULL)), 46)
     assert_above(psnr(load_result("given.h5").image[0], rss_image(FULL)), 51.2)
 
 

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jointdiff_jax.evaluation.metrics import psnr
+from jointdiff_jax.metrics import psnr
 from jointdiff_jax.sampling.patterns import make_mask
 from tests.io.builders import acquisitions, header_xml, write_ismrmrd
 from tests.reference import assert_above, rss_image, small_scan

@@ -11,10 +11,10 @@ from tqdm import tqdm
 
 from jointdiff_jax.atomic import atomic_path
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
 from jointdiff_jax.io.output import targets
 from jointdiff_jax.io.output.preview import picture_record
+from jointdiff_jax.metrics import psnr
 from jointdiff_jax.pipeline.api import reconstruct
 from jointdiff_jax.sampling.patterns import make_mask
 

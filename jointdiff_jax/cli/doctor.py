@@ -13,11 +13,11 @@ import numpy as np
 
 from jointdiff_jax import __version__
 from jointdiff_jax.compilation import compiler_options
-from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
-from jointdiff_jax.io.arrays.domain import to_image
+from jointdiff_jax.metrics import psnr
+from jointdiff_jax.physics.fourier import centred_ifft
 from jointdiff_jax.pipeline.api import prepare
-from jointdiff_jax.pipeline.solve.whole import solve
+from jointdiff_jax.pipeline.driver import solve
 from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.sampling.patterns import make_mask
 
@@ -84,7 +84,11 @@ def _psnr_and_seconds(device: jax.Device) -> tuple[float, float, float]:
         started = time.perf_counter()
         images = np.asarray(compiled(*arguments).image)
         seconds.append(time.perf_counter() - started)
-    return np.min(list(map(psnr, images, np.linalg.norm(to_image(kspace), axis=1)))), seconds[0], seconds[1]
+    return (
+        np.min(list(map(psnr, images, np.linalg.norm(centred_ifft(kspace), axis=1)))),
+        seconds[0],
+        seconds[1],
+    )
 
 
 def _check(backend: str) -> bool | None:

@@ -23,7 +23,7 @@ from jointdiff_jax.evaluation.solver import Solver
 from jointdiff_jax.evaluation.spline import read_correction
 from jointdiff_jax.evaluation.study import Study
 from jointdiff_jax.io.settings_file import Tuned, read_settings
-from jointdiff_jax.pipeline.methods import METHODS
+from jointdiff_jax.pipeline.options import METHODS
 from jointdiff_jax.varnet.file import load_varnet
 
 DEFAULT_METHODS = ("zero-filled", "tv", "paper", "fast")

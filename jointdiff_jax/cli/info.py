@@ -16,7 +16,7 @@ from jointdiff_jax.io.scan import spell_shape
 from jointdiff_jax.io.selection import spell_slices
 from jointdiff_jax.physics.masks import acceleration
 from jointdiff_jax.physics.noise import estimate_noise, is_covariance
-from jointdiff_jax.prior.file import BUNDLED_NAMES, is_prior_file, load_prior
+from jointdiff_jax.prior.file import is_prior_file, load_prior
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     path = Path(args.file)
-    if args.file in BUNDLED_NAMES or (path.is_file() and is_prior_file(path)):
+    if args.file == "bundled" or (path.is_file() and is_prior_file(path)):
         prior = load_prior(args.file)
         fields = {"format": "prior", "parameters": f"{prior.parameter_count:,}"}
         _print(fields | {"architecture": prior.architecture, **prior.card})

@@ -146,7 +146,7 @@ def _compile_less() -> None:
     import jax
 
     from jointdiff_jax.compilation import compile_without_unrolling
-    from jointdiff_jax.pipeline.device.trace_cache import store_programs_in
+    from jointdiff_jax.pipeline.trace_cache import store_programs_in
 
     compile_without_unrolling()
     jax.config.update("jax_traceback_in_locations_limit", 0)  # only a debugger reads them

@@ -23,8 +23,7 @@ from jointdiff_jax.io.output.writing import Finished, Written, write_result
 from jointdiff_jax.io.settings_file import Tuned, read_settings
 from jointdiff_jax.launch import process_share
 from jointdiff_jax.pipeline.job import FILE_OPTIONS, Job
-from jointdiff_jax.pipeline.methods import METHODS
-from jointdiff_jax.pipeline.options import LEAST, Options
+from jointdiff_jax.pipeline.options import LEAST, METHODS, Options
 from jointdiff_jax.sampling.patterns import PATTERN_HELP
 
 STREAM = "-"
@@ -91,10 +90,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--seed", type=int, metavar="S", help=f"of the sampler and of --mask (default: {Options.seed})"
     )
     group.add_argument(
-        "--samples",
-        type=int,
-        metavar="K",
-        help="average K runs, and store their std and an error bar",
+        "--samples", type=int, metavar="K", help="average K runs, and store their std and an error bar"
     )
     group.add_argument("--virtual-coils", type=int, metavar="N", help="compress to N coils while solving")
     group.add_argument("--preset", metavar="NAME", help="settings from Table 1 of the paper")
@@ -191,7 +187,7 @@ def _say(args: argparse.Namespace, line: str) -> None:
 
 
 def _job(args: argparse.Namespace) -> Job:
-    tuned = read_settings(args.config) if args.config else Tuned(args.method or Options.method, {})
+    tuned = read_settings(args.config) if args.config else Tuned(args.method or str(Options.method), {})
     method, settings = tuned.method, tuned.settings
     if args.method not in (None, method):
         raise InputError(

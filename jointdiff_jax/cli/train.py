@@ -8,15 +8,13 @@ from pathlib import Path
 import jax
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.prior.model import Prior
-from jointdiff_jax.training.config import MODELS, PRIOR, VARNET
 from jointdiff_jax.training.overrides import resolve_config
+from jointdiff_jax.training.parallel import join_processes
 from jointdiff_jax.training.run.checkpoints import Checkpoints
 from jointdiff_jax.training.run.folder import RunFolder
-from jointdiff_jax.training.run.parallel import join_processes
-from jointdiff_jax.training.run.start import preview, starting_prior, train
-from jointdiff_jax.varnet.file import load_varnet
-from jointdiff_jax.varnet.network import VarNet
+from jointdiff_jax.training.run.provenance import Start
+from jointdiff_jax.training.run.start import preview, train
+from jointdiff_jax.training.tasks import TASKS
 
 _SIGNAL_EXIT = 128  # plus the signal's number, as shells report it
 
@@ -45,8 +43,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--model",
-        choices=MODELS,
-        default=PRIOR,
+        choices=list(TASKS),
+        default="prior",
         help="fast: through the default sampler, on k-space or images; prior (the default): by score "
         "matching, on images; varnet: a variational network, on fully sampled k-space",
     )
@@ -65,18 +63,19 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("The run needs a folder. Add -o RUN.")
     if not args.dry_run:
         join_processes(coordinator=args.coordinator, share=args.process)
-    init: Prior | VarNet | None = None
-    if args.init is not None:
-        init = load_varnet(args.init) if args.model == VARNET else starting_prior(args.init, args.output)
-    resumed = Checkpoints.peek(RunFolder(args.output).checkpoints).get("recipe") if args.output else None
+    folder = args.output and RunFolder(args.output)
+    init = None if args.init is None else Start.named(args.init, TASKS[args.model], folder)
+    resumed = Checkpoints.peek(folder.checkpoints).get("recipe") if folder else None
     # The clock replaces the recipe's steps, but not those that the user gives.
     overrides = [] if args.minutes is None else ["steps=0", f"minutes={args.minutes}"]
     overrides += args.set if args.steps is None else [*args.set, f"steps={args.steps}"]
-    config = resolve_config(args.config, overrides=overrides, init=init, model=args.model, resumed=resumed)
+    config = resolve_config(
+        args.config, overrides=overrides, init=init and init.network, model=args.model, resumed=resumed
+    )
     if args.dry_run:
-        print(preview(args.images, config, quiet=args.quiet))
+        print(preview(args.images, config, model=args.model, quiet=args.quiet))
         return 0
-    outcome = train(args.images, args.output, config, init=init, quiet=args.quiet)
+    outcome = train(args.images, args.output, config, model=args.model, init=init, quiet=args.quiet)
     if outcome.signal is not None:
         print(
             f"jointdiff: stopped and saved at step {outcome.step}. The same command resumes.", file=sys.stderr

@@ -12,7 +12,6 @@ from tqdm import tqdm
 from jointdiff_jax.cli.shared.study_options import add_study_options, chosen_prior, find_subjects
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.evaluation import tuning
-from jointdiff_jax.evaluation.metrics import PAPER_CONVENTION
 from jointdiff_jax.evaluation.slice_cache import SliceCache
 from jointdiff_jax.evaluation.solver import Solver
 from jointdiff_jax.evaluation.study import BASELINE, Study
@@ -21,7 +20,8 @@ from jointdiff_jax.identity import weights_digest
 from jointdiff_jax.io.output import targets
 from jointdiff_jax.io.scan import reference_image
 from jointdiff_jax.io.settings_file import Tuned, write_settings
-from jointdiff_jax.pipeline.methods import METHODS
+from jointdiff_jax.metrics import PAPER_CONVENTION
+from jointdiff_jax.pipeline.options import METHODS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

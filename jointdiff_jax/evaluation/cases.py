@@ -6,15 +6,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jointdiff_jax.evaluation import coil_quality
+from jointdiff_jax.evaluation import coil_quality, espirit
 from jointdiff_jax.evaluation.patterns import Sampling
-from jointdiff_jax.evaluation.peers import espirit
 from jointdiff_jax.evaluation.slice_cache import Arrays, SliceCache
 from jointdiff_jax.evaluation.solver import Solver
 from jointdiff_jax.evaluation.study import BASELINE
 from jointdiff_jax.identity import digest
 from jointdiff_jax.io import Scan
-from jointdiff_jax.pipeline.device.batches import slices_per_chunk
+from jointdiff_jax.pipeline.batches import slices_per_chunk
 
 
 @dataclass

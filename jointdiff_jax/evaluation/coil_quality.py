@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jointdiff_jax.evaluation.espirit import candidate_maps
 from jointdiff_jax.evaluation.patterns import Sampling
-from jointdiff_jax.evaluation.peers.espirit import candidate_maps
 from jointdiff_jax.evaluation.slice_cache import Arrays
 from jointdiff_jax.io import Scan
 from jointdiff_jax.io.scan import coil_images

@@ -13,7 +13,6 @@ from jointdiff_jax.errors import InputError
 from jointdiff_jax.evaluation import coil_quality
 from jointdiff_jax.evaluation.cases import Case, run_case
 from jointdiff_jax.evaluation.exchange import write_input
-from jointdiff_jax.evaluation.metrics import fastmri_scores, paper_scores
 from jointdiff_jax.evaluation.patterns import Sampling
 from jointdiff_jax.evaluation.report import tables
 from jointdiff_jax.evaluation.report.findings import CoilScore, Findings, ImageScore
@@ -21,16 +20,11 @@ from jointdiff_jax.evaluation.report.page import write_report
 from jointdiff_jax.evaluation.report.plates import make_plate
 from jointdiff_jax.evaluation.slice_cache import SliceCache
 from jointdiff_jax.evaluation.spline import Correction, Scatter, write_correction
-from jointdiff_jax.evaluation.study import (
-    BASELINE,
-    Study,
-    Subject,
-    all_references,
-    fingerprints,
-)
+from jointdiff_jax.evaluation.study import BASELINE, Study, Subject, all_references, fingerprints
 from jointdiff_jax.io import Scan
 from jointdiff_jax.io.scan import reference_image
 from jointdiff_jax.io.selection import spell_slices
+from jointdiff_jax.metrics import fastmri_scores, paper_scores
 
 METRICS, NULL_SPACE, SUMMARY, REPORT = "metrics.csv", "nullspace.csv", "summary.md", "report.html"
 SPLINE, INPUTS, CACHE = "spline.json", "inputs", "finished-slices"

@@ -9,8 +9,8 @@ import numpy as np
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io import Scan
-from jointdiff_jax.io.arrays.domain import to_image
 from jointdiff_jax.io.mask_file import mask_for
+from jointdiff_jax.physics.fourier import centred_ifft
 from jointdiff_jax.physics.masks import acceleration
 from jointdiff_jax.physics.nufft import NonUniformFourier
 from jointdiff_jax.sampling import patterns
@@ -42,7 +42,7 @@ class Sampling:
         """What the pattern measures of one fully sampled slice (coil, row, column)."""
         if self.trajectory is None:
             return kspace * self.mask
-        return np.asarray(self._fourier.forward(jnp.asarray(to_image(kspace))))
+        return np.asarray(self._fourier.forward(jnp.asarray(centred_ifft(kspace))))
 
     @functools.cached_property
     def _fourier(self) -> NonUniformFourier:

@@ -15,8 +15,7 @@ from jointdiff_jax.fingerprints import any_among
 from jointdiff_jax.identity import digest, weights_digest
 from jointdiff_jax.io import Scan
 from jointdiff_jax.pipeline.api import reconstruct
-from jointdiff_jax.pipeline.methods import METHODS
-from jointdiff_jax.pipeline.options import Options
+from jointdiff_jax.pipeline.options import METHODS, Options
 from jointdiff_jax.pipeline.result import Reconstruction
 from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.prior.model import Prior
@@ -44,7 +43,7 @@ class Solver:
     def resolved(self, pattern: str) -> dict[str, Any]:
         """All the method's settings for this pattern; raises `InputError` for a wrong one."""
         options = Options(**self._asked(pattern))
-        values = dataclasses.asdict(options.settings_for(options.network))
+        values = vars(options.asked.resolved(options.network, options.situation()))
         # Unless it was chosen, `reconstruct` takes the window from the prior.
         return {name: value for name, value in values.items() if name != "window" or name in self.settings}
 

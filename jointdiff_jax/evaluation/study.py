@@ -12,12 +12,12 @@ import numpy as np
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.evaluation.exchange import External
-from jointdiff_jax.evaluation.metrics import SSIM_WINDOW
 from jointdiff_jax.evaluation.patterns import Sampling, check_pattern, sampling_for
 from jointdiff_jax.evaluation.solver import Solver
 from jointdiff_jax.evaluation.spline import Correction
 from jointdiff_jax.io import Scan, open_scan
 from jointdiff_jax.io.scan import middle, reference_image
+from jointdiff_jax.metrics import SSIM_WINDOW
 from jointdiff_jax.physics.masks import acceleration, is_fully_sampled
 
 BASELINE = "zero-filled"  # it estimates no coils, and its intensities are not corrected

@@ -11,7 +11,6 @@ import numpy as np
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.evaluation.cases import data_digests
-from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.patterns import Sampling
 from jointdiff_jax.evaluation.slice_cache import Arrays, SliceCache
 from jointdiff_jax.evaluation.solver import Solver
@@ -19,7 +18,8 @@ from jointdiff_jax.evaluation.study import Study
 from jointdiff_jax.identity import digest
 from jointdiff_jax.io import Scan
 from jointdiff_jax.io.scan import reference_image
-from jointdiff_jax.pipeline.device.batches import slices_per_chunk
+from jointdiff_jax.metrics import psnr
+from jointdiff_jax.pipeline.batches import slices_per_chunk
 
 _FACTORS = {
     "lambda_start": (0.5, 1, 1.5),

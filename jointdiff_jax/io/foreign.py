@@ -18,11 +18,7 @@ _BY_CONTENT = {
     rb"^##TITLE=": _BRUKER,
     rb"(?s)^.{128}DICM": "a DICOM image, without k-space. Export the raw data from the scanner",
 }
-_BY_NAME = {
-    r"p\d{5}.*\.7": _GE,
-    r".*\.(lab|sin|cpx)": _PHILIPS,
-    r"fid|ser|rawdata\.job\d+": _BRUKER,
-}
+_BY_NAME = {r"p\d{5}.*\.7": _GE, r".*\.(lab|sin|cpx)": _PHILIPS, r"fid|ser|rawdata\.job\d+": _BRUKER}
 _PHILIPS_PAIRS = {".raw": (".lab", ".sin"), ".data": (".list",), ".list": (".data",)}
 
 

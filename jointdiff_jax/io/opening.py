@@ -1,13 +1,13 @@
 """Open any supported file as a checked `Scan`."""
 
 import functools
+import inspect
 import os
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import TypedDict
 
 import h5py
 import numpy as np
@@ -38,23 +38,6 @@ from jointdiff_jax.io.scan import ReadOptions, Scan, shifted, spell_shape
 from jointdiff_jax.io.selection import parse_slices
 from jointdiff_jax.io.shots.frames import in_frames
 from jointdiff_jax.io.shots.trajectories import UNITS
-
-
-class Reading(TypedDict, total=False):
-    """The options of `open_scan`."""
-
-    key: str | None
-    axes: str | None
-    slices: str | None
-    domain: str | None
-    shift: str | None
-    trajectory: str | os.PathLike[str] | None
-    trajectory_units: str | None
-    matrix: int | tuple[int, int] | None
-    calibration: str | os.PathLike[str] | None
-    noise: ArrayLike | os.PathLike[str] | None
-    sequence: str | os.PathLike[str] | None
-    shots_per_frame: int | None
 
 
 def open_scan(
@@ -113,6 +96,9 @@ def open_scan(
         if shots_per_frame is not None:
             scan = in_frames(scan, shots_per_frame, resources)
         return _finished(shifted(scan, shift), path, resources.pop_all())
+
+
+READING_OPTIONS = tuple(inspect.signature(open_scan).parameters)[1:]
 
 
 def checked(

@@ -9,9 +9,10 @@ from typing import Self
 import numpy as np
 
 from jointdiff_jax.identity import digest
-from jointdiff_jax.io.arrays.domain import SHIFTS, move_origin, to_image
+from jointdiff_jax.io.arrays.domain import SHIFTS, move_origin
 from jointdiff_jax.io.geometry import Geometry
 from jointdiff_jax.io.origin import Header
+from jointdiff_jax.physics.fourier import centred_ifft
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,7 +150,7 @@ def spell_shape(shape: Iterable[int]) -> str:
 
 def coil_images(scan: Scan, kspace: np.ndarray) -> np.ndarray:
     """Of one full slice, cropped as the header asks; in double precision, so that squares stay finite."""
-    return scan.cropped(to_image(kspace.astype(np.complex128)))
+    return scan.cropped(centred_ifft(kspace.astype(np.complex128)))
 
 
 def reference_image(scan: Scan, kspace: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ from contextlib import ExitStack
 import numpy as np
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.io.arrays.domain import to_image
 from jointdiff_jax.io.limits import check_shape
+from jointdiff_jax.physics.fourier import centred_ifft
 
 
 class Spool:
@@ -65,7 +65,7 @@ def slice_volume(
         measured = block.any(1)
         if measured.any():
             samples_at, lines = samples_at + measured.sum(1), lines + int(measured.any(0).sum())
-            spool.write_row(row, to_image(block, (0,))[kept], first_slice)
+            spool.write_row(row, centred_ifft(block, (0,))[kept], first_slice)
     if not lines:
         return
     first, last = np.flatnonzero(samples_at)[[0, -1]]

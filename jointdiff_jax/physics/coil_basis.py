@@ -8,7 +8,6 @@ import numpy as np
 
 from jointdiff_jax.linear_algebra import LinearMap, inverse, matmul
 from jointdiff_jax.physics.filters import separable
-from jointdiff_jax.physics.foldover import FoldOver
 
 ORDERS = 16
 # The cosines span more than the field of view, so a coil is free in value and slope at its edge.
@@ -37,9 +36,9 @@ class CoilBasis(NamedTuple):
     along_columns: np.ndarray  # (canvas column, order)
 
     @classmethod
-    def over(cls, fold_over: FoldOver) -> "CoilBasis":
+    def over(cls, shape: tuple[int, int], margins: tuple[int, int] = (0, 0)) -> "CoilBasis":
         """Scaled so that B* B is a mean over the field of view, and weights suit every matrix size."""
-        return cls(*map(_cosines, fold_over.shape, fold_over.margins))
+        return cls(*map(_cosines, shape, margins))
 
     def expand(self, coefficients: jax.Array) -> jax.Array:
         return separable(self.along_rows, coefficients, self.along_columns)

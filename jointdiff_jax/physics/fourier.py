@@ -1,16 +1,18 @@
-"""The Fourier operator that samplers receive, and its Cartesian form."""
+"""The centred FFT, and the operator of a Cartesian scan."""
 
+import dataclasses
 import math
-from typing import NamedTuple, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jointdiff_jax.aliases import Array
 from jointdiff_jax.physics.filters import separable
+from jointdiff_jax.physics.operator import Operator
 
-GRID_AXES, SHOT_AXES = ("row", "column"), ("shot", "sample")
-_PLANE = (-2, -1)
+PLANE = (-2, -1)
 
 
 def offsets_from_centre(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -19,13 +21,15 @@ def offsets_from_centre(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]
     return rows[:, None], columns
 
 
-def centred_fft(images: jax.Array) -> jax.Array:
-    """The orthonormal FFT of (..., row, column), with both origins at index n // 2."""
-    return jnp.fft.fftshift(jnp.fft.fft2(jnp.fft.ifftshift(images, _PLANE), norm="ortho"), _PLANE)
+def centred_fft(images: Array, axes: tuple[int, ...] = PLANE) -> Any:
+    """The orthonormal FFT, with both origins at index n // 2. NumPy's arrays stay NumPy's."""
+    fft = images.__array_namespace__().fft
+    return fft.fftshift(fft.fftn(fft.ifftshift(images, axes), axes=axes, norm="ortho"), axes)
 
 
-def centred_ifft(kspace: jax.Array) -> jax.Array:
-    return jnp.fft.fftshift(jnp.fft.ifft2(jnp.fft.ifftshift(kspace, _PLANE), norm="ortho"), _PLANE)
+def centred_ifft(kspace: Array, axes: tuple[int, ...] = PLANE) -> Any:
+    fft = kspace.__array_namespace__().fft
+    return fft.fftshift(fft.ifftn(fft.ifftshift(kspace, axes), axes=axes, norm="ortho"), axes)
 
 
 def waves(frequencies: np.ndarray, size: int) -> np.ndarray:
@@ -49,27 +53,15 @@ def from_central_spectrum(spectrum: jax.Array, shape: tuple[int, ...]) -> jax.Ar
     return separable(rows.T, spectrum, columns.T)
 
 
-class Fourier(Protocol):
-    """A pytree F from images (..., row, column) to samples, with a weight W in [0, 1] for each sample."""
-
-    @property
-    def weights(self) -> jax.Array:
-        """W, broadcastable against the samples."""
-
-    def forward(self, images: jax.Array) -> jax.Array:
-        """F z."""
-
-    def adjoint(self, samples: jax.Array) -> jax.Array:
-        """F* y."""
-
-    def normal(self, images: jax.Array) -> jax.Array:
-        """F* W F z, the only transform inside a sampler's loop."""
-
-    def coverage(self, power: int = 1) -> jax.Array:
-        """The sum of W^power per pixel: the share of k-space that was measured, or with 2, of the noise."""
+def transfer_function(operator: Operator, shape: tuple[int, int], block: tuple[int, int]) -> jax.Array:
+    """The middle `block` of the mask that acts as the operator does in the middle of the image."""
+    point = jnp.zeros(shape, jnp.complex64).at[shape[0] // 2, shape[1] // 2].set(1)
+    return central_spectrum(operator.normal(point), block).real * math.sqrt(point.size)
 
 
-class CartesianFourier(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class CartesianFourier(Operator):
     """The centred FFT at the points of a mask.
 
     A mask of whole lines may have shape (1, column) or (row, 1); `normal` then transforms one axis only.
@@ -78,8 +70,8 @@ class CartesianFourier(NamedTuple):
     mask: jax.Array | np.ndarray  # (row, column): True or a weight up to 1 where a sample was measured
 
     @property
-    def axes(self) -> tuple[str, str]:
-        return GRID_AXES
+    def is_cartesian(self) -> bool:
+        return True
 
     @property
     def weights(self) -> jax.Array:
@@ -93,7 +85,7 @@ class CartesianFourier(NamedTuple):
 
     def normal(self, images: jax.Array) -> jax.Array:
         # A circular convolution commutes with shifts, so only the mask is shifted.
-        axes = [axis for axis in _PLANE if self.mask.shape[axis] > 1] or [-1]
+        axes = [axis for axis in PLANE if self.mask.shape[axis] > 1] or [-1]
         weights = jnp.fft.ifftshift(self.weights) / math.prod(images.shape[axis] for axis in axes)
         # The inverse as a conjugated FFT: on a GPU, its own scaling would be one more pass over the data.
         return jnp.fft.fftn((weights * jnp.fft.fftn(images, axes=axes)).conj(), axes=axes).conj()

@@ -8,23 +8,15 @@ from typing import Any
 import numpy as np
 
 from jointdiff_jax.aliases import Array
+from jointdiff_jax.physics.fourier import centred_fft, centred_ifft
 
+ALONG_READOUT = (-2,)
 _DELAYS = np.linspace(-8, 8, 3201, dtype=np.float32)  # samples
-
-
-def _library(array: Any) -> Any:
-    return array.__array_namespace__()
 
 
 def readout_places(size: int) -> np.ndarray:
     """From -pi to pi: the phase that a shift by one, in k-space or in the image, gives each place."""
     return (2 * np.pi / size * (np.arange(size) - size // 2)).astype(np.float32)
-
-
-def projections(kspace: Array) -> Any:
-    """Each line's inverse transform along the readout."""
-    fft = _library(kspace).fft
-    return fft.fftshift(fft.ifft(fft.ifftshift(kspace, -2), axis=-2, norm="ortho"), -2)
 
 
 def polarities(is_measured: Array) -> Any:
@@ -34,10 +26,9 @@ def polarities(is_measured: Array) -> Any:
 
 def without_ghost(kspace: Array, ghost: Array, signs: Array) -> Any:
     """Turn each line's projection by half of `ghost` (phase, delay), in the direction of its sign (line,)."""
-    xp = _library(kspace)
-    turn = xp.exp(0.5j * signs * (ghost[0] + ghost[1] * readout_places(kspace.shape[-2])[:, None]))
-    turned = xp.fft.ifftshift(projections(kspace) * turn.astype(kspace.dtype), -2)
-    return xp.fft.fftshift(xp.fft.fft(turned, axis=-2, norm="ortho"), -2) * (kspace != 0).any(0)
+    phases = signs * (ghost[0] + ghost[1] * readout_places(kspace.shape[-2])[:, None])
+    turn = kspace.__array_namespace__().exp(0.5j * phases).astype(kspace.dtype)
+    return centred_fft(centred_ifft(kspace, ALONG_READOUT) * turn, ALONG_READOUT) * (kspace != 0).any(0)
 
 
 def aligning(values: Array, places: Array) -> tuple[Any, Any]:
@@ -45,7 +36,7 @@ def aligning(values: Array, places: Array) -> tuple[Any, Any]:
 
     A search, since a fit to the phases of neighbours is misled where there is little signal.
     """
-    xp = _library(values)
+    xp = values.__array_namespace__()
     sums = (xp.exp(1j * _DELAYS[:, None] * places) * values).sum(1)
     best = xp.abs(sums).argmax()
     return xp.stack([-xp.angle(sums[best]), xp.asarray(_DELAYS)[best]]), xp.abs(sums[best])

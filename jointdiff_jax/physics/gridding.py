@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jointdiff_jax.control_flow import varying_like
+
 _WIDTH = 6
 _STEEPNESS = 2.3 * _WIDTH
 
@@ -53,7 +55,7 @@ def _over_neighbours(
         i, j = index // _WIDTH, index % _WIDTH
         return add(total, rows[i] * fine[1] + columns[j], (row_values[i] * column_values[j])[:, None])
 
-    return jax.lax.fori_loop(0, _WIDTH**2, body, total)
+    return jax.lax.fori_loop(0, _WIDTH**2, body, varying_like(total, trajectory))
 
 
 def to_samples(trajectory: jax.Array, images: jax.Array) -> jax.Array:
@@ -64,7 +66,7 @@ def to_samples(trajectory: jax.Array, images: jax.Array) -> jax.Array:
     stack = (images * np.outer(row_gain, column_gain)).reshape(-1, height, width).astype(jnp.complex64)
     stack = jnp.pad(stack, ((0, 0), (0, fine[0] - height), (0, fine[1] - width)))
     grid = jnp.fft.fft2(jnp.roll(stack, (-(height // 2), -(width // 2)), (1, 2))).reshape(len(stack), -1).T
-    zero = jnp.zeros((trajectory.size // 2, len(stack)), jnp.complex64)
+    zero = jnp.zeros_like(grid, shape=(trajectory.size // 2, len(stack)))
     samples = _over_neighbours(
         trajectory, fine, lambda total, cells, values: total + values * grid[cells], zero
     )
@@ -76,7 +78,7 @@ def to_images(trajectory: jax.Array, samples: jax.Array, shape: tuple[int, int])
     fine = _fine_size(shape[0]), _fine_size(shape[1])
     (rows, row_gain), (columns, column_gain) = _placement(shape[0]), _placement(shape[1])
     stack = jnp.asarray(samples, jnp.complex64).reshape(-1, trajectory.size // 2).T
-    zero = jnp.zeros((fine[0] * fine[1], stack.shape[1]), jnp.complex64)
+    zero = jnp.zeros_like(stack, shape=(fine[0] * fine[1], stack.shape[1]))
     grid = _over_neighbours(
         trajectory, fine, lambda total, cells, values: total.at[cells].add(values * stack), zero
     )

@@ -21,7 +21,7 @@ _RIDGE, _RESIDUAL_RIDGE = 1e-5, 1e-3  # of a sample's mean power
 _ALONG, _MOST_ACROSS = 5, 13  # a window's size along a fully sampled axis, and across the widest gaps
 _ABOVE_NOISE = 1.5  # what a component of a residual must exceed to count as more than noise
 _WIDEST_STEP = 4
-Window = tuple[int, int]
+Size = tuple[int, int]
 
 
 class Lattice(NamedTuple):
@@ -31,7 +31,7 @@ class Lattice(NamedTuple):
     step: int
 
 
-def _window_for(mask: np.ndarray, block: tuple[int, ...]) -> Window:
+def _window_for(mask: np.ndarray, block: tuple[int, ...]) -> Size:
     """Wide enough to span the mask's usual gap along each axis, and at most half of the block."""
 
     def side(axis: int) -> int:
@@ -43,13 +43,13 @@ def _window_for(mask: np.ndarray, block: tuple[int, ...]) -> Window:
     return side(0), side(1)
 
 
-def patches_of(values: np.ndarray, window: Window) -> np.ndarray:
+def patches_of(values: np.ndarray, window: Size) -> np.ndarray:
     """(..., row, column) -> a view (row, column, ..., window rows, window columns), zero beyond the edge."""
     padded = np.pad(values, [(0, 0)] * (values.ndim - 2) + [(side // 2, side // 2) for side in window])
     return np.moveaxis(sliding_window_view(padded, window, (-2, -1)), (-4, -3), (0, 1))
 
 
-def patch_covariance(block: np.ndarray, window: Window) -> np.ndarray:
+def patch_covariance(block: np.ndarray, window: Size) -> np.ndarray:
     """Of the patches of `block` that were measured whole, with a mean diagonal of 1."""
     whole = patches_of(np.asarray(block.any(0)), window).all((-2, -1))
     patches = patches_of(block.astype(complex), window)[whole].reshape(-1, len(block) * window[0] * window[1])
@@ -57,7 +57,7 @@ def patch_covariance(block: np.ndarray, window: Window) -> np.ndarray:
     return covariance / (np.trace(covariance).real / len(covariance) or 1)
 
 
-def neighbourhoods(mask: np.ndarray, wanted: np.ndarray, window: Window) -> Iterator[tuple[np.ndarray, ...]]:
+def neighbourhoods(mask: np.ndarray, wanted: np.ndarray, window: Size) -> Iterator[tuple[np.ndarray, ...]]:
     """Each arrangement of measured neighbours, with the rows and columns of the samples that have it."""
     rows, columns = np.nonzero(wanted & ~mask)
     measured = patches_of(mask, window)[rows, columns].reshape(len(rows), window[0] * window[1])

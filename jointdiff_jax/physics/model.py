@@ -3,16 +3,17 @@
 x is an image (row, column), c are coils (coil, row, column), and |c| is their root sum of squares.
 """
 
+import dataclasses
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from jointdiff_jax.aliases import Array
-from jointdiff_jax.physics.encoding import Encoding
-from jointdiff_jax.physics.fourier import Fourier
+from jointdiff_jax.physics.foldover import FoldOver
+from jointdiff_jax.physics.operator import Operator
 
-Operator = TypeVar("Operator", bound=Fourier)
+AnyOperator = TypeVar("AnyOperator", bound=Operator)
 
 _TINY = 1e-20
 _BRIGHT_LEVEL = 0.7  # where the 99th percentile of the zero-filled image is put
@@ -54,10 +55,10 @@ def unit_rss(coils: jax.Array) -> jax.Array:
     return coils * jax.lax.rsqrt(energy(coils).sum(-3, keepdims=True) + _TINY)
 
 
-class Measurement(NamedTuple, Generic[Operator]):
+class Measurement(NamedTuple, Generic[AnyOperator]):
     """All that a sampler knows of one slice, at the scale of the prior's images."""
 
-    fourier: Operator
+    fourier: AnyOperator
     zero_filled: jax.Array  # F* W y / scale: (coil, row, column)
     scale: jax.Array  # multiply by this to return to the units of y
 
@@ -66,7 +67,7 @@ class Measurement(NamedTuple, Generic[Operator]):
         return self.zero_filled - self.fourier.normal(coil_images)
 
 
-def measure(fourier: Operator, kspace: Array) -> Measurement[Operator]:
+def measure(fourier: AnyOperator, kspace: Array) -> Measurement[AnyOperator]:
     """Prepare one slice's samples (coil, ...) of any scale for a sampler."""
     largest = jax.lax.stop_gradient(jnp.maximum(jnp.abs(kspace.real), jnp.abs(kspace.imag)).max())
     largest = jnp.where(largest > 0, largest, 1)
@@ -79,12 +80,13 @@ def measure(fourier: Operator, kspace: Array) -> Measurement[Operator]:
     return Measurement(fourier, zero_filled / level, largest * level)
 
 
-def on_canvas(measurement: Measurement, encoding: Encoding) -> Measurement[Encoding]:
-    """A measurement of the field of view, for coil images on the encoding's canvas."""
-    return Measurement(encoding, encoding.fold_over.adjoint(measurement.zero_filled), measurement.scale)
+def on_canvas(measurement: Measurement, canvas: FoldOver) -> Measurement[FoldOver]:
+    """A measurement of the field of view, for coil images with the margins of `canvas`."""
+    fourier, zero_filled, scale = measurement
+    return Measurement(dataclasses.replace(canvas, inner=fourier), canvas.unfold(zero_filled), scale)
 
 
-def forward(fourier: Fourier, image: jax.Array, coils: jax.Array) -> jax.Array:
+def forward(fourier: Operator, image: jax.Array, coils: jax.Array) -> jax.Array:
     return fourier.forward(image * unit_rss(coils))
 
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
-from jointdiff_jax.physics.fourier import SHOT_AXES
 from jointdiff_jax.physics.gridding import to_images, to_samples
+from jointdiff_jax.physics.operator import Operator
 
 _DENSITY_ITERATIONS = 8
 
@@ -39,7 +39,7 @@ def _weights_and_kernel(trajectory: jax.Array, shape: tuple[int, int]) -> tuple[
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class NonUniformFourier:
+class NonUniformFourier(Operator):
     """The Fourier transform at any points, scaled like the orthonormal FFT. Make one with `along`."""
 
     trajectory: jax.Array  # (shot, sample, 2): along rows, along columns; cycles per pixel
@@ -50,10 +50,6 @@ class NonUniformFourier:
     def along(cls, trajectory: ArrayLike, shape: tuple[int, int]) -> "NonUniformFourier":
         points = jnp.asarray(trajectory, jnp.float32)
         return cls(points, *_weights_and_kernel(points, tuple(shape)))
-
-    @property
-    def axes(self) -> tuple[str, str]:
-        return SHOT_AXES
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -70,6 +66,3 @@ class NonUniformFourier:
         # One axis at a time, so that rows of padding are never transformed.
         spectrum = jnp.fft.fft(jnp.fft.fft(images, 2 * columns).mT, 2 * rows)
         return jnp.fft.ifft(jnp.fft.ifft(self.kernel.mT * spectrum)[..., :rows].mT)[..., :columns]
-
-    def coverage(self, power: int = 1) -> jax.Array:
-        return jnp.sum(self.weights**power) / math.prod(self.shape)

@@ -22,6 +22,7 @@ from jointdiff_jax.pipeline.result import Reconstruction, joined, selected
 from jointdiff_jax.pipeline.schedule import host_threads, solve_scan
 from jointdiff_jax.pipeline.verdict import warn_of
 from jointdiff_jax.prior.schedule import Denoiser
+from jointdiff_jax.samplers.method import Method
 from jointdiff_jax.varnet.network import VarNet
 
 _Arguments = ParamSpec("_Arguments")
@@ -34,7 +35,7 @@ def _checked(given: Mapping[str, Any]) -> tuple[Slices, list[list[int]], Options
     slices = from_arrays(**{name: given[name] for name in inspect.signature(from_arrays).parameters})
     if not (given["frames"] or options.series):
         return slices, [[place] for place in range(slices.length)], options
-    if np.ndim(given["kspace"]) != 4:
+    if not slices.has_slice_axis:
         raise InputError("Frames need an axis of their own. Give k-space as (frame, coil, row, column).")
     return slices, [list(range(slices.length))], options
 
@@ -43,13 +44,14 @@ def reconstruct(
     kspace: ArrayLike,
     mask: ArrayLike | None = None,
     *,
-    method: str = Options.method,
+    method: str | Method = Options.method,
     prior: Denoiser | PathLike[str] | str | None = None,
     weights: VarNet | PathLike[str] | str | None = None,
     steps: int | None = None,
     seed: int = Options.seed,
     samples: int = Options.samples,
     trajectory: ArrayLike | None = None,
+    operator: object = None,
     matrix: int | tuple[int, int] | None = None,
     noise: ArrayLike | None = None,
     support: ArrayLike | None = None,
@@ -73,14 +75,16 @@ def reconstruct(
         kspace: complex ([slice,] coil, row, column), centred, at any scale; with a trajectory,
             ([slice,] coil, shot, sample).
         mask: the measured samples, broadcastable to ([slice,] row, column). By default the non-zero ones.
-        method: "fast", "paper", "tv", "varnet" or "zero-filled".
+        method: "fast", "paper", "tv", "varnet" or "zero-filled"; or a `Method`, such as `TvSettings(mu=2)`.
         prior: a prior, its file, or a function (image, sigma) -> denoised image; by default the bundled one.
         weights: for the method varnet, a `VarNet` or its safetensors file.
         steps: the number of sampler steps.
         seed: the same seed gives the same result; on a GPU, only to rounding.
         samples: above 1, `image` is the mean of that many stochastic runs and `std` their spread.
         trajectory: ([slice,] shot, sample, 2), along rows and along columns, in cycles per pixel.
-        matrix: the image size for a trajectory.
+        operator: a pytree whose `forward` maps images (coil, row, column) linearly to samples, in place of
+            the FFT. `kspace` then holds those samples.
+        matrix: the image size for a trajectory or an operator.
         noise: noise samples (coil, n), or their covariance E[n n*] (coil, coil), for whitening.
         support: (row, column), False on zero-padded borders of k-space, which then stay empty.
         calibration: the k-space centre ([slice,] coil, row, column) of a separate reference scan with the
@@ -108,7 +112,7 @@ def reconstruct(
     if len(positions) < slices.length:
         result = dataclasses.replace(result, origin=Origin(positions=np.zeros(slices.length, int)))
     warn_of(result.poor_fit_cause.tolist(), range(slices.length), stacklevel=2)
-    return result if np.ndim(kspace) == 4 else selected(result, 0)
+    return result if slices.has_slice_axis else selected(result, 0)
 
 
 def _with_arguments_of(

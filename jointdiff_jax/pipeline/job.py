@@ -16,7 +16,7 @@ import numpy as np
 from jointdiff_jax.identity import digest, weights_digest
 from jointdiff_jax.io import Scan
 from jointdiff_jax.io.mask_file import load_mask, mask_for
-from jointdiff_jax.io.opening import Reading, files_of
+from jointdiff_jax.io.opening import READING_OPTIONS, files_of
 from jointdiff_jax.io.origin import FileIdentity, Origin
 from jointdiff_jax.io.output.targets import identities
 from jointdiff_jax.io.output.writing import Finished
@@ -29,7 +29,7 @@ from jointdiff_jax.pipeline.schedule import Progress, solve_scan
 from jointdiff_jax.pipeline.verdict import warn_of
 from jointdiff_jax.sampling.patterns import is_pattern
 
-FILE_OPTIONS = (*Reading.__annotations__, *Options.__annotations__, "mask", "sensitivities", "crop")
+FILE_OPTIONS = (*READING_OPTIONS, *Options.__annotations__, "mask", "sensitivities", "crop")
 _FILES = ("trajectory", "calibration", "noise", "sequence", "prior", "weights", "mask", "sensitivities")
 # Always in a result's request. Other options are there only if they were changed.
 _RECORDED = ("method", "settings", "seed", "samples", "steps", "virtual_coils", "preset", "prior", "mask")
@@ -71,7 +71,7 @@ class Job:
             if (default := getattr(Options, name, None)) is None or value != default:
                 request[name] = value
         return cls(
-            reading={name: value for name, value in given.items() if name in Reading.__annotations__},
+            reading={name: value for name, value in given.items() if name in READING_OPTIONS},
             options=options,
             mask=mask if mask is None or isinstance(mask, str) else np.asarray(mask),
             sensitivities=maps if maps is None or isinstance(maps, Path) else np.asarray(maps),
@@ -144,7 +144,7 @@ def _fingerprint(value: object) -> object:
         return f"array:{digest(value)[:16]}"
     if not isinstance(value, Path):
         return dict(value) if isinstance(value, Mapping) else "given in Python"
-    if str(value).startswith("bundled") and not value.exists():
+    if str(value) == "bundled" and not value.exists():
         return str(value)
     with files_of(value)[-1].open("rb") as file:
         return f"sha256:{hashlib.file_digest(file, 'sha256').hexdigest()[:16]}"

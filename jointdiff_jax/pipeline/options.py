@@ -2,36 +2,66 @@
 
 import dataclasses
 import functools
+import math
 import os
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.pipeline.methods import METHODS, Method, MethodSettings, resolve_settings
+from jointdiff_jax.physics.foldover import WIDEST_MARGIN
 from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.prior.function import as_pytree
-from jointdiff_jax.prior.model import Prior
+from jointdiff_jax.prior.model import Prior, guide_of
 from jointdiff_jax.prior.schedule import Denoiser
-from jointdiff_jax.samplers.fast import FastSettings, default_steps, guide_of
-from jointdiff_jax.samplers.paper import COMPLEX_DEFAULTS, LONG_STEPS, PaperSettings
+from jointdiff_jax.samplers.direct import VarNetSettings, ZeroFilledSettings
+from jointdiff_jax.samplers.fast import FastSettings
+from jointdiff_jax.samplers.method import Method, Situation
+from jointdiff_jax.samplers.paper import PRESETS, PaperSettings
+from jointdiff_jax.samplers.series import SeriesSettings
+from jointdiff_jax.samplers.tv import TvSettings
 from jointdiff_jax.varnet.file import load_varnet
 from jointdiff_jax.varnet.network import VarNet
 
 Network = Denoiser | VarNet | None
-SAMPLING_TEMPERATURE = 0.7
-# Where the centre has gaps, a prior without a guide needs more noise to take the coils' errors for noise.
-_PLAIN_SIGMA_END = 0.013
+METHODS: dict[str, Method] = {
+    kind.name: kind()
+    for kind in (FastSettings, PaperSettings, TvSettings, VarNetSettings, ZeroFilledSettings)
+}
 LEAST = {"seed": 0, "samples": 1, "virtual_coils": 1}
+
+
+_MAY_BE_ZERO = "noise_weight corrector_steps snr fine_phase window temperature row_margin column_margin"
+_LARGEST_COUNT = 1_000_000
+_ERROR_BAR_WEIGHTS = {True: (6.61, 2.24), False: (5.44, 1.79)}  # for priors without any: with a guide, or not
+
+
+def _checked(name: str, value: object, default: object) -> object:
+    """The value with the default's type, so that 1 and 1.0 compile to the same program."""
+    if isinstance(default, bool):
+        if str(value).lower() not in ("true", "false", "1", "0"):
+            raise InputError(f"The setting {name} must be true or false, not {value!r}.")
+        return str(value).lower() in ("true", "1")
+    try:
+        number = math.nan if isinstance(value, bool) else float(str(value))
+    except ValueError:
+        number = math.nan
+    whole, may_be_zero = isinstance(default, int), name in _MAY_BE_ZERO.split()
+    in_range = (number > 0 or (number == 0 and may_be_zero)) and number <= _LARGEST_COUNT
+    if not in_range or (whole and not number.is_integer()):
+        kind, least = "a whole number" if whole else "a number", "from 0" if may_be_zero else "above 0"
+        raise InputError(f"The setting {name} must be {kind} {least} up to {_LARGEST_COUNT}, not {value!r}.")
+    return int(number) if whole else number
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
     """Every option that does not describe the data, with its default. `reconstruct` explains them."""
 
-    method: str = "fast"
+    method: str | Method = dataclasses.field(default="fast", hash=False)
     prior: Denoiser | os.PathLike[str] | str | None = None
     weights: VarNet | os.PathLike[str] | str | None = None
     steps: int | None = None
@@ -49,7 +79,7 @@ class Options:
     denoise: bool = False
 
     def __post_init__(self) -> None:
-        resolve_settings(self.method, steps=self.steps, preset=self.preset, settings=self.settings)
+        asked, method = self.asked, self.name
         for name, least in LEAST.items():
             value = getattr(self, name)
             is_whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
@@ -59,32 +89,86 @@ class Options:
                 raise InputError(
                     f"`{name}` must be a whole number from {least} to {2**32 - 1}, not {value!r}."
                 )
-        method = self.method
-        if self.samples > 1 and not self.abilities.uses_prior:
+        if self.samples > 1 and not asked.uses_prior:
             raise InputError(
                 f"The method {method} is not stochastic; use one sample, or the method fast or paper."
             )
-        if self.faithful and self.abilities.faithful is None:
+        if self.faithful and self.is_fast:
             raise InputError(
                 f"The method {method} is not in the paper, so it cannot be faithful. Use paper or tv."
             )
-        if self.denoise and (self.abilities.is_supervised or not self.abilities.iterates):
+        if self.denoise and (asked.is_supervised or not asked.iterates):
             raise InputError(f"The method {method} has no estimate without noise. Use fast to denoise.")
-        if self.series and not self.abilities.shares_coils:
+        if self.series and not self.is_fast:
             raise InputError(f"Only the method fast couples the frames of a series, not {method}. Use fast.")
 
     @classmethod
     def among(cls, given: Mapping[str, Any]) -> "Options":
         return cls(**{name: given[name] for name in cls.__annotations__ if name in given})
 
+    @functools.cached_property
+    def _base(self) -> Method:
+        """The method's defaults, a preset, or the user's own."""
+        base = METHODS.get(self.method) if isinstance(self.method, str) else self.method
+        if base is None:
+            raise InputError(f"Unknown method {self.method!r}; choose one of {', '.join(METHODS)}.")
+        if not isinstance(base, Method) or any(leaf is base for leaf in jax.tree.leaves(base)):
+            raise InputError(
+                "A method of your own is an instance of a frozen dataclass that subclasses `Method`. "
+                "Decorate that with jax.tree_util.register_dataclass."
+            )
+        if self.preset is not None and self.method != "paper":
+            raise InputError(
+                f"Presets belong to the method paper, not {base.name}; choose it or drop the preset."
+            )
+        if self.preset is not None and self.preset not in PRESETS:
+            raise InputError(f"Unknown preset {self.preset!r}; choose one of {', '.join(PRESETS)}.")
+        if self.series and type(base) is FastSettings:
+            return SeriesSettings(**vars(base))
+        return base if self.preset is None else PRESETS[self.preset]
+
     @property
-    def abilities(self) -> Method:
-        return METHODS[self.method]
+    def _changes(self) -> dict[str, Any]:
+        has_steps = self.steps is not None and "steps" in vars(self._base)
+        return {**(self.settings or {}), **({"steps": self.steps} if has_steps else {})}
+
+    @functools.cached_property
+    def asked(self) -> Method:
+        """The method, overridden by `settings`, overridden by `steps`."""
+        known, changes = vars(self._base), self._changes
+        if unknown := [name for name in changes if name not in known]:
+            raise InputError(
+                f"The method {self.name} has no setting {unknown[0]!r}; it has: {', '.join(known) or 'none'}."
+            )
+        changes |= {n: _checked(n, changes[n], known[n]) for n in changes if self._base.name or n == "steps"}
+        asked = dataclasses.replace(self._base, **changes)
+        if isinstance(asked, FastSettings | PaperSettings) and asked.sigma_start < asked.sigma_end:
+            raise InputError("The noise level must fall: make sigma_start at least as large as sigma_end.")
+        if isinstance(asked, FastSettings) and max(asked.row_margin, asked.column_margin) > WIDEST_MARGIN:
+            raise InputError(f"A margin is a share of the field of view: give at most {WIDEST_MARGIN}.")
+        return asked
+
+    def situation(self, is_cartesian: bool = True, step_factor: int = 1) -> Situation:
+        base = self._base
+        changed = {
+            name for name, value in vars(base).items() if np.any(value != getattr(type(base), name, None))
+        }
+        chosen = {*self._changes, *(vars(base).keys() - {"window"} if self.preset else changed)}
+        return Situation(frozenset(chosen), is_cartesian, step_factor, int(self.samples), bool(self.faithful))
+
+    @property
+    def name(self) -> str:
+        return self._base.name or type(self._base).__name__
+
+    @property
+    def is_fast(self) -> bool:
+        """Only that method adapts to the scan, shares or takes coils, has an error bar, and mends lines."""
+        return isinstance(self._base, FastSettings)
 
     @property
     def corrects(self) -> bool:
         """Whether an echo off the centre and gradient delays may be corrected."""
-        return not (self.faithful or self.abilities.is_supervised)
+        return not (self.faithful or self.asked.is_supervised)
 
     @property
     def finds_delays(self) -> bool:
@@ -93,7 +177,7 @@ class Options:
     @property
     def is_bare(self) -> bool:
         """Whether the method's own image is wanted, with no whitening, compression or completion."""
-        return not (self.corrects and self.abilities.iterates)
+        return not (self.corrects and self.asked.iterates)
 
     @property
     def mends(self) -> bool:
@@ -101,22 +185,22 @@ class Options:
 
     @property
     def frames_share_coils(self) -> bool:
-        return self.abilities.shares_coils and (self.share_coils or self.series)
+        return self.is_fast and (self.share_coils or self.series)
 
     @functools.cached_property
     def network(self) -> Network:
         """The prior or the weights, loaded, as a pytree."""
         prior, weights = self.prior, self.weights
-        if self.abilities.is_supervised != (weights is not None):
+        if self.asked.is_supervised != (weights is not None):
             raise InputError(
                 "The method varnet and its weights go together, and none are bundled. Give both, or neither; "
                 "`jointdiff train --model varnet` makes weights."
             )
         if weights is not None:
             return weights if isinstance(weights, VarNet) else load_varnet(weights)
-        if not callable(prior) and (prior is not None or self.abilities.uses_prior):
+        if not callable(prior) and (prior is not None or self.asked.uses_prior):
             prior = load_prior(prior)  # a wrong file is an error, whether it is needed or not
-        if not self.abilities.uses_prior:
+        if not self.asked.uses_prior:
             return None
         if self.preset and isinstance(prior, Prior) and prior.architecture.get("name") != "ncsnpp":
             warnings.warn(
@@ -126,42 +210,15 @@ class Options:
             )
         return as_pytree(prior)  # type: ignore[arg-type]
 
-    def _wants_complex_image(self, settings: PaperSettings, network: Network) -> bool:
-        """A guided prior knows complex images, but only under moderate noise."""
-        if "complex_image" in (self.settings or {}):
-            return settings.complex_image and not self.preset
-        is_usual = settings.fine_phase == PaperSettings.fine_phase
-        return bool(guide_of(network)) and is_usual and settings.sigma_start <= PaperSettings.sigma_start
-
-    def settings_for(
-        self, network: Network, step_factor: int = 1, *, is_cartesian: bool = True
-    ) -> MethodSettings:
-        """The method's settings, with those filled in that follow from the prior and from the scan."""
-        chosen = dict(self.settings or {})
-        implied = dict(self.abilities.faithful or {}) if self.faithful else {}
-        if hasattr(self.abilities.defaults, "window") and isinstance(network, Prior):
-            implied["window"] = network.window or 0
-        if self.abilities.adapts:
-            exact = chosen.get("steps") if self.steps is None else self.steps
-            implied |= {"steps": default_steps(network)} if exact is None else {"most_steps": exact}
-            implied |= {"temperature": SAMPLING_TEMPERATURE} if self.samples > 1 else {}
-            implied |= {"sigma_end": _PLAIN_SIGMA_END} if step_factor > 1 and not guide_of(network) else {}
-        resolved = functools.partial(resolve_settings, self.method, steps=self.steps, preset=self.preset)
-        settings = resolved(settings=implied | chosen)
-        if isinstance(settings, PaperSettings) and self._wants_complex_image(settings, network):
-            return resolved(
-                settings=implied | COMPLEX_DEFAULTS | (LONG_STEPS if is_cartesian else {}) | chosen
-            )
-        if isinstance(settings, FastSettings):
-            steps = max(settings.steps, min(step_factor * settings.steps, settings.most_steps))
-            return dataclasses.replace(settings, steps=steps, most_steps=steps)
-        return settings
+    def error_bar_weights(self, network: Network) -> tuple[float, ...] | None:
+        fitted = network.error_bar_weights if isinstance(network, Prior) else None
+        return (fitted or _ERROR_BAR_WEIGHTS[bool(guide_of(network))]) if self.is_fast else None
 
     def record(self) -> dict[str, Any]:
         """As plain values, for the result."""
         card = self.network.card if isinstance(self.network, Prior | VarNet) else {}
         return {
-            "method": self.method,
+            "method": self.name,
             "prior": None if self.network is None else card.get("name") or "unnamed",
             "preset": self.preset,
             **{name: int(getattr(self, name)) for name in ("seed", "samples")},

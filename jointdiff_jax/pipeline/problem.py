@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jointdiff_jax.aliases import Array
-from jointdiff_jax.physics.encoding import Encoding
+from jointdiff_jax.aliases import Array, static
+from jointdiff_jax.physics.foldover import FoldOver
 from jointdiff_jax.physics.kernels import Lattice
-from jointdiff_jax.pipeline.methods import MethodSettings
-from jointdiff_jax.pipeline.options import Network, Options
+from jointdiff_jax.pipeline.options import Options
 from jointdiff_jax.pipeline.verdict import cause_names
+from jointdiff_jax.samplers.method import Situation
 
 MENDED = ("spikes", "dropped_lines", "line_phase", "line_shift", "ghost_phase", "ghost_delay")
 
@@ -27,8 +27,8 @@ class CoilMixing(NamedTuple):
 class Frame(NamedTuple):
     """The samples of one image, and what was found in them on the host."""
 
-    encoding: Encoding
-    kspace: Array  # (coil, *encoding.axes)
+    operator: FoldOver
+    kspace: Array  # (coil, row, column), or (coil, shot, sample)
     noise_level: Array  # ()
     echo_offset: Array  # (2,): by which k-space was moved back to its centre
     gradient_delays: Array  # (3,)
@@ -45,11 +45,13 @@ class Carry(NamedTuple):
     """What the leading window of a series hands to the others."""
 
     sensitivities: Array  # (coil, row, column), whose phase the other frames' take
-    coefficients: Array | None  # of shared coils
+    coils: Array | None  # (virtual coil, canvas row, canvas column), if they are shared
     verdict: Array  # (): on shared coils
 
 
-class Window(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Window:
     """Frames that are solved together. A slice is a window of one frame."""
 
     frames: Frame  # with a leading frame axis
@@ -60,21 +62,11 @@ class Window(NamedTuple):
     carry: Carry | None = None
     sensitivities: Array | None = None  # (coil, canvas row, canvas column): the user's, which are held fixed
 
-    @property
-    def is_series(self) -> bool:
-        return len(self.frames.kspace) > 1
-
-
-class Setup(NamedTuple):
-    """What a compiled program is for, besides the shapes of its arrays."""
-
-    method: str
-    is_bare: bool
-    matrix: tuple[int, int]  # of the result; off the grid, the encoding may be wider
-    lattice: Lattice | None  # regular lines, between which the image can be refined
-    couples_frames: bool
-    mends: bool = False
-    line_axes: tuple[int, ...] = ()  # along which lines may follow each other, if they can be mended
+    matrix: tuple[int, int] = static()  # of the result; off the grid, the operator's may be wider
+    is_bare: bool = static()  # the method's image is wanted as it is
+    lattice: Lattice | None = static()  # regular lines, between which the image can be refined
+    line_axes: tuple[int, ...] = static()  # along which lines may follow each other, if they can be mended
+    mends: bool = static()
 
 
 @jax.tree_util.register_dataclass
@@ -84,15 +76,9 @@ class Problem:
 
     window: Window
     later: Window | None  # the other windows of a long series, along a further axis
-    setup: Setup = dataclasses.field(metadata={"static": True})
-    options: Options = dataclasses.field(metadata={"static": True})
-    step_factor: int = dataclasses.field(metadata={"static": True})
-    # Where each frame lies among those of all windows; for a slice, 0.
-    frame_order: tuple[int, ...] | int = dataclasses.field(metadata={"static": True})
-
-    def settings_for(self, network: Network) -> MethodSettings:
-        is_cartesian = self.window.frames.encoding.is_cartesian
-        return self.options.settings_for(network, self.step_factor, is_cartesian=is_cartesian)
+    options: Options = static()
+    situation: Situation = static()
+    frame_order: tuple[int, ...] | int = static()  # each frame's place among all windows'; for a slice, 0
 
 
 class Solution(NamedTuple):

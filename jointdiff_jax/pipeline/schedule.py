@@ -18,20 +18,17 @@ import jax
 import numpy as np
 from numpy.lib.recfunctions import unstructured_to_structured
 
-from jointdiff_jax.compilation import single_precision
 from jointdiff_jax.errors import is_out_of_memory
 from jointdiff_jax.launch import core_count
-from jointdiff_jax.pipeline.device.batches import Batching, batching, bytes_per_frame
-from jointdiff_jax.pipeline.device.programs import Programs, as_arguments, jax_configuration, programs_for
-from jointdiff_jax.pipeline.options import Options
+from jointdiff_jax.pipeline.batches import Batching, batching, bytes_per_frame
+from jointdiff_jax.pipeline.compiled import Compiled, Programs, as_arguments, jax_configuration, programs_for
+from jointdiff_jax.pipeline.driver import drive
+from jointdiff_jax.pipeline.options import Network, Options
 from jointdiff_jax.pipeline.prepare.frames import Position
 from jointdiff_jax.pipeline.prepare.inputs import Slices
 from jointdiff_jax.pipeline.prepare.plan import Plan
 from jointdiff_jax.pipeline.problem import MENDED, Carry, Solution, Window
 from jointdiff_jax.pipeline.result import Part, Reconstruction
-from jointdiff_jax.pipeline.solve.error_bar import Sample, pool
-from jointdiff_jax.pipeline.solve.stages import Controls
-from jointdiff_jax.pipeline.solve.whole import error_bar_weights
 from jointdiff_jax.pipeline.verdict import STATISTICS
 from jointdiff_jax.prior.convolution import without_tiles
 from jointdiff_jax.prior.model import Prior
@@ -41,7 +38,6 @@ Progress = Callable[[float], object]
 _UNDER_WAY = 2  # batches, so that the host's work on one overlaps the devices' on the other
 _MOST_THREADS = 32
 _BRIEF = 100_000  # pixels in all, for which compiling takes far longer than solving
-_pool = single_precision(jax.jit(jax.vmap(pool, (0, 0, None)), static_argnums=2))
 
 
 class _Task(NamedTuple):
@@ -76,7 +72,7 @@ def _batches(plan: Plan, wanted: list[Position]) -> Iterator[tuple[list[_Task], 
     def lengths(tasks: list[_Task]) -> tuple[int, int]:
         return len(tasks[0].span), len(tasks[-1].span)
 
-    positions = sorted((_tasks(position, plan.setup.couples_frames) for position in wanted), key=lengths)
+    positions = sorted((_tasks(position, plan.options.series) for position in wanted), key=lengths)
     for (frames, later_frames), group in itertools.groupby(positions, key=lengths):
         leading = batching(len(alike := list(group)), frames * per_frame)
         chunks = [alike[start : start + leading.size] for start in range(0, len(alike), leading.size)]
@@ -90,38 +86,16 @@ def _batches(plan: Plan, wanted: list[Position]) -> Iterator[tuple[list[_Task], 
                 yield list(tasks), following, list(leaders)
 
 
-def run_batch(
-    programs: Programs, windows: list[jax.Array], controls: Controls, plan: Plan, report: Progress
-) -> tuple[Solution, Carry]:
-    """What `vmap(solve)` gives for these windows, still on the devices."""
-    options, samples = plan.options, list[Sample]()
-
-    def report_run(fraction: float) -> None:
-        report((len(samples) + fraction) / options.samples)
-
-    for number in range(options.samples):
-        run = programs.run(
-            windows, controls._replace(sample=np.int32(number)), plan.settings.steps, report_run
-        )
-        samples.append(jax.device_get(run[1]) if options.samples > 1 else run[1])
-        if not number:
-            solution, _, carry = run
-    if options.samples > 1:
-        stack = jax.tree.map(lambda *leaves: np.stack(leaves, 1), *samples)
-        solution = _pool(solution, stack, error_bar_weights(options, options.network))
-    return solution, carry
-
-
 class _Solver:
     """Solves batches. Once one has run out of memory, it and all like it go in smaller ones."""
 
-    def __init__(self, plan: Plan, controls: Controls, threads: ThreadPoolExecutor) -> None:
+    def __init__(self, plan: Plan, network: Network, threads: ThreadPoolExecutor) -> None:
         self._plan, self._threads, self._too_large = plan, threads, set[Batching]()
-        self._controls_for = functools.cache(functools.partial(as_arguments, controls))
+        self._arguments_for = functools.cache(functools.partial(as_arguments, plan.method, network))
         self._configuration = jax_configuration()
 
     def programs(self, window: Window, batch: Batching) -> Programs:
-        return programs_for(self._plan.setup, window, self._controls_for(batch), batch, self._configuration)
+        return programs_for(window, self._arguments_for(batch), batch, self._configuration)
 
     def __call__(
         self, windows: list[Window], batch: Batching, is_leading: bool, report: Progress
@@ -130,10 +104,9 @@ class _Solver:
         smaller = batch.smaller()
         if batch not in self._too_large:
             try:
-                programs, controls = self.programs(windows[0], batch), self._controls_for(batch)
-                solution, carry = run_batch(
-                    programs, batch.to_devices(windows, self._threads), controls, self._plan, report
-                )
+                programs, leaves = self.programs(windows[0], batch), batch.to_devices(windows, self._threads)
+                stages = Compiled(programs, leaves, self._arguments_for(batch), self._plan, report)
+                solution, carry = drive(stages, self._plan.options, self._plan.options.network)
                 return jax.device_get((solution, carry if is_leading else None))
             except Exception as error:
                 if smaller is None or not is_out_of_memory(error):
@@ -202,14 +175,16 @@ def solve_scan(
         is_brief = slices.length * options.samples * math.prod(plan.grid) <= _BRIEF
         if is_brief and isinstance(network, Prior):
             network = dataclasses.replace(network, network=without_tiles(network.network))
-        controls = Controls(np.array(options.seed, np.uint32), 0, network, plan.settings, 0, 0)
-        solver = _Solver(plan, controls, threads)
+        solver = _Solver(plan, network, threads)
 
         def start(
             tasks: list[_Task], batch: Batching, carries: list[Carry | None], report: Progress
         ) -> Future:
             packed = threads.map(lambda task: plan.pack(task.position, task.span), tasks)
-            windows = [window._replace(carry=carry) for window, carry in zip(packed, carries, strict=True)]
+            windows = [
+                dataclasses.replace(window, carry=carry)
+                for window, carry in zip(packed, carries, strict=True)
+            ]
             solver.programs(windows[0], batch)  # traced here, under the contexts that the user has entered
             leads = carries[0] is None and any(len(task.position.places) > len(task.span) for task in tasks)
             return runners.submit(solver, windows, batch, leads, report)

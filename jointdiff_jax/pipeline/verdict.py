@@ -11,7 +11,8 @@ import numpy as np
 from jointdiff_jax.aliases import Array
 from jointdiff_jax.errors import DataFitWarning
 from jointdiff_jax.io.selection import spell_slices
-from jointdiff_jax.pipeline.methods import Method
+from jointdiff_jax.samplers.fast import FastSettings
+from jointdiff_jax.samplers.method import Method
 
 CAUSES = {
     "diverged": "the image is not finite. Check the prior or the weights, and any settings that you changed",
@@ -39,7 +40,7 @@ NOTICEABLE = 0.08  # residual over data
 _MANY_FRAMES = 0.25  # a share: fewer may have spikes or motion of their own
 
 
-class Case(NamedTuple):
+class Symptoms(NamedTuple):
     """What decides which checks apply to a frame."""
 
     method: Method
@@ -47,6 +48,11 @@ class Case(NamedTuple):
     has_reference: Array
     may_mismatch: Array
     is_cartesian: bool
+
+    @property
+    def fits_closely(self) -> bool:
+        """A sound scan then leaves little residual, so the checks can be stricter."""
+        return isinstance(self.method, FastSettings)
 
     @property
     def is_noticeable(self) -> Array:
@@ -72,7 +78,7 @@ class Check(NamedTuple):
     cause: str
     statistic: str  # one that a scan does not have is zero
     bound: float
-    applies: Callable[[Case], Array | bool] = lambda case: case.method.iterates
+    applies: Callable[[Symptoms], Array | bool] = lambda case: case.method.iterates
 
 
 # The first check whose statistic exceeds its bound gives the cause.
@@ -94,7 +100,7 @@ CHECKS = (
     # Off the grid, flow and off-resonance leave more: sound scans of hearts reach 2.05.
     Check("residual", "data_fit", 2.5, lambda case: case.is_noticeable),
     # The model absorbs nine tenths of such errors, and sound scans reach 0.009.
-    Check("lines", "line_phase", 0.012, lambda case: case.method.fits_closely),
+    Check("lines", "line_phase", 0.012, lambda case: case.fits_closely),
     Check("lines", "line_phase", 0.024),
     Check("lines", "dropped", 0.25),
     Check("lines", "turned", 0.7),  # radians RMS: from so far off, mending may settle on a wrong image
@@ -105,10 +111,10 @@ CHECKS = (
     Check("residual", "spikes", 0.2),
     Check("residual", "ring_residual", 0.15, lambda case: case.is_ring_above_noise),
     # Wrong coils unfold regular lines wrongly while leaving little more than 0.04; sound scans reach 0.02.
-    Check("residual", "ring_residual", 0.033, lambda case: case.method.fits_closely & case.may_mismatch),
+    Check("residual", "ring_residual", 0.033, lambda case: case.fits_closely & case.may_mismatch),
     # The coils absorb large errors of the lines' phase too. Without a reference, sound scans reach 0.043.
     Check("lines", "ring_residual", 0.033, lambda case: case.statistics["turned"] > 0),
-    Check("residual", "ring_residual", 0.05, lambda case: case.method.fits_closely & ~case.is_noticeable),
+    Check("residual", "ring_residual", 0.05, lambda case: case.fits_closely & ~case.is_noticeable),
     Check("lines", "line_excess", 0.07),  # sound scans reach 0.012, and a wrong reference far more
     Check("method", "second_opinion", 1),
     Check("shading", "gap_distance", 0.85, lambda case: case.gaps_matter),
@@ -129,7 +135,7 @@ _IN_LINES = (
 STATISTICS = tuple(dict.fromkeys(check.statistic for check in (*CHECKS, *_IN_LINES)))
 
 
-def judge(case: Case) -> jax.Array:
+def judge(case: Symptoms) -> jax.Array:
     """The number of a frame's cause, or 0."""
     verdict = jnp.zeros((), jnp.int32)
     for cause, statistic, bound, applies in reversed(CHECKS):
@@ -137,7 +143,7 @@ def judge(case: Case) -> jax.Array:
     return verdict
 
 
-def suspects_lines(case: Case, steps: Array | int) -> jax.Array:
+def suspects_lines(case: Symptoms, steps: Array | int) -> jax.Array:
     """One or two steps leave a residual near the centre by themselves, which no mending would lower."""
     found = [
         applies(case) & (case.statistics[name] > bound) & (name != "ring_residual" or steps > 2)

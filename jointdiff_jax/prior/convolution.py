@@ -15,7 +15,7 @@ from flax import nnx
 
 from jointdiff_jax.linear_algebra import matmul
 
-Network = TypeVar("Network")
+_Module = TypeVar("_Module")
 
 _TILE = 4
 _POINTS = (0, 2 / 3, -2 / 3, 3 / 2, -3 / 2)  # and infinity; those near 1 in size round least
@@ -71,7 +71,7 @@ def convolve(
     return jax.lax.platform_dependent(images, kernel, cpu=by_tiles, default=direct)
 
 
-def _with_convolution(network: Network, convolution: Callable[..., jax.Array]) -> Network:
+def _with_convolution(network: _Module, convolution: Callable[..., jax.Array]) -> _Module:
     copy = nnx.clone(network)
     for _, module in nnx.iter_graph(copy):
         if isinstance(module, nnx.Conv) and module.strides == 1:
@@ -79,14 +79,14 @@ def _with_convolution(network: Network, convolution: Callable[..., jax.Array]) -
     return copy
 
 
-def with_quick_gradients(network: Network) -> Network:
+def with_quick_gradients(network: _Module) -> _Module:
     """A copy, for a long run, in which small 3 x 3 layers go by tiles too."""
     copy: Any = _with_convolution(network, _in_training)
     copy.avoids_convolutions = True
     return copy
 
 
-def without_tiles(network: Network) -> Network:
+def without_tiles(network: _Module) -> _Module:
     """A copy for a brief run, which would not repay their compiling."""
     return _with_convolution(network, jax.lax.conv_general_dilated)
 

@@ -18,12 +18,11 @@ from jointdiff_jax.atomic import atomic_path
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.identity import digest
 from jointdiff_jax.prior.compact import CompactNet
-from jointdiff_jax.prior.guide import LATER_SHAPES, later_weights
+from jointdiff_jax.prior.guide import STEP_SHAPES
 from jointdiff_jax.prior.model import Prior, build_network
 
 FORMAT_VERSION = 2
 BUNDLED = Path(__file__).with_name("bundled.npz")
-BUNDLED_NAMES = ("bundled", "bundled-0.1", "bundled-0.2")  # today's, and those of earlier releases
 _HEADER, _GUIDE = "jointdiff_prior", "guide/"
 _DAMAGE = (ValueError, KeyError, TypeError, IndexError, EOFError, OSError, zipfile.BadZipFile, zlib.error)
 
@@ -47,10 +46,8 @@ def save_prior(prior: Prior, path: os.PathLike[str] | str, *, name: str | None =
         _weight_name(at): np.asarray(value[...]) for at, value in nnx.to_flat_state(nnx.state(prior.network))
     }
     weights |= {_GUIDE + part: np.asarray(value) for part, value in (prior.guide or {}).items()}
-    # The lowest version that will do, so that older installations can read what they understand.
-    version = FORMAT_VERSION if LATER_SHAPES.keys() & (prior.guide or {}).keys() else 1
     header = json.dumps(
-        {"format_version": version, **json.loads(prior.description), "checksum": digest(weights)}
+        {"format_version": FORMAT_VERSION, **json.loads(prior.description), "checksum": digest(weights)}
     )
     arrays: dict[str, Any] = {_HEADER: np.array(header), **weights}
     with atomic_path(Path(path)) as temporary, temporary.open("wb") as file:
@@ -66,11 +63,27 @@ def is_prior_file(path: Path | str) -> bool:
 
 
 def load_prior(path: os.PathLike[str] | str | None = None) -> Prior:
-    """Read a prior file; None or "bundled" gives ours, and "bundled-0.1" or "bundled-0.2" an earlier one."""
-    if path is None or str(path) in BUNDLED_NAMES:
-        return jax.tree.map(lambda leaf: leaf, _bundled(str(path or "bundled")))  # a copy, to train in place
+    """Read a prior file; None or "bundled" gives ours."""
+    if path is None or str(path) == "bundled":
+        return jax.tree.map(lambda leaf: leaf, _bundled())  # a copy, to train in place
+    return _migrated(load_as_stored(path))
+
+
+def _migrated(prior: Prior) -> Prior:
+    """A guide of format 1 has no steps for the coils, and some of format 2 have a weight that is not used."""
+    if not prior.guide:
+        return prior
+    guide = {"coil_steps": np.zeros(STEP_SHAPES["coil_steps"], np.float32), **prior.guide}
+    return dataclasses.replace(prior, guide={name: value for name, value in guide.items() if name != "floor"})
+
+
+def load_as_stored(path: os.PathLike[str] | str) -> Prior:
+    """Without migration."""
     if not isinstance(path, str | os.PathLike) or not Path(path).is_file():
-        raise InputError(f"There is no prior file {path}. Give the prior.npz that `jointdiff train` wrote.")
+        remedy = "Give the prior.npz that `jointdiff train` wrote."
+        if str(path).startswith("bundled-"):
+            remedy = "CHANGELOG.md says how to get the prior of an earlier release."
+        raise InputError(f"There is no prior file {path}. {remedy}")
     try:
         if not is_prior_file(Path(path)):
             raise ValueError("no prior header")
@@ -85,8 +98,8 @@ def load_prior(path: os.PathLike[str] | str | None = None) -> Prior:
 
 
 @functools.cache
-def _bundled(name: str) -> Prior:
-    return load_prior(BUNDLED.with_name(f"{name}.npz"))
+def _bundled() -> Prior:
+    return load_prior(BUNDLED)
 
 
 def _assemble(arrays: Mapping[str, np.ndarray], path: Path | str) -> Prior:
@@ -113,17 +126,15 @@ def _assemble(arrays: Mapping[str, np.ndarray], path: Path | str) -> Prior:
     )
     if "error_bar" in header:
         fitted = np.array(header["error_bar"], float)
-        if fitted.shape != (3,) or not np.isfinite(fitted).all() or not fitted.any():
-            raise ValueError("its error bar needs three finite weights")
+        if fitted.shape not in ((2,), (3,)) or not np.isfinite(fitted).all() or not fitted.any():
+            raise ValueError("its error bar needs two finite weights")
         prior = prior.described(error_bar=fitted.tolist())
     guide = {name.removeprefix(_GUIDE): arrays[name] for name in arrays if name.startswith(_GUIDE)}
-    if guide and (
-        not isinstance(network, CompactNet)
-        or any(guide[name].shape != shape for name, shape in network.guide_shapes().items())
-        or any(later_weights(guide, name).shape != shape for name, shape in LATER_SHAPES.items())
-        or not all(np.isfinite(value).all() for value in guide.values())
-    ):
-        raise ValueError("its guide does not fit its network")
-    return dataclasses.replace(
-        prior, guide={name: value.astype(np.float32) for name, value in guide.items()} or None
+    prior = dataclasses.replace(
+        prior, guide={name: x.astype(np.float32) for name, x in guide.items()} or None
     )
+    found = {name: value.shape for name, value in (_migrated(prior).guide or {}).items()}
+    is_finite = all(np.isfinite(value).all() for value in guide.values())
+    if guide and not (isinstance(network, CompactNet) and found == network.guide_shapes() and is_finite):
+        raise ValueError("its guide does not fit its network")
+    return prior

@@ -7,8 +7,6 @@ In a prior file, the weights for the input maps are named "hints", and those for
 
 from collections.abc import Mapping
 
-import numpy as np
-
 from jointdiff_jax.aliases import Array
 
 HIDDEN_MAPS = 8  # each in (-1, 1): the answer's precision, its expected error, and six that are learnt freely
@@ -20,11 +18,7 @@ STEP_SHAPES = {
     "linear": (CONDITIONING, _STEP_PARAMETERS),
     "hidden": (CONDITIONING, _HIDDEN),
     "output": (_HIDDEN, _STEP_PARAMETERS),
+    "coil_steps": (1 + CONDITIONING, 3),
 }
-# Guides in files of format 1 lack these, which then count as zeros.
-LATER_SHAPES = {"coil_steps": (1 + CONDITIONING, 3), "floor": (HIDDEN_MAPS,)}
+
 Guide = Mapping[str, Array]
-
-
-def later_weights(guide: Guide, name: str) -> Array:
-    return guide.get(name, np.zeros(LATER_SHAPES[name], np.float32))

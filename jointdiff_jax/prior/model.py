@@ -1,6 +1,7 @@
 """One denoiser interface over every network."""
 
 import dataclasses
+import inspect
 import json
 from collections.abc import Mapping
 from typing import Any, Protocol
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jax.typing import ArrayLike
 
+from jointdiff_jax.aliases import static
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.prior.compact import CompactNet
 from jointdiff_jax.prior.guide import Guide
@@ -33,13 +35,39 @@ _PEAKS = (0.4, 2.5)  # of images that the network denoises about as well as thos
 _NOISE_PEAK = 6  # sigmas
 
 
+def guide_of(denoiser: object) -> Guide | None:
+    return denoiser.guide if isinstance(denoiser, Prior) else None
+
+
+def new_prior(name: str = "compact", *, seed: int = 0, **sizes: Any) -> "Prior":
+    """An untrained prior, for `score_matching_loss`.
+
+    Args:
+        name: "ncsnpp" for the paper's network, which takes real images, or "compact" for the bundled kind.
+        seed: of its random weights.
+        sizes: `widths`, the channels at each resolution; and for "ncsnpp" `blocks`, the blocks at each.
+    """
+    known = default_architecture(name)
+    if unknown := sizes.keys() - known.keys():
+        raise InputError(
+            f"The network {name} has no size {min(unknown)!r}. It has {', '.join([*known][1:])}."
+        )
+    return Prior.of(build_network(known | sizes, seed=seed), architecture=known | sizes, window=None, card={})
+
+
+def default_architecture(name: str) -> dict[str, Any]:
+    if name not in NETWORKS:
+        raise InputError(f"Unknown network {name!r}; choose one of {', '.join(NETWORKS)}.")
+    options = inspect.signature(NETWORKS[name].__init__).parameters
+    return {"name": name} | {size: options[size].default for size in ("widths", "blocks") if size in options}
+
+
 def build_network(architecture: Mapping[str, Any], *, seed: int = 0, **compute_options: Any) -> Network:
     """A fresh network for {"name": ..., its options}; `dtype` and `remat` do not change its weights."""
     options = dict(architecture)
-    name = options.pop("name", None)
-    if name not in NETWORKS:
-        raise InputError(f"Unknown network {name!r}; choose one of {', '.join(NETWORKS)}.")
-    return NETWORKS[name](**options, **compute_options, rngs=nnx.Rngs(seed))
+    return NETWORKS[default_architecture(options.pop("name", ""))["name"]](
+        **options, **compute_options, rngs=nnx.Rngs(seed)
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -48,7 +76,7 @@ class Prior:
     """A trained denoiser. It is a pytree: pass it to jitted functions as an argument."""
 
     network: Network
-    description: str = dataclasses.field(metadata={"static": True})
+    description: str = static()
     """JSON with `architecture`, `window`, `card` and perhaps `error_bar`; text, which is hashable."""
     guide: Guide | None = None
     """What fits this very network into the sampler `fast`. Train both, with `reconstruction_loss`."""
@@ -75,7 +103,7 @@ class Prior:
     @property
     def error_bar_weights(self) -> tuple[float, ...] | None:
         """Those that were fitted to this prior at the end of its training."""
-        return tuple(json.loads(self.description).get("error_bar", ())) or None
+        return tuple(json.loads(self.description).get("error_bar", ())[:2]) or None
 
     def described(self, **entries: Any) -> "Prior":
         """A copy with these entries in its description."""
@@ -118,15 +146,12 @@ class Prior:
         return jax.lax.complex(parts[0, ..., 0], parts[1, ..., 0]) / _EIGHTH_TURN
 
     def guided(
-        self, image: jax.Array, sigma: jax.Array, hints: jax.Array, situation: jax.Array
+        self, image: jax.Array, sigma: jax.Array, maps: jax.Array, conditioning: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        """Denoise a complex image, and also give the next hidden state (row, column, HIDDEN_MAPS).
-
-        `hints` are the guide's input maps (row, column, INPUT_MAPS), and `situation` is its conditioning.
-        """
+        """Denoise a complex image given maps (row, column, INPUT_MAPS), and give the next hidden state."""
         assert isinstance(self.network, CompactNet) and self.guide is not None
-        images, hints = (self._padded(x[None]) for x in (jnp.stack([image.real, image.imag], axis=-1), hints))
-        outputs = self.network.guided(images, jnp.full((1, 2), sigma), hints, situation, self.guide)
+        images, maps = (self._padded(x[None]) for x in (jnp.stack([image.real, image.imag], axis=-1), maps))
+        outputs = self.network.guided(images, jnp.full((1, 2), sigma), maps, conditioning, self.guide)
         parts, hidden = (x[0, : image.shape[0], : image.shape[1]] for x in outputs)
         return jax.lax.complex(parts[..., 0], parts[..., 1]), hidden
 

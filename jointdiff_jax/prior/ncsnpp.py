@@ -71,7 +71,7 @@ class NCSNpp(nnx.Module):
 
     def __call__(self, images: jax.Array, sigma: jax.Array) -> jax.Array:
         """Denoise images (batch, row, column, 1) whose noise levels are sigma (batch, 1)."""
-        angles = 2 * jnp.pi * jnp.log(sigma) * self.frequencies[...][None]
+        angles = 2 * jnp.pi * jnp.log(sigma) * jax.lax.stop_gradient(self.frequencies[...])[None]
         features = jnp.concatenate([jnp.sin(angles), jnp.cos(angles)], axis=-1)
         embedding = nnx.swish(self.second_embed(nnx.swish(self.first_embed(features))))
         run = jax.checkpoint(Block.__call__) if self.remat else Block.__call__

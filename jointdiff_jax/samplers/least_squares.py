@@ -1,6 +1,6 @@
 """The two linear halves of the joint problem: the image for fixed coils, and the coils for fixed images.
 
-Images and coils lie on the encoding's canvas, and D(x, c) = |E(c x) - y|^2 is the data fit under weights W.
+Images and coils lie on the operator's canvas, and D(x, c) = |E(c x) - y|^2 is the data fit under weights W.
 """
 
 from typing import NamedTuple
@@ -11,24 +11,24 @@ from jax.typing import ArrayLike
 
 from jointdiff_jax.linear_algebra import LinearMap, conjugate_gradient
 from jointdiff_jax.physics.coil_basis import CoilBasis, roughness
-from jointdiff_jax.physics.encoding import Encoding
 from jointdiff_jax.physics.filters import blur
+from jointdiff_jax.physics.foldover import FoldOver
 from jointdiff_jax.physics.model import Measurement, energy
 
 ROUGHNESS = roughness(knee=1.7, power=2.3)
 _IMAGE_ITERATIONS = 4
 _COIL_ITERATIONS = 2
 
-Data = Measurement[Encoding]
+Data = Measurement[FoldOver]
 
 
 def basis_for(data: Data) -> CoilBasis:
-    return CoilBasis.over(data.fourier.fold_over)
+    return CoilBasis.over(data.fourier.shape, data.fourier.margins)
 
 
 def misfit_of(data: Data, residual: jax.Array) -> jax.Array:
     """The mean square of a sample's residual."""
-    return energy(data.fourier.fold_over.crop(residual)).mean() / jnp.maximum(data.fourier.coverage(), 1e-9)
+    return energy(data.fourier.crop(residual)).mean() / jnp.maximum(data.fourier.coverage(), 1e-9)
 
 
 def combine(coils: jax.Array, coil_images: jax.Array) -> jax.Array:
@@ -37,8 +37,7 @@ def combine(coils: jax.Array, coil_images: jax.Array) -> jax.Array:
 
 def first_image(data: Data, sensitivities: jax.Array) -> jax.Array:
     """The zero-filled image, with empty margins."""
-    fold_over = data.fourier.fold_over
-    return fold_over.pad(fold_over.crop(combine(sensitivities, data.zero_filled)))
+    return data.fourier.pad(data.fourier.crop(combine(sensitivities, data.zero_filled)))
 
 
 def precision(

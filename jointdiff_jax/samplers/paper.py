@@ -5,14 +5,15 @@ docs/method.md lists where this departs from the printed algorithm, and why.
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jointdiff_jax.physics.encoding import Encoding
+from jointdiff_jax.aliases import static
 from jointdiff_jax.physics.filters import blur
+from jointdiff_jax.physics.foldover import FoldOver
 from jointdiff_jax.physics.model import (
     Measurement,
     coil_gradient,
@@ -25,69 +26,24 @@ from jointdiff_jax.physics.model import (
     unit_rss,
 )
 from jointdiff_jax.physics.sine import smooth_coils
+from jointdiff_jax.prior.model import guide_of
 from jointdiff_jax.prior.schedule import Denoiser, geometric, score
-from jointdiff_jax.samplers.first_coils import first_coils
+from jointdiff_jax.samplers.coils import first_coils
 from jointdiff_jax.samplers.least_squares import basis_for, combine
-from jointdiff_jax.samplers.sampler import Estimate, Sampler, if_positive, phase_to_spare, progress, run
+from jointdiff_jax.samplers.method import (
+    Estimate,
+    Known,
+    Method,
+    Situation,
+    if_positive,
+    phase_to_spare,
+    progress,
+    sample,
+)
 
 _MU_PIXELS = 256**2
 _LEAST_CURVATURE = 0.25
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class PaperSettings:
-    """The defaults suit a compact prior. Only a new `window` or `complex_image` compiles again."""
-
-    steps: int = 100  # N
-    corrector_steps: int = 1  # M
-    snr: float = 0.25  # r
-    sigma_start: float = 0.5
-    sigma_end: float = 0.05
-    warm_start: bool = True  # from the zero-filled image, as in CCDF, instead of from noise alone
-    lambda_start: float = 1.0
-    lambda_end: float = 1.0
-    mu_start: float = 6.0
-    mu_end: float = 0.2
-    adaptive_coils: bool = True  # see `coil_step`
-    fine_phase: float = 0.5  # the width in pixels of a phase map beside the smooth coils; 0 for none
-    window: int = dataclasses.field(default=0, metadata={"static": True})  # 0: the whole image
-    # Diffuse the real and the imaginary part, which needs no phase map, but a prior for complex images.
-    complex_image: bool = dataclasses.field(default=False, metadata={"static": True})
-
-
-COMPLEX_DEFAULTS = {"complex_image": True, "sigma_end": 0.01}
-LONG_STEPS = {"lambda_start": 1.8, "lambda_end": 1.8}  # with those, on the grid; off it they would diverge
-
-
-def _table_row(lambda_start: float, lambda_end: float, mu_end: float) -> PaperSettings:
-    return PaperSettings(
-        steps=1000,
-        corrector_steps=1,
-        snr=0.0075,
-        sigma_start=378.0,
-        sigma_end=0.01,
-        warm_start=False,
-        lambda_start=lambda_start,
-        lambda_end=lambda_end,
-        mu_start=1e-6,
-        mu_end=mu_end,
-        adaptive_coils=False,
-        fine_phase=0.0,
-    )
-
-
-PRESETS = {
-    "cartesian-pd": _table_row(0.56, 0.07, 25.0),
-    "cartesian-pdfs": _table_row(0.40, 0.05, 25.0),
-    "swapped-pd": _table_row(0.80, 0.30, 25.0),
-    "swapped-pdfs": _table_row(0.80, 0.30, 10.0),
-    "gaussian-pd": _table_row(0.56, 0.21, 25.0),
-    "gaussian-pdfs": _table_row(0.56, 0.07, 25.0),
-    "radial-pd": _table_row(0.70, 0.21, 20.0),
-    "radial-pdfs": _table_row(0.70, 0.21, 20.0),
-}
-"""Table 1 of the paper."""
+_LONG_STEP = 1.8
 
 
 class PaperState(NamedTuple):
@@ -180,79 +136,137 @@ def _diffused(key: jax.Array, image: jax.Array, sigma: ArrayLike) -> jax.Array:
     return image + sigma * _noise_like(key, image)
 
 
-def paper_start(key: jax.Array, measurement: Measurement, settings: PaperSettings) -> PaperState:
-    zero_filled = measurement.zero_filled
-    if settings.complex_image:
-        data = on_canvas(measurement, Encoding.of(measurement.fourier, zero_filled.shape))
-        coils = unit_rss(basis_for(data).expand(first_coils(data)))
-        mean = settings.warm_start * combine(coils, zero_filled)
-    else:
-        mean = jnp.where(settings.warm_start, rss(zero_filled), 0)
-        smoothing = _smoothing(settings.mu_start, mean, settings.adaptive_coils)
-        coils = unit_rss(smooth_coils(zero_filled, smoothing))
-    return PaperState(_diffused(key, mean, settings.sigma_start), coils, jnp.ones_like(coils[0]))
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PaperSettings(Method):
+    """The defaults suit a compact prior. Only a new `window` or `complex_image` compiles again."""
 
+    name: ClassVar[str] = "paper"
 
-def paper_step(
-    key: jax.Array,
-    state: PaperState,
-    index: jax.Array,
-    measurement: Measurement,
-    denoiser: Denoiser,
-    settings: PaperSettings,
-) -> PaperState:
-    """Predictor, data step, correctors, data step, coil step; each acts on the newest iterate."""
-    predictor_key, corrector_key, *padding_keys = jax.random.split(key, 4)
-    now, is_last = progress(index, settings.steps), index == settings.steps - 1
-    sigma = geometric(settings.sigma_start, settings.sigma_end, index / jnp.maximum(settings.steps - 1, 1))
-    next_sigma = geometric(settings.sigma_start, settings.sigma_end, progress(index + 1, settings.steps))
-    next_sigma, corrector_sigma = jnp.where(is_last, 0, next_sigma), next_sigma
-    data_size = geometric(settings.lambda_start, settings.lambda_end, now)
-    window = _window(state.image.shape, settings.window)
+    steps: int = 100  # N
+    corrector_steps: int = 1  # M
+    snr: float = 0.25  # r
+    sigma_start: float = 0.5
+    sigma_end: float = 0.05
+    warm_start: bool = True  # from the zero-filled image, as in CCDF, instead of from noise alone
+    lambda_start: float = 1.0
+    lambda_end: float = 1.0
+    mu_start: float = 6.0
+    mu_end: float = 0.2
+    adaptive_coils: bool = True  # see `coil_step`
+    fine_phase: float = 0.5  # the width in pixels of a phase map beside the smooth coils; 0 for none
+    window: int = static(default=0)  # 0: the whole image
+    # Diffuse the real and the imaginary part, which needs no phase map, but a prior for complex images.
+    complex_image: bool = static(default=False)
 
-    def pad_and_fit(key: jax.Array, centre: jax.Array) -> jax.Array:
-        if centre.shape != state.image.shape:
-            outside = rss(measurement.zero_filled).astype(centre.dtype)
-            centre = _diffused(key, outside, next_sigma).at[window].set(centre)
-        return data_step(centre, state.coils * state.turn, measurement, data_size)
-
-    def correct(count: jax.Array, centre: jax.Array) -> jax.Array:
-        return corrector_step(
-            jax.random.fold_in(corrector_key, count), centre, denoiser, corrector_sigma, settings.snr
+    def resolved(self, prior: Any, situation: Situation) -> Self:
+        this = self.unless_chosen(
+            situation,
+            window=getattr(prior, "window", None) or 0,
+            fine_phase=self.fine_phase * (not situation.faithful),
         )
+        # A guided prior knows complex images, but only under moderate noise.
+        is_usual = (
+            this.fine_phase == PaperSettings.fine_phase and this.sigma_start <= PaperSettings.sigma_start
+        )
+        this = this.unless_chosen(situation, complex_image=bool(guide_of(prior)) and is_usual)
+        size = _LONG_STEP if situation.is_cartesian else 1.0  # off the grid, it would diverge
+        for_complex = this.unless_chosen(situation, sigma_end=0.01, lambda_start=size, lambda_end=size)
+        return for_complex if this.complex_image else this
 
-    centre = predictor_step(predictor_key, state.image[window], denoiser, sigma, next_sigma)
-    centre = pad_and_fit(padding_keys[0], centre)[window]
-    # A choice around a loop of fixed length, since a loop whose length varies has no gradient.
-    corrected = functools.partial(jax.lax.fori_loop, 0, settings.corrector_steps, correct)
-    centre = jax.lax.cond(is_last, lambda centre: centre, corrected, centre)
-    image = pad_and_fit(padding_keys[1], centre)
-    mu = geometric(settings.mu_start, settings.mu_end, now)
-    step_coils = functools.partial(
-        coil_step, measurement=measurement, mu=mu, adaptive=settings.adaptive_coils
+    def init(self, key: jax.Array, data: Measurement, known: Known) -> PaperState:
+        zero_filled = data.zero_filled
+        if self.complex_image:
+            whole = on_canvas(data, FoldOver.of(data.fourier, zero_filled.shape))
+            coils = unit_rss(basis_for(whole).expand(first_coils(whole)))
+            mean = self.warm_start * combine(coils, zero_filled)
+        else:
+            mean = jnp.where(self.warm_start, rss(zero_filled), 0)
+            smoothing = _smoothing(self.mu_start, mean, self.adaptive_coils)
+            coils = unit_rss(smooth_coils(zero_filled, smoothing))
+        return PaperState(_diffused(key, mean, self.sigma_start), coils, jnp.ones_like(coils[0]))
+
+    def step(
+        self, key: jax.Array, state: PaperState, index: jax.Array, data: Measurement, prior: Denoiser
+    ) -> PaperState:
+        """Predictor, data step, correctors, data step, coil step; each acts on the newest iterate."""
+        predictor_key, corrector_key, *padding_keys = jax.random.split(key, 4)
+        now, is_last = progress(index, self.steps), index == self.steps - 1
+        sigma = geometric(self.sigma_start, self.sigma_end, index / jnp.maximum(self.steps - 1, 1))
+        next_sigma = geometric(self.sigma_start, self.sigma_end, progress(index + 1, self.steps))
+        next_sigma, corrector_sigma = jnp.where(is_last, 0, next_sigma), next_sigma
+        data_size = geometric(self.lambda_start, self.lambda_end, now)
+        window = _window(state.image.shape, self.window)
+
+        def pad_and_fit(key: jax.Array, centre: jax.Array) -> jax.Array:
+            if centre.shape != state.image.shape:
+                outside = rss(data.zero_filled).astype(centre.dtype)
+                centre = _diffused(key, outside, next_sigma).at[window].set(centre)
+            return data_step(centre, state.coils * state.turn, data, data_size)
+
+        def correct(count: jax.Array, centre: jax.Array) -> jax.Array:
+            return corrector_step(
+                jax.random.fold_in(corrector_key, count), centre, prior, corrector_sigma, self.snr
+            )
+
+        centre = predictor_step(predictor_key, state.image[window], prior, sigma, next_sigma)
+        centre = pad_and_fit(padding_keys[0], centre)[window]
+        # A choice around a loop of fixed length, since a loop whose length varies has no gradient.
+        corrected = functools.partial(jax.lax.fori_loop, 0, self.corrector_steps, correct)
+        centre = jax.lax.cond(is_last, lambda centre: centre, corrected, centre)
+        image = pad_and_fit(padding_keys[1], centre)
+        mu = geometric(self.mu_start, self.mu_end, now)
+        step_coils = functools.partial(coil_step, measurement=data, mu=mu, adaptive=self.adaptive_coils)
+        if self.complex_image:
+            return PaperState(
+                image, step_coils(root(energy(image)), state.coils, turn=phasor(image)), state.turn
+            )
+        coils = step_coils(image, state.coils, turn=state.turn)
+        turn = if_positive(
+            self.fine_phase,
+            lambda: _turn_step(image, coils, state.turn, data, self.fine_phase),
+            lambda: state.turn,
+        )
+        return PaperState(image, coils, turn)
+
+    def estimate(self, state: PaperState, data: Measurement) -> Estimate:
+        sensitivities = unit_rss(state.coils)
+        magnitude = root(energy(state.image)) if self.complex_image else state.image
+        return Estimate(magnitude, sensitivities, state.image * state.turn * sensitivities)
+
+
+def _table_row(lambda_start: float, lambda_end: float, mu_end: float) -> PaperSettings:
+    return PaperSettings(
+        steps=1000,
+        corrector_steps=1,
+        snr=0.0075,
+        sigma_start=378.0,
+        sigma_end=0.01,
+        warm_start=False,
+        lambda_start=lambda_start,
+        lambda_end=lambda_end,
+        mu_start=1e-6,
+        mu_end=mu_end,
+        adaptive_coils=False,
+        fine_phase=0.0,
     )
-    if settings.complex_image:
-        return PaperState(image, step_coils(root(energy(image)), state.coils, turn=phasor(image)), state.turn)
-    coils = step_coils(image, state.coils, turn=state.turn)
-    turn = if_positive(
-        settings.fine_phase,
-        lambda: _turn_step(image, coils, state.turn, measurement, settings.fine_phase),
-        lambda: state.turn,
-    )
-    return PaperState(image, coils, turn)
 
 
-def _estimate(state: PaperState, measurement: Measurement, settings: PaperSettings) -> Estimate:
-    sensitivities = unit_rss(state.coils)
-    magnitude = root(energy(state.image)) if settings.complex_image else state.image
-    return Estimate(magnitude, sensitivities, state.image * state.turn * sensitivities)
-
-
-PAPER = Sampler(paper_start, paper_step, _estimate)
+PRESETS = {
+    "cartesian-pd": _table_row(0.56, 0.07, 25.0),
+    "cartesian-pdfs": _table_row(0.40, 0.05, 25.0),
+    "swapped-pd": _table_row(0.80, 0.30, 25.0),
+    "swapped-pdfs": _table_row(0.80, 0.30, 10.0),
+    "gaussian-pd": _table_row(0.56, 0.21, 25.0),
+    "gaussian-pdfs": _table_row(0.56, 0.07, 25.0),
+    "radial-pd": _table_row(0.70, 0.21, 20.0),
+    "radial-pdfs": _table_row(0.70, 0.21, 20.0),
+}
+"""Table 1 of the paper."""
 
 
 def sample_paper(
     key: jax.Array, measurement: Measurement, denoiser: Denoiser, *, settings: PaperSettings | None = None
 ) -> Estimate:
     """The whole sampler for one slice as a pure function, ready for `jax.jit` and `jax.vmap`."""
-    return run(PAPER, key, measurement, denoiser, settings or PaperSettings())
+    return sample(settings or PaperSettings(), key, measurement, denoiser)

@@ -15,8 +15,7 @@ from jax.typing import ArrayLike
 
 from jointdiff_jax.aliases import Array
 from jointdiff_jax.linear_algebra import matmul
-from jointdiff_jax.prior.guide import later_weights
-from jointdiff_jax.samplers.sampler import progress
+from jointdiff_jax.samplers.method import progress
 
 PLAIN_STEPS = Path(__file__).with_name("plain_steps.npz")
 Weights = Mapping[str, Array]
@@ -93,5 +92,5 @@ def conditioning(
 def step_parameters(weights: Weights, conditioning: jax.Array) -> StepParameters:
     hidden = jnp.tanh(matmul(conditioning, weights["hidden"]))
     values = weights["base"] + matmul(conditioning, weights["linear"]) + matmul(hidden, weights["output"])
-    for_coils = matmul(jnp.append(1.0, conditioning), later_weights(weights, "coil_steps"))
+    for_coils = matmul(jnp.append(1.0, conditioning), weights["coil_steps"])
     return StepParameters(*jnp.exp(values[:POSITIVE]), *values[POSITIVE:], *for_coils)

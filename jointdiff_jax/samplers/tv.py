@@ -6,7 +6,7 @@ It alternates inertial steps on image x and coils c for the energy
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,23 +15,13 @@ from jax.typing import ArrayLike
 from jointdiff_jax.physics.model import Measurement, coil_gradient, energy, phasor, root, unit_rss
 from jointdiff_jax.physics.sine import smooth_coils
 from jointdiff_jax.prior.schedule import geometric
-from jointdiff_jax.samplers.sampler import Estimate, Sampler, progress, run
+from jointdiff_jax.samplers.least_squares import combine
+from jointdiff_jax.samplers.method import Estimate, Known, Method, Situation, progress, sample
 
 _IMAGE_INERTIA, _COIL_INERTIA = 0.9, 0.5
 _START_SMOOTHING = 10.0
 _GRADIENT_NORM_SQUARED = 8  # of forward differences in two dimensions
 _LEAST_COIL_CURVATURE = 0.5  # that of bright tissue: longer steps would fit the coils to noise
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class TvSettings:
-    steps: int = 50
-    weight_start: float = 0.03  # a large weight removes aliasing in few steps
-    weight_end: float = 0.001
-    rounding: float = 8.0  # Charbonnier's epsilon over the weight, so that the step size is constant
-    mu: float = 1.0  # of the coil prox
-    real_image: bool = False  # as in the paper; the smooth coils must then hold all phase
 
 
 class TvState(NamedTuple):
@@ -48,22 +38,8 @@ def charbonnier(image: jax.Array, epsilon: ArrayLike) -> jax.Array:
     return jnp.sqrt(energy(down) + energy(across) + epsilon**2).sum()
 
 
-def _constrained(image: jax.Array, settings: TvSettings) -> jax.Array:
-    return jax.lax.complex(image.real, jnp.where(settings.real_image, 0, image.imag))
-
-
 def _ahead(now: jax.Array, previous: jax.Array, index: jax.Array, most: float) -> jax.Array:
     return now + jnp.minimum(index / (index + 3), most) * (now - previous)
-
-
-def _image_step(
-    image: jax.Array, coils: jax.Array, measurement: Measurement, weight: jax.Array, settings: TvSettings
-) -> jax.Array:
-    """x - (dD/dx + weight dTV/dx) / L, where L bounds the curvature of both terms."""
-    data_gradient = -(coils.conj() * measurement.residual(image * coils)).sum(0)
-    tv_gradient = jax.grad(charbonnier)(image, settings.rounding * weight).conj()
-    lipschitz = 1 + _GRADIENT_NORM_SQUARED / settings.rounding
-    return _constrained(image - (data_gradient + weight * tv_gradient) / lipschitz, settings)
 
 
 def _coil_step(image: jax.Array, coils: jax.Array, measurement: Measurement, mu: ArrayLike) -> jax.Array:
@@ -76,34 +52,49 @@ def _coil_step(image: jax.Array, coils: jax.Array, measurement: Measurement, mu:
     return unit_rss(smooth_coils(coils - size * gradient, mu))
 
 
-def _start(key: jax.Array, measurement: Measurement, settings: TvSettings) -> TvState:
-    coils = unit_rss(smooth_coils(measurement.zero_filled, _START_SMOOTHING))
-    image = _constrained((coils.conj() * measurement.zero_filled).sum(0), settings)
-    return TvState(image, coils, image, coils)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TvSettings(Method):
+    """The paper's baseline, which needs no prior."""
 
+    name: ClassVar[str] = "tv"
+    uses_prior: ClassVar[bool] = False
+    needs_second_opinion: ClassVar[bool] = False
 
-def _step(
-    key: jax.Array,
-    state: TvState,
-    index: jax.Array,
-    measurement: Measurement,
-    denoiser: None,
-    settings: TvSettings,
-) -> TvState:
-    weight = geometric(settings.weight_start, settings.weight_end, progress(index, settings.steps))
-    image = _ahead(state.image, state.previous_image, index, _IMAGE_INERTIA)
-    image = _image_step(image, state.coils, measurement, weight, settings)
-    coils = _ahead(state.coils, state.previous_coils, index, _COIL_INERTIA)
-    return TvState(image, _coil_step(image, coils, measurement, settings.mu), state.image, state.coils)
+    steps: int = 50
+    weight_start: float = 0.03  # a large weight removes aliasing in few steps
+    weight_end: float = 0.001
+    rounding: float = 8.0  # Charbonnier's epsilon over the weight, so that the step size is constant
+    mu: float = 1.0  # of the coil prox
+    real_image: bool = False  # as in the paper; the smooth coils must then hold all phase
 
+    def resolved(self, prior: None, situation: Situation) -> Self:
+        return self.unless_chosen(situation, real_image=situation.faithful)
 
-def _estimate(state: TvState, measurement: Measurement, settings: TvSettings) -> Estimate:
-    return Estimate(jnp.abs(state.image), state.coils, state.image * state.coils)
+    def _constrained(self, image: jax.Array) -> jax.Array:
+        return jax.lax.complex(image.real, jnp.where(self.real_image, 0, image.imag))
 
+    def init(self, key: jax.Array, data: Measurement, known: Known) -> TvState:
+        coils = unit_rss(smooth_coils(data.zero_filled, _START_SMOOTHING))
+        image = self._constrained(combine(coils, data.zero_filled))
+        return TvState(image, coils, image, coils)
 
-TV = Sampler(_start, _step, _estimate)
+    def step(
+        self, key: jax.Array, state: TvState, index: jax.Array, data: Measurement, prior: None
+    ) -> TvState:
+        """x - (dD/dx + weight dTV/dx) / L, where L bounds the curvature of both terms; and then the coils."""
+        weight = geometric(self.weight_start, self.weight_end, progress(index, self.steps))
+        image = _ahead(state.image, state.previous_image, index, _IMAGE_INERTIA)
+        gradient = weight * jax.grad(charbonnier)(image, self.rounding * weight).conj()
+        gradient -= combine(state.coils, data.residual(image * state.coils))
+        image = self._constrained(image - gradient / (1 + _GRADIENT_NORM_SQUARED / self.rounding))
+        coils = _ahead(state.coils, state.previous_coils, index, _COIL_INERTIA)
+        return TvState(image, _coil_step(image, coils, data, self.mu), state.image, state.coils)
+
+    def estimate(self, state: TvState, data: Measurement) -> Estimate:
+        return Estimate(jnp.abs(state.image), state.coils, state.image * state.coils)
 
 
 def sample_tv(measurement: Measurement, *, settings: TvSettings | None = None) -> Estimate:
     """The whole inversion for one slice as a pure function, ready for `jax.jit` and `jax.vmap`."""
-    return run(TV, jax.random.key(0), measurement, None, settings or TvSettings())
+    return sample(settings or TvSettings(), jax.random.key(0), measurement, None)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jointdiff_jax.prior.schedule import Denoiser, geometric
+from jointdiff_jax.samplers.method import progress
 from jointdiff_jax.samplers.paper import corrector_step, predictor_step
-from jointdiff_jax.samplers.sampler import progress
 
 
 class UnconditionalSettings(NamedTuple):

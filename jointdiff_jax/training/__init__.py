@@ -1,4 +1,4 @@
-"""Train a prior on magnitude images by denoising score matching."""
+"""Train a prior, by score matching or through the sampler, or a variational network."""
 
 from jointdiff_jax.training import config
 

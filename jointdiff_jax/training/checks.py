@@ -10,8 +10,7 @@ from ml_collections import ConfigDict
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.prior.model import Network
 from jointdiff_jax.sampling.patterns import PATTERN_HELP, is_pattern
-from jointdiff_jax.training.config import FAST, model_of
-from jointdiff_jax.training.overrides import flatten
+from jointdiff_jax.training.config import flatten
 
 
 def _is_range(pair: tuple[float, ...]) -> bool:
@@ -65,7 +64,7 @@ _RULES: list[tuple[str, Callable[[Any], bool], str]] = [
     ),
     (
         f"patterns with commas between: {PATTERN_HELP}",
-        lambda text: all(map(is_pattern, text.split(","))),
+        lambda text: not text or all(map(is_pattern, text.split(","))),
         "data.patterns",
     ),
     ("balanced or score", lambda value: value in ("balanced", "score"), "noise.weighting"),
@@ -78,16 +77,10 @@ def check_fields(config: ConfigDict) -> None:
     fields = flatten(config.to_dict())
     for wanted, holds, names in _RULES:
         for name in names.split():
-            is_optional = name == "data.patterns" and model_of(config) == FAST and not fields[name]
-            if name in fields and not is_optional and not holds(fields[name]):
+            if name in fields and not holds(fields[name]):
                 raise InputError(f"{name} is {fields[name]!r}. Make it {wanted}.")
     if not (config.steps or config.minutes):
         raise InputError("steps is 0, so the run would never end. Make it at least 1, or add --minutes.")
-    if model_of(config) == FAST and config.network.name != "compact":
-        raise InputError(
-            f"--model fast trains the compact network, not {config.network.name}. "
-            "Use --init bundled, or leave out --model to train this one by score matching."
-        )
 
 
 def check_fit(config: ConfigDict, network: Network, *, devices: int) -> None:

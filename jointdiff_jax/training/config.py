@@ -1,12 +1,19 @@
 """The training configuration and its defaults."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from ml_collections import ConfigDict
 
-PRIOR, FAST, VARNET = MODELS = "prior", "fast", "varnet"
+MAY_CHANGE = ("steps", "minutes", "card.", "compute.", "report.")  # when a run resumes
 
 
-def model_of(config: ConfigDict) -> str:
-    return FAST if "sampler" in config else VARNET if config.network.name == VARNET else PRIOR
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """{"a": {"b": 1}} -> {"a.b": 1}."""
+    flat: dict[str, Any] = {}
+    for name, value in tree.items():
+        flat |= flatten(value, f"{prefix}{name}.") if isinstance(value, Mapping) else {prefix + name: value}
+    return flat
 
 
 def last_step(config: ConfigDict) -> int:
@@ -56,7 +63,6 @@ def default_config() -> ConfigDict:
     optimizer.clip_norm = 1.0
     optimizer.ema = 0.998
 
-    # How the work is done and watched. These may change when a run resumes.
     config.compute = compute = ConfigDict()
     compute.accumulation = 1  # the batch goes through the network in this many parts
     compute.remat = False
@@ -99,16 +105,11 @@ def fast_config() -> ConfigDict:
 def varnet_config() -> ConfigDict:
     """The recipe of Sriram et al. 2020, with the random columns on which the paper's baseline was trained."""
     config = default_config()
-    del (
-        config["window"],
-        config["last_stage"],
-        config["noise"],
-        config.compute["remat"],
-        config.compute["dtype"],
-    )
+    del config["window"], config["last_stage"], config["noise"]
+    del config.compute["remat"], config.compute["dtype"]
     config.batch_size = 1
     sizes = {"cascades": 12, "width": 18, "levels": 4, "coil_width": 8, "coil_levels": 4}
-    config.network = ConfigDict({"name": VARNET, **sizes})
+    config.network = ConfigDict({"name": "varnet", **sizes})
     fields = "subject_pattern", "screening", "validation_fraction", "validation_subjects"
     splitting = {name: config.data[name] for name in fields}
     config.data = ConfigDict({"patterns": "cartesian4", "central_slices": 0, **splitting})

@@ -1,6 +1,7 @@
 """The error of a whole reconstruction, for training a prior through the sampler."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +13,22 @@ from jointdiff_jax.physics.filters import blur
 from jointdiff_jax.physics.fourier import centred_fft, centred_ifft
 from jointdiff_jax.physics.masks import MOST_FOR_FULL
 from jointdiff_jax.physics.model import energy, rss
+from jointdiff_jax.pipeline.driver import run_once, stages_of
+from jointdiff_jax.pipeline.finish.outcome import Outcome
 from jointdiff_jax.pipeline.options import Network
 from jointdiff_jax.pipeline.problem import Problem, Window
-from jointdiff_jax.pipeline.solve.finish import Outcome, run_once
-from jointdiff_jax.pipeline.solve.stages import Controls
-from jointdiff_jax.pipeline.solve.whole import check_arguments
 from jointdiff_jax.prior.convolution import with_quick_gradients
 from jointdiff_jax.prior.model import Prior
 
 _KSPACE_SHARE = 0.1  # of the error in k-space, which holds the phase and the coils, beside that of the image
 # A squared error alone is least where faint lesions fade. So their pixels count more, and their means most.
 _LESION_WEIGHT, _CONTRAST_WEIGHT, _LESION_WIDTH = 5.0, 200.0, 2.0
-_FORECAST_WEIGHT = 0.65
+
+
+class Errors(NamedTuple):
+    image: jax.Array  # (row, column), over the peak
+    peak: jax.Array  # of the true image
+    are_known: jax.Array  # false if the scan is undersampled
 
 
 def for_gradients(prior: Prior) -> Prior:
@@ -31,10 +36,10 @@ def for_gradients(prior: Prior) -> Prior:
     return dataclasses.replace(prior, network=with_quick_gradients(prior.network))
 
 
-def losses(
+def error_in_db(
     outcome: Outcome, window: Window, kspace: Array, lesions: Array | float = 0.0
-) -> tuple[jax.Array, jax.Array]:
-    """That of a slice's reconstruction, in dB so that every scan counts alike, and that of its forecast."""
+) -> tuple[jax.Array, Errors]:
+    """Of a slice's reconstruction, so that every scan counts alike."""
     kspace = jnp.roll(kspace, -jnp.asarray(window.frames.echo_offset)[0], (-2, -1))
     known, support = kspace.any(0), window.frames.support
     is_full = MOST_FOR_FULL * known.mean() >= (1 if support is None else support.mean())
@@ -45,12 +50,8 @@ def losses(
     in_kspace = known * energy((centred_fft(outcome.coil_images[0]) - kspace) * unit).sum(0)
     in_lesions = errors * lesions
     lost = _LESION_WEIGHT * in_lesions**2 + _CONTRAST_WEIGHT * blur(in_lesions, _LESION_WIDTH) ** 2
-    # The forecast is the scale of a Laplace distribution of each pixel's error.
-    forecast, sizes = outcome.sample.forecast[0] * unit + 1e-9, jax.lax.stop_gradient(jnp.abs(errors))
-    return (
-        10 * jnp.log10(jnp.mean(errors**2 + _KSPACE_SHARE * in_kspace + lost) + 1e-12),
-        is_full * _FORECAST_WEIGHT * jnp.mean(sizes / forecast + jnp.log(forecast)),
-    )
+    loss = 10 * jnp.log10(jnp.mean(errors**2 + _KSPACE_SHARE * in_kspace + lost) + 1e-12)
+    return loss, Errors(errors, 1 / unit, is_full)
 
 
 @single_precision
@@ -65,16 +66,14 @@ def reconstruction_loss(key: jax.Array, problem: Problem, prior: Network, kspace
         kspace: (coil, row, column), the fully sampled scan from which the problem's samples were taken. For
             a trajectory, it is the centred FFT of the true coil images.
     """
-    check_arguments(problem, prior)
-    window, setup = jax.tree.map(jnp.asarray, problem.window), problem.setup
+    stages = stages_of(key, problem, for_gradients(prior) if isinstance(prior, Prior) else prior).for_sample(
+        0
+    )
+    window = stages.window
     if problem.frame_order != 0:
         raise InputError("The loss is for one slice. Prepare the frames without `frames` and `series`.")
-    if jnp.shape(kspace) != (wanted := (window.frames.kspace.shape[1], *setup.matrix)):
+    if jnp.shape(kspace) != (wanted := (window.frames.kspace.shape[1], *window.matrix)):
         raise InputError(
             f"The full k-space is {jnp.shape(kspace)}, but this slice needs (coil, row, column) = {wanted}."
         )
-    settings = problem.settings_for(prior)
-    prior = for_gradients(prior) if isinstance(prior, Prior) else prior
-    return losses(
-        run_once(setup, window, Controls(key, 0, prior, settings, 0, settings.steps)), window, kspace
-    )[0]
+    return error_in_db(run_once(stages), window, kspace)[0]

@@ -1,27 +1,27 @@
-"""The optimiser and one pure training step."""
+"""The optimiser, and the one training step that serves every task."""
 
 import functools
+import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from flax import nnx
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from ml_collections import ConfigDict
 
+from jointdiff_jax.compilation import compiler_options
+
+if TYPE_CHECKING:
+    from jointdiff_jax.training.tasks.task import Task
+
 from jointdiff_jax.aliases import PyTree
-from jointdiff_jax.compilation import tuned_jit
-from jointdiff_jax.prior.guide import STEP_SHAPES
-from jointdiff_jax.training.config import FAST, VARNET, last_step, model_of
-from jointdiff_jax.training.objective import add_noise, denoising_loss
-from jointdiff_jax.training.tasks.varnet import varnet_loss
+from jointdiff_jax.training.config import last_step
 
 _SHORTEST_GLIDE = 100  # steps
-# Learning rates over the network's. A quick change of the coils' steps would make the sampler diverge.
-_GUIDE_PACE, _PACES = 2.0, dict.fromkeys([*STEP_SHAPES, "floor"], 7.5) | {"coil_steps": 1.0}
-Gradient = tuple[jax.Array, PyTree]  # the loss, and its gradient with respect to the weights
 
 
 class TrainState(NamedTuple):
@@ -30,6 +30,17 @@ class TrainState(NamedTuple):
     weights: PyTree
     average: PyTree
     optimizer: PyTree
+
+
+class Total(NamedTuple):
+    """Sums over some examples."""
+
+    gradient: PyTree
+    loss: ArrayLike = 0.0
+    terms: ArrayLike = 0  # in that loss
+
+
+Term = Callable[[TrainState, PyTree, ArrayLike], Total]  # (state, inputs, which accumulation part)
 
 
 def muon_layout(weights: PyTree) -> PyTree:
@@ -72,9 +83,9 @@ def learning_rate_at(
 
 
 def make_optimizer(
-    config: ConfigDict, bend: Bend | None = None, seconds: ArrayLike = 0.0
+    task: "Task", bend: Bend | None = None, seconds: ArrayLike = 0.0
 ) -> optax.GradientTransformation:
-    options = config.optimizer
+    config, options = task.config, task.config.optimizer
     learning_rate = functools.partial(learning_rate_at, config=config, bend=bend, seconds=seconds)
     if options.name == "muon":
         update = optax.contrib.muon(
@@ -85,25 +96,13 @@ def make_optimizer(
         )
     else:
         update = optax.adamw(learning_rate, weight_decay=options.weight_decay)
-    paces = (
-        [optax.stateless(functools.partial(_paced, config.sampler.steps_only))]
-        if model_of(config) == FAST
-        else []
-    )
-    return optax.chain(optax.clip_by_global_norm(options.clip_norm), update, *paces)
+    return optax.chain(optax.clip_by_global_norm(options.clip_norm), update, *task.last_transformations())
 
 
-def _paced(steps_only: bool, updates: PyTree, _: PyTree) -> PyTree:
-    pace = float(not steps_only)
-    paces = {name: _PACES.get(name, pace * _GUIDE_PACE) for name in updates["guide"]}
-    guide = jax.tree.map(jnp.multiply, updates["guide"], paces)
-    return {"network": optax.tree.scale(pace, updates["network"]), "guide": guide}
-
-
-def initial_state(network: PyTree, config: ConfigDict) -> TrainState:
+def initial_state(network: PyTree, task: "Task") -> TrainState:
     weights = nnx.to_pure_dict(nnx.state(network, nnx.Param))
-    key = jax.random.key_data(jax.random.key(config.seed))
-    return TrainState(jnp.zeros((), jnp.int32), key, weights, weights, make_optimizer(config).init(weights))
+    key = jax.random.key_data(jax.random.key(task.config.seed))
+    return TrainState(jnp.zeros((), jnp.int32), key, weights, weights, make_optimizer(task).init(weights))
 
 
 def with_weights(network: PyTree, weights: PyTree) -> PyTree:
@@ -113,80 +112,44 @@ def with_weights(network: PyTree, weights: PyTree) -> PyTree:
     return nnx.merge(graph, variables)
 
 
-def make_gradient(network: PyTree, config: ConfigDict) -> Callable[[TrainState, PyTree, ArrayLike], Gradient]:
-    """The loss and gradient of one of a batch's accumulation parts, scaled so that the parts add up."""
-    parts = config.compute.accumulation
+class Step:
+    """(state, batch, the run's seconds) -> (state, loss). It reuses the memory of the given state."""
 
-    def gradient(state: TrainState, batch: PyTree, part: ArrayLike) -> Gradient:
-        key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.step)
+    def __init__(self, task: "Task", network: PyTree, replicated: Any, bend: Bend | None = None) -> None:
+        self._task, self._bend, mesh = task, bend, Mesh(replicated.mesh.devices, ("batch",))
+        options = compiler_options(mesh.devices.flat[0].platform)
+        jit = functools.partial(jax.jit, out_shardings=replicated, compiler_options=options)
+        self.terms = list(map(jit, task.terms(network, mesh)))
+        self._add = jit(functools.partial(jax.tree.map, jnp.add), donate_argnums=0)
+        self.update = jit(self._updated, donate_argnums=0)
 
-        def its_part(whole: PyTree) -> PyTree:
-            """Parts are interleaved, so that each has examples on every device."""
-            return jax.tree.map(lambda x: jnp.asarray(x).reshape(-1, parts, *x.shape[1:])[:, part], whole)
-
-        def loss_of(weights: PyTree) -> jax.Array:
-            trained = with_weights(network, weights)
-            if config.network.name == VARNET:
-                return varnet_loss(trained, its_part(batch)) / parts
-            # Noise is drawn for the whole batch, so it does not depend on the parts or the devices.
-            clean, noisy, sigma = its_part((batch.images, *add_noise(key, batch, config.noise)))
-            return denoising_loss(trained, clean, noisy, sigma, config.noise.weighting) / parts
-
-        return jax.value_and_grad(loss_of)(state.weights)
-
-    return gradient
-
-
-def make_update(config: ConfigDict, bend: Bend | None = None) -> Callable[..., TrainState]:
-    """(state, gradient, the run's seconds) -> state."""
-
-    def update(state: TrainState, gradient: PyTree, seconds: ArrayLike) -> TrainState:
-        optimizer = make_optimizer(config, bend, seconds)
-        updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.weights)
+    def _updated(self, state: TrainState, total: Total, seconds: ArrayLike) -> tuple[TrainState, jax.Array]:
+        optimizer = make_optimizer(self._task, self._bend, seconds)
+        updates, moments = optimizer.update(total.gradient, state.optimizer, state.weights)
         weights = optax.apply_updates(state.weights, updates)
-        momentum = jnp.minimum(config.optimizer.ema, (1 + state.step) / (10 + state.step))
+        momentum = jnp.minimum(self._task.config.optimizer.ema, (1 + state.step) / (10 + state.step))
         average = optax.incremental_update(weights, state.average, 1 - momentum)
-        return TrainState(state.step + 1, state.key, weights, average, optimizer_state)
+        loss = self._task.reported(jnp.divide(total.loss, total.terms))
+        return TrainState(state.step + 1, state.key, weights, average, moments), loss
 
-    return update
+    def lowered(self, state: TrainState, batch: PyTree) -> list[jax.stages.Lowered]:
+        """The large programs for this kind of batch. Once they are compiled, a call finds them."""
+        return [
+            term.lower(state, inputs, 0)
+            for term, inputs in zip(self.terms, self._task.inputs(batch), strict=True)
+        ]
 
-
-def make_step(
-    network: PyTree, config: ConfigDict, bend: Bend | None = None
-) -> Callable[..., tuple[TrainState, jax.Array]]:
-    """(state, batch) -> (state, loss). With accumulation, also pass the sum over all parts but the first."""
-    # The loss that is reported stays a mean.
-    factor = config.data.patch**2 * network.channels / 2 if config.get("noise", {}).get("summed") else 1
-    gradient_of, update = make_gradient(network, config), make_update(config, bend)
-
-    def step(
-        state: TrainState, batch: PyTree, others: Gradient | None = None, seconds: ArrayLike = 0.0
-    ) -> tuple[TrainState, jax.Array]:
-        loss, gradient = added(gradient_of(state, batch, 0), others)
-        return update(state, optax.tree.scale(factor, gradient), seconds), loss
-
-    return step
-
-
-def compile_step(
-    network: PyTree, config: ConfigDict, replicated: jax.sharding.Sharding, bend: Bend | None = None
-) -> Callable[[TrainState, PyTree, float], tuple[TrainState, jax.Array]]:
-    """The whole step, jitted. It reuses the memory of the state that it is given."""
-    gradient_of = make_gradient(network, config)
-    finish = tuned_jit(make_step(network, config, bend), donate_argnums=0, out_shardings=replicated)
-    accumulate = tuned_jit(
-        lambda total, *inputs: added(gradient_of(*inputs), total), donate_argnums=0, out_shardings=replicated
-    )
-
-    def step(state: TrainState, batch: PyTree, seconds: float) -> tuple[TrainState, jax.Array]:
-        total = None
+    def total(self, state: TrainState, batch: PyTree) -> Total:
         # A Python loop: on the CPU, convolution gradients inside `scan` are many times slower.
-        for part in range(1, config.compute.accumulation):
-            total = accumulate(total, state, batch, part)
-        return finish(state, batch, total, seconds)
+        calls, parts = (
+            zip(self.terms, self._task.inputs(batch), strict=True),
+            range(self._task.config.compute.accumulation),
+        )
+        return functools.reduce(
+            self._add, (term(state, x, part) for part, (term, x) in itertools.product(parts, calls))
+        )
 
-    return step
-
-
-def added(gradient: PyTree, total: PyTree | None) -> PyTree:
-    return gradient if total is None else jax.tree.map(jnp.add, gradient, total)
+    def __call__(
+        self, state: TrainState, batch: PyTree, seconds: float = 0.0
+    ) -> tuple[TrainState, jax.Array]:
+        return self.update(state, self.total(state, batch), seconds)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jointdiff_jax import psnr, reconstruct
 from jointdiff_jax.evaluation.simulation import ring_of_coils
-from jointdiff_jax.io.arrays.domain import to_image, to_kspace
+from jointdiff_jax.physics.fourier import centred_fft, centred_ifft
 from jointdiff_jax.physics.nufft import NonUniformFourier
 from jointdiff_jax.sampling.patterns import make_mask
 from jointdiff_jax.sampling.trajectories import golden_angle_radial
@@ -25,13 +25,13 @@ def _case(name: str, scans: Mapping[str, np.ndarray]) -> tuple[np.ndarray, dict[
     """The full k-space (slice, coil, row, column), and the arguments of `reconstruct`."""
     full, rng = scans["clean" if name == "refined" else "head"][None], np.random.default_rng(0)
     if name == "series":
-        full = to_kspace(scans["echoes"][:, None] * ring_of_coils(8, scans["echoes"].shape[1:]))
+        full = centred_fft(scans["echoes"][:, None] * ring_of_coils(8, scans["echoes"].shape[1:]))
     elif name == "lines":
         full = full.repeat(3, 0)  # so that a GPU takes them as a batch
     shape, lines = full.shape[2:], np.arange(full.shape[3]) - full.shape[3] // 2
     if name == "spokes":
         trajectory = golden_angle_radial(32, shape)
-        samples = np.asarray(NonUniformFourier.along(trajectory, shape).forward(to_image(full)))
+        samples = np.asarray(NonUniformFourier.along(trajectory, shape).forward(centred_ifft(full)))
         samples = samples.reshape(*full.shape[:2], *trajectory.shape[:2])
         return full, {"kspace": samples, "trajectory": trajectory, "matrix": shape}
     if name in ("refined", "mended"):
@@ -46,7 +46,7 @@ def _solved(name: str, scans: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]
     full, arguments = _case(name, scans)
     with warnings.catch_warnings(action="ignore"):
         result = reconstruct(**arguments)
-    truth = np.linalg.norm(to_image(full), axis=1)
+    truth = np.linalg.norm(centred_ifft(full), axis=1)
     return {
         "image": result.image / truth.max(),
         "psnr": np.array(list(map(psnr, result.image, truth))),

@@ -14,7 +14,9 @@ from jointdiff_jax import load_prior
 from jointdiff_jax.compilation import compile_without_unrolling
 from jointdiff_jax.training.overrides import resolve_config
 from jointdiff_jax.training.run.loop import Trainer
+from jointdiff_jax.training.run.provenance import Start
 from jointdiff_jax.training.run.start import train
+from jointdiff_jax.training.tasks.sampler import SamplerTask
 from scripts.device.profile import is_cpu, peak_bytes, profiled
 from scripts.device.turns import Turns
 
@@ -56,7 +58,13 @@ def _timed(turns: Turns, name: str, config: Any, init: Any = None) -> dict[str, 
         return take_steps(trainer, step, watched(trainer, batches), signals)
 
     with mock.patch.object(Trainer, "_take_steps", take_watched_steps):
-        train(turns.work / "images", turns.work / name, config, init=init)
+        train(
+            turns.work / "images",
+            turns.work / name,
+            config,
+            model="fast" if init else "prior",
+            init=init and Start.named("bundled", SamplerTask),
+        )
     return row | {"peak MiB": f"{peak_bytes() / 2**20:.0f}"}
 
 

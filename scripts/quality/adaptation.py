@@ -15,14 +15,14 @@ import numpy as np
 
 from jointdiff_jax import psnr, reconstruct
 from jointdiff_jax.evaluation.simulation import simulate_scan
-from jointdiff_jax.io.arrays.domain import to_image
+from jointdiff_jax.physics.fourier import centred_ifft
 from jointdiff_jax.sampling.patterns import make_mask
 
 PATTERNS = ("cartesian4", "gaussian4")
 
 
 def magnitude_of(kspace: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(to_image(kspace), axis=-3)
+    return np.linalg.norm(centred_ifft(kspace), axis=-3)
 
 
 DATA = {

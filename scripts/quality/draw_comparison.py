@@ -9,11 +9,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jointdiff_jax import psnr, reconstruct
-from jointdiff_jax.evaluation.peers.tuned import peer_coil_images
 from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
-from jointdiff_jax.io.arrays.domain import to_image
+from jointdiff_jax.physics.fourier import centred_ifft
 from jointdiff_jax.sampling.patterns import make_mask
 from scripts.bart_runner import require_tools
+from scripts.peers.tuned import peer_coil_images
 
 ERROR_GAIN = 5
 
@@ -21,7 +21,10 @@ ERROR_GAIN = 5
 def main(path: str) -> None:
     require_tools()
     full = simulate_scan(sample_head())
-    truth, measured = np.linalg.norm(to_image(full), axis=0), full * make_mask("cartesian4", full.shape[1:])
+    truth, measured = (
+        np.linalg.norm(centred_ifft(full), axis=0),
+        full * make_mask("cartesian4", full.shape[1:]),
+    )
     peers = (np.linalg.norm(coil_images[0], axis=0) for _, coil_images in peer_coil_images(measured[None]))
     result = reconstruct(measured)
     images = {

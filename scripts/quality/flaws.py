@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from jointdiff_jax import psnr, reconstruct
-from jointdiff_jax.io.arrays.domain import to_image, to_kspace
+from jointdiff_jax.physics.fourier import centred_fft, centred_ifft
 from jointdiff_jax.physics.ghost import polarities, readout_places, without_ghost
 from scripts.scans import central_slices
 
@@ -26,10 +26,10 @@ def spikes(kspace: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 def nod(kspace: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A turn by 3 degrees and a shift by 2 pixels, during one line in nine outside the very centre."""
-    turned = ndimage.rotate(to_image(kspace), 3, (1, 2), reshape=False)
+    turned = ndimage.rotate(centred_ifft(kspace), 3, (1, 2), reshape=False)
     lines = np.arange(kspace.shape[2]) - kspace.shape[2] // 2
     during = (lines % 9 == rng.integers(9)) & (np.abs(lines) > 2)
-    return np.where(during, to_kspace(np.roll(turned, 2, 1)), kspace)
+    return np.where(during, centred_fft(np.roll(turned, 2, 1)), kspace)
 
 
 def breathing(kspace: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -56,7 +56,7 @@ def main() -> None:
     rows = defaultdict(list)
     for name, kspace in central_slices(args.scans):
         truth, lines = (
-            np.linalg.norm(to_image(kspace), axis=0),
+            np.linalg.norm(centred_ifft(kspace), axis=0),
             np.arange(kspace.shape[2]) - kspace.shape[2] // 2,
         )
         kept = (lines % 2 == 0) | (np.abs(lines + 0.5) < 12)

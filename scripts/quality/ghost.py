@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from scipy import ndimage, optimize
 
 from jointdiff_jax import open_scan, reconstruct_file
-from jointdiff_jax.io.arrays.domain import to_image
+from jointdiff_jax.physics.fourier import centred_ifft
 from jointdiff_jax.physics.ghost import polarities, without_ghost
 
 
@@ -29,7 +29,7 @@ def searched(kspace: np.ndarray, anatomy: np.ndarray) -> np.ndarray:
 
     def image(ghost: np.ndarray) -> np.ndarray:
         lines = without_ghost(kspace.swapaxes(1, 2), ghost, polarities(np.asarray(kspace.any((0, 2)))))
-        return np.linalg.norm(to_image(lines), axis=0).T
+        return np.linalg.norm(centred_ifft(lines), axis=0).T
 
     return image(optimize.brute(lambda ghost: ghost_in(image(ghost), anatomy), [(-1, 1)] * 2, Ns=9))
 
@@ -49,7 +49,7 @@ def main() -> None:
             kspace = scan.read()[0]
         result = reconstruct_file(path, slices="0", crop=False)
         anatomy = ndimage.binary_fill_holes(result.image[0] > 0.25 * np.percentile(result.image, 99))
-        images = np.linalg.norm(to_image(kspace), axis=0), result.image[0], searched(kspace, anatomy)
+        images = np.linalg.norm(centred_ifft(kspace), axis=0), result.image[0], searched(kspace, anatomy)
         cells = " | ".join(f"{100 * ghost_in(image, anatomy):.1f} %" for image in images)
         print(f"| {path.name}{', marked as poor' * bool(result.poor_fit[0])} | {cells} |", flush=True)
         for axes, image in zip(row, images, strict=True):

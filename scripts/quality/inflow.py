@@ -17,9 +17,9 @@ import numpy as np
 from PIL import Image
 
 from jointdiff_jax import NonUniformFourier, psnr, reconstruct_file
-from jointdiff_jax.evaluation.peers.bart import read_planes, write_array
 from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
-from jointdiff_jax.io.arrays.domain import to_image
+from jointdiff_jax.io.containers.bart import read_planes, write_array
+from jointdiff_jax.physics.fourier import centred_ifft
 from jointdiff_jax.sampling.trajectories import golden_angle_radial
 from scripts.bart_runner import fitted_to, require_tools, run_commands
 from scripts.quality.off_grid import put_back
@@ -79,7 +79,7 @@ def main() -> None:
     require_tools()
     images = np.load(args.series)["images"] if args.series else simulated_inflow()
     images, shape = images / np.percentile(np.abs(images), 99), images.shape[1:]
-    coil_images = to_image(np.array([simulate_scan(image, seed=n) for n, image in enumerate(images)]))
+    coil_images = centred_ifft(np.array([simulate_scan(image, seed=n) for n, image in enumerate(images)]))
     reference = np.linalg.norm(coil_images, axis=1)
     spokes = golden_angle_radial(len(images) * args.spokes, shape)
     trajectory = spokes.reshape(len(images), args.spokes, -1, 2)

@@ -12,11 +12,12 @@ import numpy as np
 
 from jointdiff_jax import psnr, reconstruct_file
 from jointdiff_jax.evaluation.patterns import PAPER_PATTERNS
-from jointdiff_jax.evaluation.peers import bart
-from jointdiff_jax.evaluation.peers.completion import on_grid_with_noise_floor
-from jointdiff_jax.io.arrays.domain import to_image, to_kspace
+from jointdiff_jax.io.containers.bart import read_planes
+from jointdiff_jax.physics.fourier import centred_fft, centred_ifft
 from jointdiff_jax.sampling.patterns import make_mask
 from scripts.bart_runner import L1_WAVELET, fitted_to, require_tools
+from scripts.peers import bart
+from scripts.peers.completion import on_grid_with_noise_floor
 from scripts.scans import central_slices
 
 WEIGHTS = (0.001, 0.005)
@@ -26,13 +27,13 @@ ROW = "| {} | {:.2f} | {:.2f} | {:.2f} | {:.2f} |"
 
 def pics(folder: Path, maps: str, measured: np.ndarray, reference: np.ndarray) -> float:
     """The best PSNR among the weights, with the measured samples and the noise floor, as jointdiff has."""
-    sets, mask = bart.read_planes(folder / maps).reshape(-1, *measured.shape), measured.any(0)
+    sets, mask = read_planes(folder / maps).reshape(-1, *measured.shape), measured.any(0)
     scores = []
     for weight in WEIGHTS:
         if not bart.succeeds(f"{L1_WAVELET.format(weight=weight)} kspace {maps} image", folder):
             raise RuntimeError(f"pics failed with the maps of {maps}")
-        predicted = to_kspace((sets * bart.read_planes(folder / "image")[:, None]).sum(0))
-        model = to_image(predicted * fitted_to(measured, predicted * mask))
+        predicted = centred_fft((sets * read_planes(folder / "image")[:, None]).sum(0))
+        model = centred_ifft(predicted * fitted_to(measured, predicted * mask))
         scores.append(psnr(np.linalg.norm(on_grid_with_noise_floor(model, measured), axis=0), reference))
     return max(scores)
 
@@ -41,7 +42,7 @@ def swapped(folder: Path, measured: np.ndarray, reference: np.ndarray) -> tuple[
     """ESPIRiT's maps are those with which pics does best."""
     bart.write_kspace(folder / "kspace", measured)
     found = [name for name, command in ECALIB.items() if bart.succeeds(f"{command} kspace {name}", folder)]
-    usable = [name for name in found if np.nansum(np.abs(bart.read_planes(folder / name)))]
+    usable = [name for name in found if np.nansum(np.abs(read_planes(folder / name)))]
     score, best = max((pics(folder, name, measured, reference), name) for name in usable)
     joint = reconstruct_file(folder / "kspace.cfl")
     joint.save(folder / "result.npy", save_sensitivities=folder / "jointdiff.cfl")
@@ -61,7 +62,7 @@ def main() -> None:
     print("|---|---|---|---|---|")
     rows = []
     for name, kspace in central_slices(args.scans):
-        reference = np.linalg.norm(to_image(kspace), axis=0)
+        reference = np.linalg.norm(centred_ifft(kspace), axis=0)
         for pattern in args.patterns.split(","):
             with tempfile.TemporaryDirectory() as folder:
                 rows.append(swapped(Path(folder), kspace * make_mask(pattern, reference.shape), reference))

@@ -18,15 +18,15 @@ import numpy as np
 from PIL import Image
 
 from jointdiff_jax import InputError, NonUniformFourier, reconstruct
-from jointdiff_jax.evaluation.metrics import psnr
-from jointdiff_jax.evaluation.peers.bart import read_planes, write_array
-from jointdiff_jax.evaluation.peers.completion import with_noise_floor
+from jointdiff_jax.io.containers.bart import read_planes, write_array
+from jointdiff_jax.metrics import psnr
 from jointdiff_jax.physics.fourier import centred_ifft
 from jointdiff_jax.physics.masks import central_block
 from jointdiff_jax.physics.model import rss
 from jointdiff_jax.physics.noise import outer_noise
 from jointdiff_jax.sampling.trajectories import golden_angle_radial
 from scripts.bart_runner import L1_WAVELET, fitted_to, require_tools, run_commands
+from scripts.peers.completion import with_noise_floor
 from scripts.scans import central_slices
 
 NLINV_STEPS, PICS_WEIGHTS = (9, 12, 14), (0.0003, 0.001, 0.004)

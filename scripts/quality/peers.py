@@ -15,17 +15,17 @@ from pathlib import Path
 import numpy as np
 
 from jointdiff_jax import InputError, open_scan, reconstruct
-from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.patterns import PAPER_PATTERNS
-from jointdiff_jax.evaluation.peers.bart import has_bart
-from jointdiff_jax.evaluation.peers.tuned import peer_coil_images
 from jointdiff_jax.evaluation.simulation import simulate_scan
 from jointdiff_jax.evaluation.slice_cache import SliceCache
 from jointdiff_jax.identity import digest
-from jointdiff_jax.io.arrays.domain import to_image, to_kspace
 from jointdiff_jax.io.output.targets import plan_folder
+from jointdiff_jax.metrics import psnr
+from jointdiff_jax.physics.fourier import centred_fft, centred_ifft
 from jointdiff_jax.physics.masks import central_block
 from jointdiff_jax.sampling.patterns import make_mask
+from scripts.peers.bart import has_bart
+from scripts.peers.tuned import peer_coil_images
 
 # Every so many lines, the share that partial Fourier leaves out, and by how many samples the echo is late.
 PROTOCOLS = {
@@ -67,9 +67,9 @@ def case(kspace: np.ndarray, pattern: str, seed: int) -> tuple[np.ndarray, np.nd
     step, partial, lateness = PROTOCOLS[pattern]
     kept = (lines - seed) % step == 0
     if pattern == "separate3":
-        images = to_image(kspace[0])
+        images = centred_ifft(kspace[0])
         brightness = np.linalg.norm(images, axis=0)
-        other = to_kspace(images / np.sqrt(brightness / brightness.max() + 0.03))
+        other = centred_fft(images / np.sqrt(brightness / brightness.max() + 0.03))
         return kspace * kept, other[:, *central_block(shape, (64, 24))].astype(np.complex64)
     kept = (kept | (np.abs(lines + 0.5) < min(12, columns / 16))) & (np.arange(columns) >= partial * columns)
     return np.roll(kspace, lateness, 2) * kept, None
@@ -83,7 +83,7 @@ def scores(coil_images: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
 
 
 def gain(kspace: np.ndarray, pattern: str, seed: int, cache: SliceCache, options: dict) -> float:
-    (measured, calibration), truth = case(kspace, pattern, seed), to_image(kspace.astype(complex))
+    (measured, calibration), truth = case(kspace, pattern, seed), centred_ifft(kspace.astype(complex))
 
     def best(_: list[int]) -> list[dict]:
         tried = [(*scores(own, truth), recipe) for recipe, own in peer_coil_images(measured, calibration)]

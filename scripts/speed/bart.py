@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 
 from jointdiff_jax import InputError, reconstruct
-from jointdiff_jax.evaluation.metrics import psnr, ssim
+from jointdiff_jax.metrics import psnr, ssim
 from jointdiff_jax.physics.fourier import centred_ifft
 from jointdiff_jax.physics.model import rss
 from jointdiff_jax.sampling.patterns import make_mask

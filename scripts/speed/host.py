@@ -31,14 +31,14 @@ def masks(shape: tuple[int, int]) -> dict[str, np.ndarray]:
 
 def milliseconds_per_slice(kspace: np.ndarray) -> float:
     """The least of five runs, summed over all threads."""
-    real, solved = schedule.run_batch, []
+    real, solved = schedule.drive, []
 
     def replay(*arguments: object) -> object:
         solved.extend([] if solved else [real(*arguments)])
         return solved[0]
 
     times = []
-    with mock.patch.object(schedule, "run_batch", replay), threadpool_limits(1):
+    with mock.patch.object(schedule, "drive", replay), threadpool_limits(1):
         for _ in range(6):
             started = time.process_time()
             reconstruct(kspace)

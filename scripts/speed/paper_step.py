@@ -11,8 +11,7 @@ import jax
 
 import jointdiff_jax as jd
 from jointdiff_jax.compilation import tuned_jit
-from jointdiff_jax.samplers.paper import PAPER
-from jointdiff_jax.samplers.sampler import advance
+from jointdiff_jax.samplers.method import Known, advance
 from jointdiff_jax.sampling.patterns import make_mask
 from scripts.scans import simulated
 
@@ -39,16 +38,16 @@ def main() -> None:
     prior, key = jd.load_prior(args.prior), jax.random.key(0)
     settings = jd.PaperSettings(window=args.window)
     data = jd.measure(jd.CartesianFourier(jax.device_put(make_mask("cartesian4", kspace.shape[1:]))), kspace)
-    state = PAPER.start(key, data, settings)
+    state = settings.init(key, data, Known())
     centre = state.image[: args.window, : args.window]
     denoise, normal = tuned_jit(jd.Prior.__call__), tuned_jit(jd.CartesianFourier.normal)
-    prox, step = tuned_jit(jd.smooth_coils), tuned_jit(PAPER.step)
-    folded = tuned_jit(advance, static_argnums=0)
+    prox, step = tuned_jit(jd.smooth_coils), tuned_jit(jd.PaperSettings.step)
+    folded = tuned_jit(advance)
 
     def python_loop() -> object:
         current = state
         for index in range(args.steps):
-            current = step(jax.random.fold_in(key, index), current, index, data, prior, settings)
+            current = step(settings, jax.random.fold_in(key, index), current, index, data, prior)
         return current
 
     figures = {
@@ -57,7 +56,7 @@ def main() -> None:
         "coil prox": milliseconds(lambda: prox(state.coils, 1.0)),
         "whole step, Python loop": milliseconds(python_loop, 3) / args.steps,
         "whole step, folded": milliseconds(
-            lambda: folded(PAPER, key, state, 0, args.steps, data, prior, settings), 3
+            lambda: folded(settings, key, state, 0, args.steps, data, prior), 3
         )
         / args.steps,
     }

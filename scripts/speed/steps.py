@@ -15,7 +15,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jointdiff_jax import psnr, reconstruct
-from jointdiff_jax.io.arrays.domain import to_image
+from jointdiff_jax.physics.fourier import centred_ifft
 from jointdiff_jax.sampling.patterns import make_mask
 from scripts.bart_runner import PIPELINES, require_tools, with_bart
 from scripts.scans import central_slices
@@ -49,8 +49,8 @@ def main() -> None:
     warnings.simplefilter("ignore")
     points: dict[int | str, list] = defaultdict(list)
     for _, kspace in central_slices(args.scans):
-        kspace = kspace / np.linalg.norm(to_image(kspace.astype(complex)), axis=0).max()
-        reference = np.linalg.norm(to_image(kspace), axis=0)
+        kspace = kspace / np.linalg.norm(centred_ifft(kspace.astype(complex)), axis=0).max()
+        reference = np.linalg.norm(centred_ifft(kspace), axis=0)
         measured = (kspace * make_mask(args.pattern, reference.shape)).astype(np.complex64)
         for steps in args.steps:
             reconstruct(measured, steps=steps)  # compiles

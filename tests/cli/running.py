@@ -5,7 +5,7 @@ import jax
 
 from jointdiff_jax.cli.main import main
 from jointdiff_jax.pipeline import schedule
-from jointdiff_jax.pipeline.device.batches import Batching
+from jointdiff_jax.pipeline.batches import Batching
 
 
 def recon(source, target, *flags, method="zero-filled"):

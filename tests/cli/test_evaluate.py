@@ -9,10 +9,10 @@ from skimage.metrics import peak_signal_noise_ratio
 
 from jointdiff_jax import CartesianFourier, TvSettings, measure, reconstruct, sample_tv
 from jointdiff_jax.evaluation import solver
-from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.spline import read_correction
 from jointdiff_jax.io import open_scan
 from jointdiff_jax.io.settings_file import Tuned, write_settings
+from jointdiff_jax.metrics import psnr
 from jointdiff_jax.sampling.patterns import make_mask
 from tests.evaluation.builders import SHAPE, gaussian_prior, phantom, read_rows, run, smooth_maps, write_scan
 from tests.io.builders import ifft, rss, write_h5, write_npy

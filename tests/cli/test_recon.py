@@ -207,22 +207,23 @@ def test_only_the_command_itself_makes_a_device_of_each_core(scan, tmp_path, cal
 
 
 def test_chunks_overlap_and_keep_their_order(scan, tmp_path, monkeypatch):
-    real, second_is_done, waited = schedule.run_batch, threading.Event(), []
+    real, second_is_done, waited = schedule._Solver.__call__, threading.Event(), []
 
-    def first_waits_for_second(programs, windows, *others):
-        is_first = any(np.array_equal(leaf, STACK[None, :1]) for leaf in windows)
+    def first_waits_for_second(solver, windows, *others):
+        is_first = np.array_equal(windows[0].frames.kspace, STACK[:1])
         waited.append(is_first and second_is_done.wait(60))
-        result = real(programs, windows, *others)
+        result = real(solver, windows, *others)
         second_is_done.set()
         return result
 
     batches_of(monkeypatch, 1)
-    monkeypatch.setattr(schedule, "run_batch", first_waits_for_second)
+    monkeypatch.setattr(schedule._Solver, "__call__", first_waits_for_second)
     assert recon(scan, tmp_path / "out.h5", "--no-crop") == 0 and sum(waited) == 1
     b.assert_close(stored(tmp_path / "out.h5"), b.rss(STACK), 1e-4)
 
 
-@pytest.mark.parametrize("name", ["bundled", "bundled-0.1", "bundled-0.2"])
-def test_our_priors_go_by_name(scan, tmp_path, name):
-    assert recon(scan, tmp_path / "out.h5", "--prior", name) == 0
-    assert describe_result(tmp_path / "out.h5")["request"]["prior"] == name
+def test_our_prior_goes_by_name_and_an_earlier_one_is_pointed_to(scan, tmp_path, capsys):
+    assert recon(scan, tmp_path / "out.h5", "--prior", "bundled-0.2") == 1
+    assert "CHANGELOG.md" in capsys.readouterr().err
+    assert recon(scan, tmp_path / "out.h5", "--prior", "bundled") == 0
+    assert describe_result(tmp_path / "out.h5")["request"]["prior"] == "bundled"

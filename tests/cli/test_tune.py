@@ -6,9 +6,9 @@ import pytest
 from jointdiff_jax import reconstruct
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.evaluation import solver
-from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.tuning import Trial, best_of
 from jointdiff_jax.io.settings_file import read_settings
+from jointdiff_jax.metrics import psnr
 from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.sampling.patterns import make_mask
 from tests.cli.running import stored

@@ -3,7 +3,7 @@ import pytest
 from skimage.metrics import normalized_root_mse, peak_signal_noise_ratio, structural_similarity
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.evaluation.metrics import nmse, psnr, ssim
+from jointdiff_jax.metrics import nmse, psnr, ssim
 
 
 def pair(shape, scale=1.0):

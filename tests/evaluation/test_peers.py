@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from jointdiff_jax.evaluation.peers import bart
-from jointdiff_jax.evaluation.peers.completion import on_grid_with_noise_floor
-from jointdiff_jax.evaluation.peers.tuned import peer_coil_images
+from scripts.peers import bart
+from scripts.peers.completion import on_grid_with_noise_floor
+from scripts.peers.tuned import peer_coil_images
 from tests.reference import coil_images, regular_lines, relative_error, small_head, small_scan
 
 FRAMES = np.array([small_scan(noise=0.001)] * 2)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from jointdiff_jax.evaluation.peers import espirit
+from jointdiff_jax.evaluation import espirit
 from jointdiff_jax.samplers.paper import PRESETS
 from tests.evaluation.builders import gaussian_prior, read_rows, write_scan
 

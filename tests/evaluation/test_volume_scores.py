@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
-from jointdiff_jax.evaluation.metrics import fastmri_scores, paper_scores
+from jointdiff_jax.metrics import fastmri_scores, paper_scores
 
 RNG = np.random.default_rng(1)
 REFERENCE = RNG.random((2, 17, 12)) * np.array([1, 10])[:, None, None]

@@ -16,9 +16,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import jointdiff_jax as jd
 from jointdiff_jax.compilation import compiler_options
 from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
-from jointdiff_jax.pipeline.device import programs
-from jointdiff_jax.pipeline.device.batches import Batching, bytes_per_frame
-from jointdiff_jax.pipeline.solve.stages import Controls
+from jointdiff_jax.pipeline import compiled as compiling
+from jointdiff_jax.pipeline.batches import Batching, bytes_per_frame
 from jointdiff_jax.prior.guide import CONDITIONING, INPUT_MAPS
 from jointdiff_jax.prior.model import build_network
 from jointdiff_jax.sampling.patterns import make_mask
@@ -28,10 +27,9 @@ from jointdiff_jax.training.data.catalogue import find_files
 from jointdiff_jax.training.data.image_cache import ImageCache, build_cache
 from jointdiff_jax.training.objective import Batch
 from jointdiff_jax.training.overrides import resolve_config
-from jointdiff_jax.training.run.networks import starting_network
-from jointdiff_jax.training.sampler_step import SamplerStep
 from jointdiff_jax.training.scans.sources import Images
-from jointdiff_jax.training.step import initial_state, make_step
+from jointdiff_jax.training.step import Step, initial_state
+from jointdiff_jax.training.tasks.denoising import DenoisingTask
 from jointdiff_jax.training.tasks.sampler import SamplerTask
 from tests.pipeline.scans import LINES, SCANS, arguments_of
 from tests.reference import random_complex
@@ -208,22 +206,22 @@ def test_other_scans_and_networks_take_the_estimated_memory(kind):
     problem = jd.prepare(kspace, **options)
     frames = problem.window.frames
     estimate = frames.kspace.shape[1] * bytes_per_frame(
-        8, frames.encoding.shape, network, is_cartesian=kind != "spokes"
+        8, frames.operator.shape, network, is_cartesian=kind != "spokes"
     )
     assert_estimate_is_within_twice(compiled_solve("A100", problem, network, 16), 16, estimate)
 
 
 @pytest.mark.parametrize("card", CARDS)
 def test_the_commands_stages_on_four_gpus_exchange_nothing(card, monkeypatch):
-    monkeypatch.setattr(programs, "compiler_options", lambda *_, **__: compiler_options("gpu") | NO_TUNING)
+    monkeypatch.setattr(compiling, "compiler_options", lambda *_, **__: compiler_options("gpu") | NO_TUNING)
     problem, prior = arguments_of("many coils")
-    controls = Controls(np.uint32(0), 0, prior, problem.options.settings_for(prior), 0, 0)
-    controls = programs.as_arguments(controls, Batching(1, tuple(jax.devices("cpu")[:1])))
+    method = problem.options.asked.resolved(prior, problem.situation)
+    arguments = compiling.as_arguments(method, prior, Batching(1, tuple(jax.devices("cpu")[:1])))
     window = jax.tree.map(lambda leaf: leaf[0], problem.window)
     batch = Batching(8, tuple(devices_of(card, 4)))
-    stages = programs.programs_for(problem.setup, window, controls, batch, programs.jax_configuration())
-    for stage in (*stages.stages, stages.rare_finish(programs.finish)):
-        text = stage.result().as_text()
+    programs = compiling.programs_for(window, arguments, batch, compiling.jax_configuration())
+    for stage in ("begin", "take_steps", "finish", "refine"):
+        text = programs.program(stage).result().as_text()
         assert "num_partitions=4" in text and not re.search(
             "all-(reduce|gather|to-all)|collective-permute", text
         )
@@ -234,8 +232,11 @@ def test_the_training_step_on_four_gpus(card):
     config = default_config()
     network = build_network(config.network.to_dict())
     batch = Batch(np.zeros((1, 64, 64, 2), np.float32), np.zeros(1, bool))
-    program = compiled(make_step(network, config), card, initial_state(network, config), batch, 16, count=4)
-    assert "all-reduce" in program.as_text()
+    task, mesh = DenoisingTask(None, config), mesh_of(card, 4)
+    step, state = Step(task, network, NamedSharding(mesh, PartitionSpec())), initial_state(network, task)
+    lowered = step.terms[0].lower(state := described(state, mesh), described(batch, mesh, 16), 0)
+    assert "all-reduce" in lowered.compile(NO_TUNING).as_text()
+    step.update.lower(state, described(lowered.out_info, mesh), 0.0).compile(NO_TUNING)
 
 
 def sampler_programs(config, card, count, folder, scans):
@@ -244,9 +245,9 @@ def sampler_programs(config, card, count, folder, scans):
     task, prior = SamplerTask(Images(ImageCache(folder), config.data), config), jd.load_prior()
     batches = (task.local_batch(step, [0]) for step in task.one_of_each_kind(range(300)))
     batch = next(batch for batch in batches if batch.examples.kspace.shape[1:] == scans)
-    network, mesh = starting_network(config, prior, is_resumed=False), mesh_of(card, count)
-    step = SamplerStep(network, config, NamedSharding(mesh, PartitionSpec()))
-    inputs = described(initial_state(network, config), mesh), described(batch, mesh, config.batch_size)
+    network, mesh = task.starting_network(prior), mesh_of(card, count)
+    step = Step(task, network, NamedSharding(mesh, PartitionSpec()))
+    inputs = described(initial_state(network, task), mesh), described(batch, mesh, config.batch_size)
     return [program.compile(NO_TUNING).as_text() for program in step.lowered(*inputs)]
 
 

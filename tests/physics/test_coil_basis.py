@@ -4,12 +4,11 @@ import scipy.ndimage
 
 from jointdiff_jax.physics.coil_basis import ORDERS, RIDGE, CoilBasis, roughness
 from jointdiff_jax.physics.filters import blur
-from jointdiff_jax.physics.foldover import FoldOver
 from tests.reference import random_complex, relative_error
 
 
 def test_basis_and_solver_equal_dense_algebra():
-    basis = CoilBasis.over(FoldOver(np.ones(2), (21, 26), (0.2, 0)))
+    basis = CoilBasis.over((21, 26), (4, 0))
     dense = np.kron(basis.along_rows, basis.along_columns).astype(float)
     coefficients, images = random_complex((2, ORDERS, ORDERS)), random_complex((2, 29, 26), 1)
     flat = coefficients.reshape(2, -1)

@@ -7,14 +7,13 @@ import numpy as np
 import pytest
 
 from jointdiff_jax import reconstruct
-from jointdiff_jax.pipeline import schedule
-from jointdiff_jax.pipeline.device import batches
+from jointdiff_jax.pipeline import batches, schedule
 from jointdiff_jax.sampling.patterns import make_mask
 from tests.reference import random_complex, relative_error, rss_image, small_scan
 
 ON_TWO_DEVICES = """
 import sys, jax, numpy as np, jointdiff_jax
-from jointdiff_jax.pipeline.device import batches
+from jointdiff_jax.pipeline import batches
 batches._gains_from_batches = lambda _: True  # as on a GPU
 assert jax.local_device_count() == 2 and batches.batching(3, 1)[:2] == (8, tuple(jax.devices()))
 np.save(sys.argv[2], jointdiff_jax.reconstruct(np.load(sys.argv[1]), steps=4, samples=2).image)
@@ -59,16 +58,16 @@ def test_any_number_of_slices_takes_one_of_three_sizes_that_fit(as_on_a_gpu):
 
 
 def test_a_batch_that_runs_out_of_memory_goes_in_smaller_ones(as_on_a_gpu, monkeypatch):
-    kspace, real, sizes, fractions = random_complex((39, 2, 16, 17)), schedule.run_batch, [], []
+    kspace, real, sizes, fractions = random_complex((39, 2, 16, 17)), schedule.drive, [], []
 
     def with_room_for(most):
-        def run_batch(programs, windows, *others):
-            sizes.append(len(windows[0]))
+        def drive(stages, *others):
+            sizes.append(len(stages.leaves[0]))
             if sizes[-1] > most:
                 raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-            return real(programs, windows, *others)
+            return real(stages, *others)
 
-        monkeypatch.setattr(schedule, "run_batch", run_batch)
+        monkeypatch.setattr(schedule, "drive", drive)
         return reconstruct(kspace, method="zero-filled", progress=fractions.append)
 
     assert relative_error(with_room_for(4).image, np.array(list(map(rss_image, kspace)))) < 1e-5

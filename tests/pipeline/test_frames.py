@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from jointdiff_jax import DataFitWarning, InputError, open_scan, reconstruct, reconstruct_file
-from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.simulation import ring_of_coils
+from jointdiff_jax.metrics import psnr
 from jointdiff_jax.pipeline.prepare import frames
 from jointdiff_jax.pipeline.prepare.inputs import Slice, from_arrays
 from jointdiff_jax.sampling.patterns import make_mask

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jointdiff_jax import InputError, reconstruct
-from jointdiff_jax.pipeline.methods import resolve_settings
+from jointdiff_jax.pipeline.options import Options
 from jointdiff_jax.pipeline.prepare.coils import compression, enough_coils, principal_components, whitening
 from jointdiff_jax.pipeline.prepare.inputs import from_arrays
 from jointdiff_jax.sampling.patterns import make_mask
@@ -51,7 +51,7 @@ def test_bad_input_names_its_cause(kspace, options, words):
 
 
 def test_a_preset_holds_table_1_and_can_be_changed():
-    settings = resolve_settings("paper", preset="gaussian-pdfs", steps=200, settings={"mu_end": "10"})
+    settings = Options(method="paper", preset="gaussian-pdfs", steps=200, settings={"mu_end": "10"}).asked
     assert (settings.lambda_start, settings.lambda_end, settings.mu_start) == (0.56, 0.07, 1e-6)
     assert (settings.steps, settings.mu_end, settings.sigma_start) == (200, 10.0, 378.0)
 

@@ -143,10 +143,10 @@ def test_a_bad_line_shows_though_the_fit_spreads_it_and_noise_fills_the_readouts
 
 def test_two_sets_of_maps_unfold_to_what_folds_into_the_coil_images(monkeypatch):
     monkeypatch.setattr(lines, "_ALIKE", 1e-7)
-    fold, maps = FoldOver(np.ones(2), (5, 17), (0, 0.25)), random_complex((3, 5, 25), 1)
+    fold, maps = FoldOver(None, np.ones(2), (5, 17), (0, 0.25)), random_complex((3, 5, 25), 1)
     image, maps = random_complex((5, 25)), maps / np.linalg.norm(maps, axis=0)
-    sets = np.stack([maps[..., 4:-4], fold.forward(maps * np.pad(np.zeros(17), 4, constant_values=1))])
-    found_image, found_maps = lines._unfolded(fold.forward(maps * image), sets, 4)
+    sets = np.stack([maps[..., 4:-4], fold.fold(maps * np.pad(np.zeros(17), 4, constant_values=1))])
+    found_image, found_maps = lines._unfolded(fold.fold(maps * image), sets, 4)
     assert relative_error(found_image, image) < 1e-4 and relative_error(found_maps, maps) < 1e-6
 
 

@@ -13,7 +13,7 @@ from jointdiff_jax import (
     sample_fast,
 )
 from jointdiff_jax.compilation import tuned_jit
-from jointdiff_jax.evaluation.metrics import psnr
+from jointdiff_jax.metrics import psnr
 from jointdiff_jax.sampling.patterns import make_mask
 from jointdiff_jax.sampling.trajectories import golden_angle_radial
 from tests.reference import (

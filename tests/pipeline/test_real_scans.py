@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 from jointdiff_jax import load_prior, reconstruct
-from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.simulation import simulate_scan
+from jointdiff_jax.metrics import psnr
 from jointdiff_jax.physics.filters import blur
 from jointdiff_jax.pipeline.prepare.corrections import find_delays
+from jointdiff_jax.samplers.method import phase_to_spare
 from jointdiff_jax.sampling.patterns import make_mask
 from tests.reference import assert_above, coil_images, regular_lines, relative_error, rss_image, to_kspace
 
@@ -60,10 +61,11 @@ def test_a_trunk_that_is_brightest_at_its_edge_is_not_taken_for_shifted(real_dat
 
 def test_a_reference_scan_holds_a_prior_that_swells_smooth_structure(real_data):
     kspace = np.load(real_data / "kspace/t2_4ch.npz")["kspace"][:, 64:192, 64:192]
-    prior = load_prior("bundled-0.2")  # it was trained with the smooth phase, which a function gets
+    prior = load_prior()
 
     def swelling(image, sigma):
-        denoised = prior(image, sigma)
+        phase = phase_to_spare(prior, image)  # which a function must take off itself
+        denoised = phase * prior(image * phase.conj(), sigma)
         return denoised + 0.02 * blur(denoised, 4.0)
 
     result = reconstruct(kspace, regular_lines(128, 3), calibration=kspace[:, 32:96, 52:76], prior=swelling)

@@ -7,10 +7,11 @@ import pytest
 import scipy.ndimage
 import scipy.stats
 
+import jointdiff_jax as jd
 from jointdiff_jax import DataFitWarning, load_prior, reconstruct
 from jointdiff_jax.evaluation.coil_quality import null_space_residual
-from jointdiff_jax.evaluation.metrics import psnr
 from jointdiff_jax.evaluation.simulation import ring_of_coils, sample_head, simulate_scan
+from jointdiff_jax.metrics import psnr
 from jointdiff_jax.pipeline.options import Options
 from jointdiff_jax.sampling.patterns import make_mask
 from tests.reference import (
@@ -219,10 +220,16 @@ def test_a_phase_map_or_a_complex_image_lets_paper_hold_fat_that_is_out_of_phase
         ({}, True),
         ({"faithful": True}, False),
         ({"preset": "radial-pd"}, False),
-        ({"prior": "bundled-0.1"}, False),
+        ({"prior": dataclasses.replace(jd.load_prior(), guide=None)}, False),
         ({"prior": lambda image, sigma: image}, False),
         ({"settings": {"sigma_start": 20}}, False),
-        ({"prior": "bundled-0.1", "settings": {"complex_image": "true"}}, True),
+        (
+            {
+                "prior": dataclasses.replace(jd.load_prior(), guide=None),
+                "settings": {"complex_image": "true"},
+            },
+            True,
+        ),
     ],
 )
 @pytest.mark.filterwarnings("ignore:the presets")

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from jointdiff_jax import DataFitWarning, reconstruct
-from jointdiff_jax.evaluation.metrics import psnr
+from jointdiff_jax.metrics import psnr
+from jointdiff_jax.pipeline.finish.statistics import _line_phase
 from jointdiff_jax.pipeline.prepare.corrections import find_delays, find_echo
 from jointdiff_jax.pipeline.prepare.reference import find_shift
-from jointdiff_jax.pipeline.solve.statistics import _line_phase
 from jointdiff_jax.sampling.patterns import make_mask
 from jointdiff_jax.sampling.trajectories import golden_angle_radial
 from tests.cli.running import recon, stored

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from jointdiff_jax.pipeline.device import trace_cache
+from jointdiff_jax.pipeline import trace_cache
 
 
 def test_a_stored_program_serves_only_its_own_shapes_identity_and_code(tmp_path, monkeypatch):

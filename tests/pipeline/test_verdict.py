@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from jointdiff_jax.pipeline.methods import METHODS
-from jointdiff_jax.pipeline.solve.statistics import _line_phase
-from jointdiff_jax.pipeline.verdict import STATISTICS, Case, cause_names, judge, suspects_lines
+from jointdiff_jax.pipeline.finish.statistics import _line_phase
+from jointdiff_jax.pipeline.options import METHODS
+from jointdiff_jax.pipeline.verdict import STATISTICS, Symptoms, cause_names, judge, suspects_lines
 
 # Mostly what real scans gave: whether on the grid, unexplained, data_fit, ring_residual, and the right cause.
 MEASURED = {
@@ -24,7 +24,9 @@ MEASURED = {
 def test_the_bounds_part_sound_scans_from_flawed_ones(name):
     is_cartesian, *values, cause = MEASURED[name]
     found = dict(zip(("unexplained", "data_fit", "ring_residual"), values, strict=True))
-    case = Case(METHODS["fast"], dict.fromkeys(STATISTICS, 0.0) | found, np.False_, np.False_, is_cartesian)
+    case = Symptoms(
+        METHODS["fast"], dict.fromkeys(STATISTICS, 0.0) | found, np.False_, np.False_, is_cartesian
+    )
     assert cause_names(judge(case)) == cause
 
 
@@ -44,11 +46,11 @@ def test_gaps_near_the_centre_do_not_mark_a_slice_of_air(unexplained, cause):
         "data_fit": 1.0,
         "unexplained": unexplained,
     }
-    assert cause_names(judge(Case(METHODS["fast"], found, np.False_, np.False_, True))) == cause
+    assert cause_names(judge(Symptoms(METHODS["fast"], found, np.False_, np.False_, True))) == cause
 
 
 def test_the_residual_of_two_steps_marks_a_slice_but_sets_off_no_mending():
     found = dict.fromkeys(STATISTICS, 0.0) | {"ring_residual": 0.057, "unexplained": 0.067, "data_fit": 0.82}
-    case = Case(METHODS["fast"], found, np.False_, np.False_, True)
+    case = Symptoms(METHODS["fast"], found, np.False_, np.False_, True)
     assert cause_names(judge(case)) == "residual"
     assert [bool(suspects_lines(case, steps)) for steps in (2, 3)] == [False, True]

@@ -7,15 +7,12 @@ import numpy as np
 import pytest
 
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.evaluation.metrics import psnr
+from jointdiff_jax.metrics import psnr
 from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.prior.model import Prior, build_network
 from jointdiff_jax.prior.schedule import denoise, geometric, score
 from tests.reference import assert_above, random_complex, small_head
-from tests.training.builders import (
-    TINY_COMPACT,
-    random_prior,
-)
+from tests.training.builders import TINY_COMPACT, random_prior
 
 
 @dataclasses.dataclass

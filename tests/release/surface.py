@@ -4,6 +4,8 @@ import argparse
 import dataclasses
 import importlib
 import inspect
+import re
+from pathlib import Path
 
 import jointdiff_jax
 import jointdiff_jax.io
@@ -21,14 +23,19 @@ def parameters(function):
 
 
 def callables_and_attributes():
-    """Dotted name -> its parameters, or None for what is not called."""
+    """Dotted name -> its parameters, or None if it is not called. Members count if the manual names them."""
     public = {name: getattr(jointdiff_jax, name) for name in jointdiff_jax.__all__}
     public |= {f"io.{name}": getattr(jointdiff_jax.io, name) for name in jointdiff_jax.io.__all__}
     public |= {"training.config.default_config": default_config, "samplers.paper.PRESETS": PRESETS}
+    manual = "".join(path.read_text(encoding="utf-8") for path in Path(__file__).parents[2].glob("docs/*.md"))
     for name, value in list(public.items()):
         if inspect.isclass(value):
-            members = [*vars(value), *inspect.get_annotations(value)]
-            public |= {f"{name}.{m}": getattr(value, m, None) for m in members if not m.startswith("_")}
+            members = {
+                m for m in (*dir(value), *inspect.get_annotations(value)) if re.search(rf"[.`]{m}\b", manual)
+            }
+            public |= {
+                f"{name}.{m}": getattr(value, m, None) for m in sorted(members) if not m.startswith("_")
+            }
 
     def has_signature(value):
         return callable(value) and not (inspect.isclass(value) and issubclass(value, Exception))

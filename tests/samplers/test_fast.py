@@ -3,14 +3,13 @@ import warnings
 
 import jax
 import numpy as np
-import pytest
 
 import jointdiff_jax as jd
+from jointdiff_jax.physics.foldover import FoldOver
+from jointdiff_jax.physics.model import on_canvas
 from jointdiff_jax.prior.model import Prior
-from jointdiff_jax.samplers import fast
-from jointdiff_jax.samplers.sampler import phase_to_spare
+from jointdiff_jax.samplers.method import Known, advance, as_stack, phase_to_spare
 from jointdiff_jax.sampling.patterns import make_mask
-from jointdiff_jax.training.tasks.sampler import with_later_weights
 from tests.reference import (
     assert_above,
     random_complex,
@@ -27,20 +26,16 @@ KSPACE, MASK = small_scan(), regular_lines(60, 3, 8)[None]
 
 @jax.jit
 def image_from_coils_of(size, prior):
-    key, data = (
-        jax.random.key(0),
-        fast.with_margins(jd.measure(jd.CartesianFourier(MASK), KSPACE), SETTINGS),
-    )
-    state = fast.fast_start(key, data, SETTINGS, fast.Coils.of(size * fast.first_coils(data)))
-    state = jax.lax.fori_loop(
-        0, 3, lambda n, state: fast.fast_step(key, state, n, data, prior, SETTINGS), state
-    )
-    return state.iterate.fitted
+    measured = jd.measure(jd.CartesianFourier(MASK), KSPACE)
+    key, data = jax.random.key(0), as_stack(on_canvas(measured, FoldOver.of(measured.fourier, KSPACE.shape)))
+    state = SETTINGS.init(key, data, Known())
+    state = state._replace(coils=state.coils._replace(coefficients=size * state.coils.coefficients))
+    return advance(SETTINGS, key, state, 0, 3, data, prior).iterates.fitted
 
 
 def test_the_coils_overall_size_does_not_matter_if_their_norm_is_free():
     prior = jd.load_prior()
-    guide = with_later_weights({name: value for name, value in prior.guide.items() if name != "coil_steps"})
+    guide = prior.guide | {"coil_steps": np.eye(13, 1, dtype="f4") * np.float32([1, 0.3, 0])}
     errors = [
         relative_error(*(image_from_coils_of(size, one) for size in (np.float32(1), np.float32(4))))
         for one in (
@@ -65,10 +60,9 @@ def test_the_prior_denoises_better_without_a_smooth_phase():
     assert phase_to_spare(lambda image, _: image, noisy) == phase_to_spare(prior, noisy.real) == 1
 
 
-@pytest.mark.parametrize(("prior", "least"), [("bundled", -0.1), ("bundled-0.2", 0)])
-def test_a_long_run_does_not_drift(prior, least):
-    mask, options = make_mask("radial6", (63, 60)), {"prior": prior, "mend": False}
+def test_a_long_run_does_not_drift():
+    mask, options = make_mask("radial6", (63, 60)), {"mend": False}
     options["settings"] = {"row_margin": 0, "column_margin": 0}
     with warnings.catch_warnings(action="ignore"):
         usual, long = (jd.reconstruct(KSPACE, mask, steps=n, **options) for n in (None, 256))
-    assert_above(jd.psnr(long.image, rss_image(KSPACE)) - jd.psnr(usual.image, rss_image(KSPACE)), least)
+    assert_above(jd.psnr(long.image, rss_image(KSPACE)) - jd.psnr(usual.image, rss_image(KSPACE)), -0.1)

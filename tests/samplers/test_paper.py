@@ -19,7 +19,7 @@ from jointdiff_jax import (
     smooth_coils,
 )
 from jointdiff_jax.physics.model import unit_rss
-from jointdiff_jax.samplers.paper import paper_start, paper_step
+from jointdiff_jax.samplers.method import Known
 from tests.reference import relative_error, small_scan
 
 MEAN, SPREAD = 0.6, 0.2
@@ -160,3 +160,11 @@ def test_the_last_step_uses_the_ends_of_the_schedules():
     assert relative_error(after.image, image) < 1e-4
     coils = jax.jit(coil_step)(image, state.coils, measurement, 0.5, adaptive=True)
     assert relative_error(after.coils, coils) < 1e-4
+
+
+def paper_start(key, measurement, settings):
+    return settings.init(key, measurement, Known())
+
+
+def paper_step(key, state, index, measurement, denoiser, settings):
+    return settings.step(key, state, index, measurement, denoiser)

@@ -3,27 +3,25 @@ import numpy as np
 import pytest
 
 import jointdiff_jax as jd
-from jointdiff_jax.samplers import temporal
+from jointdiff_jax.samplers import series
 from tests.reference import random_complex, relative_error, small_scan
 
 
 def test_each_pixel_meets_the_matrix_of_its_cell_at_odd_sizes():
     matrices, images = random_complex((3, 2, 4, 4)), random_complex((4, 19, 13), 1)
     by_pixel = matrices.repeat(8, 0).repeat(8, 1)[:19, :13]
-    assert (
-        relative_error(temporal.apply(matrices, images), np.einsum("rcab,brc->arc", by_pixel, images)) < 1e-5
-    )
+    assert relative_error(series.apply(matrices, images), np.einsum("rcab,brc->arc", by_pixel, images)) < 1e-5
 
 
 def test_the_shared_correction_approaches_a_dense_solve(monkeypatch):
-    monkeypatch.setattr(temporal, "_ITERATIONS", 40)
+    monkeypatch.setattr(series, "_ITERATIONS", 40)
     factor, residual = random_complex((3, 3)), random_complex((3, 2, 2), 1)
     covariance, rng = factor @ factor.conj().T, np.random.default_rng(0)
     freedom, seen = rng.uniform(0.5, 1, (2, 3, 2, 2)).astype(np.float32)
     correlation = (3 * covariance / np.trace(covariance) + 0.1 * np.eye(3)) / 1.1
     prior = freedom.reshape(-1, 1) * np.kron(correlation, np.eye(4)) * freedom.ravel()
     expected = np.linalg.solve(np.diag(seen.ravel()) + 0.3 * np.linalg.inv(prior), residual.ravel())
-    found = temporal.shared_correction(covariance[None, None], freedom, lambda x: seen * x, residual, 0.3)
+    found = series.shared_correction(covariance[None, None], freedom, lambda x: seen * x, residual, 0.3)
     assert relative_error(found.ravel(), expected) < 1e-3
 
 

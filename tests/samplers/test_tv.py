@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jointdiff_jax import reconstruct
-from jointdiff_jax.evaluation.metrics import psnr
+from jointdiff_jax.metrics import psnr
 from jointdiff_jax.physics.fourier import CartesianFourier
 from jointdiff_jax.physics.model import measure
 from jointdiff_jax.samplers.tv import TvSettings, charbonnier, sample_tv

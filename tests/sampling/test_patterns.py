@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.physics.masks import acceleration
-from jointdiff_jax.pipeline.solve.statistics import distance_to_samples
+from jointdiff_jax.pipeline.finish.statistics import distance_to_samples
 from jointdiff_jax.sampling.patterns import make_mask
 
 

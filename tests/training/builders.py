@@ -13,6 +13,10 @@ from flax import nnx
 from jointdiff_jax.cli.main import main
 from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.prior.model import Prior, build_network
+from jointdiff_jax.training.overrides import resolve_config
+from jointdiff_jax.training.parallel import Placement
+from jointdiff_jax.training.step import Step, initial_state
+from jointdiff_jax.training.tasks.denoising import DenoisingTask
 
 STEPS = 6
 TINY = [
@@ -57,6 +61,14 @@ def random_network(architecture, **compute_options):
 
 def random_prior(architecture, *, window=None, card=None):
     return Prior.of(random_network(architecture), architecture=architecture, window=window, card=card or {})
+
+
+def stepper(network, *overrides):
+    """The step of score matching, for a batch that is already augmented, and its first state."""
+    task = DenoisingTask(None, resolve_config(overrides=[*TINY, *overrides]))
+    task.inputs = lambda batch: [batch]
+    placement = Placement(task.config)
+    return Step(task, network, placement.replicated), placement.replicate(initial_state(network, task))
 
 
 def train_words(images, run, *overrides):

@@ -94,7 +94,8 @@ def test_fine_tuning_inherits_the_method_but_not_the_data_set():
 def test_a_guided_prior_is_tuned_gently_but_a_released_run_goes_on_as_it_began():
     new = resolve_config(init=load_prior())
     recipe = {name: value for name, value in new.to_dict().items() if name != "last_stage"}
-    old = resolve_config(init=load_prior("bundled-0.2"), resumed=recipe)
+    recipe["optimizer"]["learning_rate"] = 1.5e-3
+    old = resolve_config(init=load_prior(), resumed=recipe)
     assert [(config.last_stage, config.optimizer.learning_rate) for config in (new, old)] == [
         (0.1, 1e-4),
         (0, 1.5e-3),
@@ -102,6 +103,6 @@ def test_a_guided_prior_is_tuned_gently_but_a_released_run_goes_on_as_it_began()
 
 
 def test_the_bundled_priors_last_stage_holds_out_the_subjects_of_the_others():
-    config = resolve_config(CONFIGS / "bundled_fast.py", init=load_prior("bundled-0.1"), model="fast")
+    config = resolve_config(CONFIGS / "bundled_fast.py", init=load_prior(), model="fast")
     check_fields(config)
     assert config.data.validation_subjects == load_prior().card["validation_subjects"]

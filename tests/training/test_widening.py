@@ -5,8 +5,8 @@ import pytest
 from jointdiff_jax import InputError, load_prior, save_prior
 from jointdiff_jax.prior.guide import CONDITIONING, INPUT_MAPS
 from jointdiff_jax.training.overrides import resolve_config
-from jointdiff_jax.training.run.networks import starting_network
 from jointdiff_jax.training.run.provenance import plain_recipe
+from jointdiff_jax.training.tasks.sampler import SamplerTask
 from tests.reference import random_complex, relative_error
 from tests.training.builders import TINY_NCSNPP, random_prior, train, write_images
 
@@ -22,7 +22,7 @@ guided = jax.jit(lambda prior: prior.guided(*INPUTS))
 
 def started(*overrides):
     config = resolve_config(overrides=overrides, init=load_prior(), model="fast")
-    return starting_network(config, load_prior(), is_resumed=False).as_prior()
+    return SamplerTask(None, config).starting_network(load_prior()).as_prior()
 
 
 def test_a_wider_network_computes_the_same_and_its_new_channels_can_learn():

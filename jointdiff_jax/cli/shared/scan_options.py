@@ -7,7 +7,7 @@ from typing import Any
 
 from jointdiff_jax.io.arrays.axes import NAMES
 from jointdiff_jax.io.arrays.domain import DOMAINS, SHIFTS
-from jointdiff_jax.io.opening import Reading
+from jointdiff_jax.io.opening import READING_OPTIONS
 from jointdiff_jax.io.shots.trajectories import UNITS
 
 
@@ -45,7 +45,7 @@ def add_scan_options(parser: argparse.ArgumentParser) -> None:
 
 def scan_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments of `open_scan` that were given."""
-    return {name: value for name in Reading.__annotations__ if (value := getattr(args, name)) is not None}
+    return {name: value for name in READING_OPTIONS if (value := getattr(args, name)) is not None}
 
 
 def _matrix(text: str) -> tuple[int, int]:

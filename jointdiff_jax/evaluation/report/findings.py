@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from jointdiff_jax.evaluation.metrics import Scores
 from jointdiff_jax.evaluation.spline import Correction
+from jointdiff_jax.metrics import Scores
 
 
 class ImageScore(NamedTuple):

@@ -4,12 +4,12 @@ import numpy as np
 
 from jointdiff_jax.evaluation.cases import Case
 from jointdiff_jax.evaluation.coil_quality import pictured_maps, relative_residual
-from jointdiff_jax.evaluation.metrics import psnr, ssim
 from jointdiff_jax.evaluation.patterns import Sampling
 from jointdiff_jax.evaluation.report import pictures
 from jointdiff_jax.evaluation.report.findings import Panel, Plate
 from jointdiff_jax.io import Scan
 from jointdiff_jax.io.scan import coil_images
+from jointdiff_jax.metrics import psnr, ssim
 
 REFERENCE = "reference"
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from jointdiff_jax.atomic import atomic_path
 from jointdiff_jax.evaluation.coil_quality import ESPIRIT
-from jointdiff_jax.evaluation.metrics import FASTMRI_CONVENTION, PAPER_CONVENTION, Scores
 from jointdiff_jax.evaluation.report.findings import CoilScore, Findings, ImageScore
+from jointdiff_jax.metrics import FASTMRI_CONVENTION, PAPER_CONVENTION, Scores
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _ABSENT = "n/a"

@@ -7,10 +7,10 @@ from collections.abc import Callable
 import numpy as np
 
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.physics.fourier import PLANE, centred_fft, centred_ifft
 from jointdiff_jax.physics.masks import central_block
 
 DOMAINS = ("kspace", "uncentred", "images")
-PLANE = (-2, -1)
 SHIFTS = {"rows": PLANE[:1], "columns": PLANE[1:], "both": PLANE}
 Conversion = Callable[[np.ndarray], np.ndarray]
 
@@ -24,14 +24,6 @@ _ENCODED_PEAK = 10  # the power of the middle partition over that of a typical o
 _LOPSIDED = 0.05  # a projection nearer to symmetry shows no direction
 _ALTERNATING = 0.15  # real scans: 0.25 to 0.95 with every second line reversed, and negative without
 _OVERRIDE = "If it is centred k-space after all, pass --domain kspace."
-
-
-def to_image(kspace: np.ndarray, axes: tuple[int, ...] = PLANE) -> np.ndarray:
-    return np.fft.fftshift(np.fft.ifftn(np.fft.ifftshift(kspace, axes), axes=axes, norm="ortho"), axes)
-
-
-def to_kspace(images: np.ndarray) -> np.ndarray:
-    return np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(images, PLANE), norm="ortho"), PLANE)
 
 
 def find_conversions(probe: np.ndarray, domain: str | None) -> list[Conversion]:
@@ -84,7 +76,7 @@ def looks_like_kspace(plane: np.ndarray) -> bool:
     data = _scaled(plane[None])
     offsets = np.unravel_index(np.abs(data[0]).argmax(), plane.shape) / np.array(plane.shape) - 0.5
     is_in_place = np.abs(offsets).max() < 1 / 8 or np.abs(offsets).min() > 3 / 8
-    return _has_gaps(data) or bool(is_in_place and np.abs(to_image(data)).max() < 1)
+    return _has_gaps(data) or bool(is_in_place and np.abs(centred_ifft(data)).max() < 1)
 
 
 def is_encoded(powers: np.ndarray) -> bool:
@@ -118,7 +110,7 @@ def _spatial_axes(data: np.ndarray) -> list[int]:
 
 def _is_of_something_small(data: np.ndarray, axes: list[int]) -> bool:
     """Its k-space spreads along these axes too. But it has gaps, or an echo that no FFT would heighten."""
-    power, transformed = ((np.abs(values) ** 2).sum(0) for values in (data, to_image(data, tuple(axes))))
+    power, transformed = ((np.abs(values) ** 2).sum(0) for values in (data, centred_ifft(data, tuple(axes))))
     centre = central_block(
         power.shape, tuple(power.shape[axis] // (8 if axis in axes else 1) + 1 for axis in PLANE)
     )
@@ -133,7 +125,7 @@ def _has_gaps(data: np.ndarray) -> bool:
 
 def _spread(data: np.ndarray, axis: int) -> float:
     """How many lines share the power, over how many do after an FFT along `axis`."""
-    here, there = (_profile(version, axis) for version in (data, to_image(data, (axis,))))
+    here, there = (_profile(version, axis) for version in (data, centred_ifft(data, (axis,))))
     lines_here, lines_there = (profile.sum() ** 2 / (profile**2).sum() for profile in (here, there))
     return float(lines_here / lines_there)
 
@@ -151,7 +143,7 @@ def _peaks_at_edge(kspace: np.ndarray, axis: int) -> bool:
 
 
 def _from_images(images: np.ndarray) -> np.ndarray:
-    return _without_rounding(to_kspace(images.astype(complex)))
+    return _without_rounding(centred_fft(images.astype(complex)))
 
 
 def _without_rounding(kspace: np.ndarray) -> np.ndarray:
@@ -163,7 +155,7 @@ def _without_rounding(kspace: np.ndarray) -> np.ndarray:
 def _corner_ratio(kspace: np.ndarray, axes: tuple[int, ...]) -> float:
     """Power in the image's corners (normally air), over their power after a half shift along `axes`."""
     rows, columns = (np.exp(-(((np.arange(size) - size // 2) / _BLUR) ** 2)) for size in kspace.shape[1:])
-    power = (np.abs(to_image(kspace * np.outer(rows, columns).astype(np.float32))) ** 2).sum(0)
+    power = (np.abs(centred_ifft(kspace * np.outer(rows, columns).astype(np.float32))) ** 2).sum(0)
     corners = np.ix_(*(np.abs(np.fft.fftfreq(size)) <= 1 / 8 for size in power.shape))
     return float(power[corners].sum() / max(np.fft.fftshift(power, axes)[corners].sum(), 1e-30))
 
@@ -198,7 +190,7 @@ def refuse_epi(kspace: np.ndarray) -> None:
         if min(lines.shape[1:]) < 2 * _BINS or lines.any(0).mean() < 0.9:
             continue
         edges = np.arange(_BINS + 1) * lines.shape[2] // _BINS
-        coarse = np.add.reduceat(np.abs(to_image(_scaled(lines), (-1,))), edges[:-1], -1) / np.diff(edges)
+        coarse = np.add.reduceat(np.abs(centred_ifft(_scaled(lines), (-1,))), edges[:-1], -1) / np.diff(edges)
         lopsided = (coarse - coarse[..., ::-1]) / (np.linalg.norm(coarse, axis=(0, 2), keepdims=True) + 1e-30)
         asymmetry, *others = (
             (-1) ** lag * (lopsided[:, lag:] * lopsided[:, : -lag or None]).sum() for lag in range(5)

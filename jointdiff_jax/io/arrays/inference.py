@@ -8,10 +8,11 @@ import numpy as np
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.arrays.axes import NamedArray, name_axes, real_valued
-from jointdiff_jax.io.arrays.domain import is_encoded, to_image
+from jointdiff_jax.io.arrays.domain import is_encoded
 from jointdiff_jax.io.containers.lazy_array import LazyArray
 from jointdiff_jax.io.limits import MAX_SLICE_BYTES, MAX_SLICES, MIN_MATRIX
 from jointdiff_jax.io.scan import middle, spell_shape
+from jointdiff_jax.physics.fourier import centred_ifft
 
 _MOST_COILS = 128  # of any array that is built
 _COILS_PER_SIDE = 2 / 3  # an axis this much shorter than both sides of the plane is not part of it
@@ -122,7 +123,7 @@ def _coil_likeness(named: NamedArray) -> float:
     )
     _, rows, columns = kspace.shape
     radius = np.hypot(*np.ix_(*(np.fft.fftshift(np.fft.fftfreq(size)) for size in (rows, columns))))
-    detail = to_image(_unit_peak(kspace) * radius)
+    detail = centred_ifft(_unit_peak(kspace) * radius)
     blocks = detail[:, : rows // _BLOCK * _BLOCK, : columns // _BLOCK * _BLOCK]
     blocks = blocks.reshape(len(detail), rows // _BLOCK, _BLOCK, columns // _BLOCK, _BLOCK)
     norms = np.sqrt((np.abs(blocks) ** 2).sum((2, 4)))

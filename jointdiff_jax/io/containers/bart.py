@@ -56,6 +56,23 @@ def open_array(path: Path, resources: ExitStack) -> LazyArray:
     return on_disk(lambda: file, shape, DTYPE, 0, column_major=True)
 
 
+def header_text(shape: tuple[int, ...]) -> str:
+    return f"# Dimensions\n{' '.join(map(str, shape))}\n"
+
+
+def write_array(stem: Path, array: np.ndarray) -> None:
+    """With the axes as BART numbers them."""
+    stem.with_suffix(".hdr").write_text(header_text(array.shape))
+    array.astype(DTYPE).T.tofile(stem.with_suffix(".cfl"))
+
+
+def read_planes(stem: Path) -> np.ndarray:
+    """(all further axes, row, column), from BART's (row, column, ...)."""
+    with ExitStack() as resources:
+        array = open_array(stem, resources).read_all()
+    return array.T.reshape(-1, *array.shape[1::-1]).swapaxes(1, 2)
+
+
 def axis_names(shape: tuple[int, ...], *, cartesian: bool) -> str:
     """BART's fixed axes, as `--axes` would name those longer than 1."""
     if len(shape) > MAPS_AXIS and shape[MAPS_AXIS] > 1:

@@ -90,7 +90,7 @@ def _append(path: Path, axes: Axes, source: Images | Maps, dtype: np.dtype, orde
     _fill(np.memmap(path, dtype, "r+", start, shape, order), axes, source)
 
 
-def write_array(source: Images | Maps, path: Path, record: str, bart_axes: Axes = ()) -> None:
+def export_array(source: Images | Maps, path: Path, record: str, bart_axes: Axes = ()) -> None:
     """Atomically, in the format that the suffix chooses. A .cfl lies on `bart_axes` if there are any."""
     kind = path.suffix.lower()
     axes = tuple((name, source.sizes[name]) for name in ORDERS.get(kind, ()) if name in source.sizes)
@@ -100,8 +100,7 @@ def write_array(source: Images | Maps, path: Path, record: str, bart_axes: Axes 
         if kind == ".cfl":
             with atomic_path(path.with_suffix(".hdr")) as header:
                 _append(temporary, axes, source, bart.DTYPE, "F")
-                text = f"# Dimensions\n{' '.join(map(str, shape))}\n# Jointdiff\n{record}\n"
-                header.write_text(text, encoding="ascii")
+                header.write_text(f"{bart.header_text(shape)}# Jointdiff\n{record}\n", encoding="ascii")
         elif kind == ".npy":
             with temporary.open("wb") as file:
                 description = {"descr": source.dtype.str, "fortran_order": False, "shape": shape}

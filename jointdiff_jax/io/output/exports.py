@@ -10,7 +10,7 @@ import numpy as np
 
 from jointdiff_jax.atomic import atomic_path, scratch_path
 from jointdiff_jax.io.origin import Origin
-from jointdiff_jax.io.output.arrays import Images, write_array
+from jointdiff_jax.io.output.arrays import Images, export_array
 from jointdiff_jax.io.output.planes import as_the_scanner_shows
 from jointdiff_jax.io.output.preview import grey_sheet, save_picture
 from jointdiff_jax.io.output.targets import ARRAY_SUFFIXES, DICOM, Target
@@ -35,7 +35,7 @@ def export(result: h5py.File, origin: Origin, target: Target) -> None:
     if target.kind == DICOM:
         _write_dicom(result, origin, target, record)
     elif target.kind in ARRAY_SUFFIXES:
-        write_array(images, target.path, record, origin.bart_axes if target.input_layout else ())
+        export_array(images, target.path, record, origin.bart_axes if target.input_layout else ())
     elif target.kind == ".png":
         with atomic_path(target.path) as temporary:
             save_picture(grey_sheet(result, origin), temporary, record)

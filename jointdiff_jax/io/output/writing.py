@@ -11,7 +11,7 @@ from jointdiff_jax.atomic import atomic_path, remove_leftovers, sole_writer
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.identity import digest
 from jointdiff_jax.io.origin import Origin
-from jointdiff_jax.io.output.arrays import Images, Maps, check_fits, write_array
+from jointdiff_jax.io.output.arrays import Images, Maps, check_fits, export_array
 from jointdiff_jax.io.output.exports import export, record_of
 from jointdiff_jax.io.output.preview import preview, save_picture
 from jointdiff_jax.io.output.staging import staged
@@ -45,7 +45,7 @@ def write_result(target: Target, origin: Origin, parts: Callable[[Finished], Ite
             if target.sensitivities:
                 check_fits(Maps(result), target.sensitivities)
         if target.sensitivities:
-            write_array(Maps(result), target.sensitivities, record_of(result), origin.bart_axes)
+            export_array(Maps(result), target.sensitivities, record_of(result), origin.bart_axes)
         if target.preview is not None:
             save_picture(preview(result, origin), stack.enter_context(atomic_path(target.preview)), "preview")
         if not target.is_hdf5:

@@ -8,7 +8,8 @@ import numpy as np
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.raw.readouts import COUNTERS, Kind, Readouts, first_offsets, kept_samples
-from jointdiff_jax.physics.ghost import aligning, projections, readout_places, without_ghost
+from jointdiff_jax.physics.fourier import centred_ifft
+from jointdiff_jax.physics.ghost import ALONG_READOUT, aligning, readout_places, without_ghost
 from jointdiff_jax.physics.ramps import regridding
 
 _MULTI_SHOT = (
@@ -56,7 +57,7 @@ def ghost_of(navigators: np.ndarray, is_reversed: np.ndarray) -> np.ndarray:
 
     Of three navigators, the outer two meet the middle one's time on average, so off-resonance cancels.
     """
-    profiles = projections(navigators / (np.abs(navigators).max() or 1))
+    profiles = centred_ifft(navigators / (np.abs(navigators).max() or 1), ALONG_READOUT)
     forwards, backwards = (profiles[..., is_reversed == way].mean(-1) for way in (False, True))
     return aligning((forwards.conj() * backwards).sum(0), readout_places(navigators.shape[1]))[0]
 

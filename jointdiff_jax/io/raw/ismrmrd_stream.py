@@ -186,8 +186,7 @@ class ImageSender:
                 image.phase_dir, image.read_dir, image.slice_dir = map(tuple, geometry.directions)
         image.patient_table_position = tuple(head["patient_table_position"])
         image.physiology_time_stamp[0] = int(origin.time_stamps["trigger"][place])
-        # Scanners show ImageComments. Clients of our earlier releases read ImageComment.
-        attributes = {"DataRole": "Image", "ImageComments": remark, "ImageComment": remark}
+        attributes = {"DataRole": "Image", "ImageComments": remark}
         attributes |= {keyword: str(value) for keyword, value in origin.sequence_at(place).items()}
         image.attribute_string = ismrmrd.Meta(attributes).serialize()
         self._serializer.serialize(image)

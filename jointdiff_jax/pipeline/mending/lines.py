@@ -19,10 +19,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jointdiff_jax.control_flow import varying_like
 from jointdiff_jax.linear_algebra import inverse_root, matmul
 from jointdiff_jax.physics.filters import blur, gaussian_rows
-from jointdiff_jax.physics.fourier import centred_fft, waves
-from jointdiff_jax.physics.ghost import aligning, polarities, projections, readout_places, without_ghost
+from jointdiff_jax.physics.fourier import centred_fft, centred_ifft, waves
+from jointdiff_jax.physics.ghost import ALONG_READOUT, aligning, polarities, readout_places, without_ghost
 from jointdiff_jax.physics.model import energy, quantile, root, unit_rss
 from jointdiff_jax.pipeline.mending.signs import is_outside_centre, neighbours
 
@@ -172,7 +173,9 @@ def _likeliest(form: jax.Array, errors: LineErrors) -> jax.Array:
         curvature_root = inverse_root(turned.real + jnp.diag(prior))
         return change - matmul(curvature_root.T, matmul(curvature_root, slope))
 
-    return errors.turns + jax.lax.fori_loop(0, _NEWTON_STEPS, step, jnp.zeros(2 * size)).reshape(2, size)
+    return errors.turns + jax.lax.fori_loop(0, _NEWTON_STEPS, step, jnp.zeros_like(form[0].real)).reshape(
+        2, size
+    )
 
 
 def _about_their_trend(turns: jax.Array, counts: jax.Array) -> jax.Array:
@@ -236,8 +239,10 @@ def estimate(
             return jax.tree.map(jnp.add, total, evidence), (row, between_signs)
 
         nothing = _Evidence(jnp.zeros((2 * size,) * 2, jnp.complex64), jnp.zeros(size), jnp.zeros(size))
-        lines = projections(both)[:, chosen].swapaxes(0, 1)
-        (form, found, expected), (fitted, crossed) = jax.lax.scan(add, nothing, (rows, lines))
+        lines = centred_ifft(both, ALONG_READOUT)[:, chosen].swapaxes(0, 1)
+        (form, found, expected), (fitted, crossed) = jax.lax.scan(
+            add, varying_like(nothing, kspace), (rows, lines)
+        )
 
         ghost, best = aligning(-crossed, places[chosen])
         has_ghost = is_regular & (2 * (best + crossed.sum().real) > _GHOST_EVIDENCE)
@@ -263,6 +268,6 @@ def estimate(
     first = noise_level**2 + _FIRST_MISMATCH**2 * powers + least
     errors = errors._replace(variance=jnp.where(errors.variance > 0, errors.variance, first))
     rows = _Row(image[chosen], sensitivities[:, chosen].swapaxes(0, 1))
-    start = _Rounds(errors, rows, jnp.zeros((2, size), bool), 0, 0)
+    start = varying_like(_Rounds(errors, rows, jnp.zeros((2, size), bool), 0, 0), kspace)
     errors, _, counts, *_ = jax.lax.while_loop(lambda state: state.without < _ROUNDS, one_round, start)
     return errors._replace(turns=_about_their_trend(errors.turns, counts) * is_measured)

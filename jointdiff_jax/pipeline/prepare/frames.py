@@ -104,7 +104,8 @@ def common_delays(slices: Slices, positions: Sequence[Sequence[int]]) -> tuple[f
     """The gradient delays of a stack, or of frames with different shots: the median over bright positions."""
     found = []
     for number in np.unique(((np.arange(_DELAY_PROBES) + 0.5) * len(positions) / _DELAY_PROBES).astype(int)):
-        first = slices.read(positions[number][0])
+        if (first := slices.read(positions[number][0])).trajectory is None:
+            return None
         probe = _with_shots_of(first, map(slices.read, positions[number][:LONGEST_WINDOW]))
         if probe is first and not slices.is_volume:
             return None

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jointdiff_jax.io.arrays.domain import to_image
+from jointdiff_jax.physics.fourier import centred_ifft
 from jointdiff_jax.physics.ghost import aligning, polarities, readout_places, without_ghost
 from jointdiff_jax.physics.masks import central_block
 
@@ -33,7 +33,7 @@ class Ghost(NamedTuple):
 
 def _along(kspace: np.ndarray, signs: np.ndarray, axis: int, sure: tuple[float, float]) -> Ghost:
     """The lines of each sign give images e and o, and |e + exp(i t) o|^2 = power + Re(cross exp(i t))."""
-    even, odd = (to_image(kspace * (signs == sign)) for sign in (-1, 1))
+    even, odd = (centred_ifft(kspace * (signs == sign)) for sign in (-1, 1))
     power, cross = (np.abs(even) ** 2 + np.abs(odd) ** 2).sum(0) + 1e-20, 2 * (even.conj() * odd).sum(0)
     places, ratio = readout_places(len(power)), cross / power
     votes = (np.sqrt(power) * ratio**2 * np.abs(ratio) ** _LONE_POWER).sum(1)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io import Scan
 from jointdiff_jax.io.arrays.maps import maps_reader
+from jointdiff_jax.physics.user_operator import Probed, probe, wrapped
 
 _SMALLEST_SIDE = 4
 _SMALLEST_REFERENCE, _LARGEST_REFERENCE = 8, 96
@@ -26,6 +27,7 @@ class Slice(NamedTuple):
     trajectory: np.ndarray | None = None  # (shot, sample, 2)
     calibration: np.ndarray | None = None  # (coil, fewer rows, fewer columns)
     sensitivities: np.ndarray | None = None  # (set, coil, row, column), if the user gives them
+    probed: Probed | None = None  # the user's operator
 
 
 class Slices(NamedTuple):
@@ -41,6 +43,7 @@ class Slices(NamedTuple):
     has_sensitivities: bool = False
     is_volume: bool = False  # the slices come from a 3D scan
     epi_axis: int | None = None  # along which the lines of an EPI follow each other
+    has_slice_axis: bool = True
 
 
 def _as_mask(name: str, mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
@@ -76,7 +79,9 @@ def _checked_trajectory(trajectory: ArrayLike, count: int, samples: tuple[int, .
 def _checked_matrix(matrix: int | tuple[int, int] | None) -> tuple[int, int]:
     sides = np.atleast_1d(np.asarray(matrix))
     if sides.dtype.kind not in "iu" or sides.shape not in ((1,), (2,)):
-        raise InputError(f"A trajectory needs the image size: give matrix=(rows, columns), not {matrix!r}.")
+        raise InputError(
+            f"A trajectory or an operator needs the image size: give matrix=(rows, columns), not {matrix!r}."
+        )
     return int(sides[0]), int(sides[-1])
 
 
@@ -85,6 +90,7 @@ def from_arrays(
     mask: ArrayLike | None = None,
     *,
     trajectory: ArrayLike | None = None,
+    operator: object = None,
     matrix: int | tuple[int, int] | None = None,
     noise: ArrayLike | None = None,
     support: ArrayLike | None = None,
@@ -98,6 +104,15 @@ def from_arrays(
             "Call `prepare` outside of jit, vmap and grad, and `solve` inside."
         )
     given = np.asarray(kspace)
+    if operator is not None:
+        if any(part is not None for part in (mask, trajectory, support)):
+            raise InputError("An operator says what was measured. Leave out mask, trajectory and support.")
+        ours, samples = wrapped(operator, size := _checked_matrix(matrix))
+        if given.shape[-len(samples) :] != samples or given.ndim - len(samples) not in (1, 2):
+            raise InputError(
+                f"The samples have shape {given.shape}, but the operator gives (coil, *{samples})."
+            )
+        given = given.reshape(*given.shape[: -len(samples)], -1, samples[-1])
     if given.ndim not in (3, 4) or given.size == 0:
         plane = "row, column" if trajectory is None else "shot, sample"
         raise InputError(
@@ -111,10 +126,19 @@ def from_arrays(
             "k-space holds no signal, only zeros; check the variable and the slice that you read."
         )
     stack = given.reshape(-1, *given.shape[-3:])
-    if trajectory is None:
-        _refuse_coils_last(stack)
-        mask = None if mask is None else _in_our_layout(mask, stack, given.ndim)
-    slices = _slices(stack.__getitem__, stack.shape, mask, trajectory, matrix, noise, support)
+    if operator is not None:
+        probed = probe(ours, np.asarray(stack.any((0, 1))))
+        factors = probed.operator.gain * (probed.operator.weights > 0)
+        slices = Slices(
+            lambda index: Slice((stack[index] * factors).astype(np.complex64), probed=probed),
+            *(len(stack), stack.shape[1], size, False, None, noise),
+        )
+    else:
+        if trajectory is None:
+            _refuse_coils_last(stack)
+            mask = None if mask is None else _in_our_layout(mask, stack, given.ndim)
+        slices = _slices(stack.__getitem__, stack.shape, mask, trajectory, matrix, noise, support)
+    slices = slices._replace(has_slice_axis=given.ndim == 4)
     if sensitivities is not None:
         return with_sensitivities(slices, maps_in(sensitivities, slices))
     if calibration is None:

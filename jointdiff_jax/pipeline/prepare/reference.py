@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from jointdiff_jax.io.arrays.domain import to_image
 from jointdiff_jax.physics.coil_basis import CoilBasis
-from jointdiff_jax.physics.foldover import FoldOver
-from jointdiff_jax.physics.fourier import offsets_from_centre
-from jointdiff_jax.physics.kernels import Window, neighbourhoods, patch_covariance, patches_of, predict
+from jointdiff_jax.physics.fourier import centred_ifft, offsets_from_centre
+from jointdiff_jax.physics.kernels import Size, neighbourhoods, patch_covariance, patches_of, predict
 from jointdiff_jax.physics.masks import central_block, line_steps
 from jointdiff_jax.pipeline.prepare.coils import COIL_COUNTS, compression, principal_components, whitening
 from jointdiff_jax.samplers.least_squares import ROUGHNESS
@@ -42,16 +40,16 @@ def moved_back(calibration: np.ndarray, shift: tuple[float, float]) -> np.ndarra
     return calibration * np.exp(2j * np.pi * (rows * shift[0] + columns * shift[1])).astype(np.complex64)
 
 
-def _covariance_of_coils(centre: np.ndarray, window: Window) -> np.ndarray:
+def _covariance_of_coils(centre: np.ndarray, window: Size) -> np.ndarray:
     """That of the patches of white noise that fills the view, under a smooth fit to the block's coils."""
     rows, columns = offsets_from_centre((_SIDE, _SIDE))
     spectrum = np.zeros((len(centre), _SIDE, _SIDE), complex)
     spectrum[central_block(spectrum.shape, centre.shape)] = centre
-    images = to_image(spectrum * np.exp(-(rows**2 + columns**2) / (2 * _LOW_PASS**2))).reshape(
+    images = centred_ifft(spectrum * np.exp(-(rows**2 + columns**2) / (2 * _LOW_PASS**2))).reshape(
         len(centre), -1
     )
     images /= np.linalg.norm(images, axis=0).max()
-    basis = np.kron(*CoilBasis.over(FoldOver(np.zeros(2), (_SIDE, _SIDE), (0.0, 0.0))))
+    basis = np.kron(*CoilBasis.over((_SIDE, _SIDE)))
     weighted = basis.T * np.linalg.norm(images, axis=0)
     gram = weighted @ weighted.T + np.diag(_SMOOTHNESS * ROUGHNESS.ravel())
     coils = (basis @ np.linalg.solve(gram, weighted @ images.T)).T.reshape(spectrum.shape)
@@ -61,7 +59,7 @@ def _covariance_of_coils(centre: np.ndarray, window: Window) -> np.ndarray:
     return len(coils) * spectra[:, :, down, across].swapaxes(1, 2).reshape(len(coils) * len(down), -1)
 
 
-def _likeliest_shift(centre: np.ndarray, covariance: np.ndarray, window: Window) -> np.ndarray:
+def _likeliest_shift(centre: np.ndarray, covariance: np.ndarray, window: Size) -> np.ndarray:
     """A shift multiplies k-space by a ramp D. This one minimises the sum of p* (D C D*)^-1 p.
 
     Each p is the measured part of one of the centre's patches, and C is the covariance of whole patches.

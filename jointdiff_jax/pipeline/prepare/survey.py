@@ -120,7 +120,7 @@ def survey(
     `echo_offset` is for a frame whose lines have gaps between them, which do not show the echo. `delays` are
     for one whose gradient delays were found together with others'.
     """
-    (kspace, trajectory, calibration, maps), method = piece, options.abilities
+    (kspace, trajectory, calibration, maps, probed), method = piece, options.asked
     magnitude = _magnitude(kspace)
     if not np.isfinite(peak := float(magnitude.max())):
         raise InputError("k-space holds NaN or infinity; set the samples that were not measured to zero.")
@@ -129,6 +129,9 @@ def survey(
     components = principal_components(samples, white) if is_pilot and white is not None else None
     statistics, touches = dict.fromkeys(SURVEYED, 0.0), (False, False)
 
+    if probed is not None:
+        statistics["missing_neighbours"] = missing_neighbours(probed.centre > 0.25) * (maps is None)
+        return Survey(peak, outer_noise(samples, probed.frequencies[mask]), statistics, touches, components)
     if trajectory is not None:
         noise_level = outer_noise(samples, np.linalg.norm(trajectory, axis=-1).ravel())
         if delays is None:
@@ -162,7 +165,7 @@ def survey(
         statistics["missing_neighbours"] = 0
         down, across = central_block(shape, (shape[0] // 2, shape[1] // 2))  # a corner is on both edges
         touches = bool(maps[1:, :, [0, -1], across].any()), bool(maps[1:, :, down, [0, -1]].any())
-    elif is_pilot and method.adapts:
+    elif is_pilot and options.is_fast:
         touches = touches_edges(known, noise_level)
     rows, columns = (
         any((part != part.take([0], axis)).any() for part in (mask, known_mask)) for axis in (0, 1)

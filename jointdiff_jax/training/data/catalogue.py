@@ -1,6 +1,7 @@
 """Find the files of a training set, decode them, and record what each gave."""
 
 import hashlib
+import json
 import os
 import re
 import warnings
@@ -15,7 +16,6 @@ from jointdiff_jax.errors import InputError
 from jointdiff_jax.identity import digest
 from jointdiff_jax.training.data.readers import read_images
 from jointdiff_jax.training.data.screening import likeness
-from jointdiff_jax.training.run.folder import RunFolder
 
 _DECODING_FIELDS = ("slices_per_axis", "central_slices", "subject_pattern", "screening")
 _MOST_NAMED = 5
@@ -29,6 +29,13 @@ class Catalogue(NamedTuple):
     digest: str  # of the pixels: a resumed run must see the same ones
 
 
+def is_run(folder: Path) -> bool:
+    try:
+        return {"network", "data", "optimizer"} <= set(json.loads((folder / "recipe.json").read_text()))
+    except (OSError, ValueError, TypeError):
+        return False
+
+
 def find_files(source: Path) -> dict[str, Path]:
     """The visible files at or below `source`, by relative name, in an order that every host agrees on."""
     if source.is_file():
@@ -39,7 +46,7 @@ def find_files(source: Path) -> dict[str, Path]:
     seen = set()
     for folder, subfolders, names in os.walk(source, followlinks=True, onerror=_warn_unlisted):
         real = Path(folder).resolve()
-        if real in seen or RunFolder(real).is_run():  # a run's pictures are no training images
+        if real in seen or is_run(real):  # a run's pictures are no training images
             subfolders.clear()
             continue
         seen.add(real)

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,21 +15,21 @@ from scipy.optimize import brentq, minimize
 
 from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.errors import DataFitWarning
-from jointdiff_jax.io.arrays.domain import to_image
+from jointdiff_jax.physics.fourier import centred_ifft
 from jointdiff_jax.physics.masks import is_fully_sampled
-from jointdiff_jax.pipeline.options import SAMPLING_TEMPERATURE
+from jointdiff_jax.pipeline.driver import run_once
+from jointdiff_jax.pipeline.finish.error_bar import pool
 from jointdiff_jax.pipeline.prepare.survey import mask_of
-from jointdiff_jax.pipeline.solve.error_bar import pool
 from jointdiff_jax.prior.file import load_prior, save_prior
 from jointdiff_jax.prior.model import Prior
-from jointdiff_jax.samplers.fast import default_steps
-from jointdiff_jax.training.config import VARNET, model_of
-from jointdiff_jax.training.run.folder import RunFolder
+from jointdiff_jax.samplers.fast import SAMPLING_TEMPERATURE, FastSettings
+from jointdiff_jax.samplers.method import Situation
 from jointdiff_jax.training.run.progress import Metrics
-from jointdiff_jax.training.scans.examples import Example, Schedule, solved
+from jointdiff_jax.training.run.provenance import Start
+from jointdiff_jax.training.scans.examples import Example, Schedule, stages_for
 from jointdiff_jax.training.scans.sources import Source
 from jointdiff_jax.training.tasks.sampler import held_out_examples
-from jointdiff_jax.varnet.file import load_varnet
+from jointdiff_jax.training.tasks.task import Task
 from jointdiff_jax.varnet.network import VarNet
 
 COVERAGE = 0.9
@@ -71,18 +72,18 @@ def announce(scores: dict[str, list[float]], measure: str, start: str, say: Call
 
 @tuned_jit
 def _ingredients(prior: Prior, example: Example, schedule: Schedule) -> tuple[jax.Array, jax.Array]:
-    """The mean image of several runs, and the three maps that the error bar's weights combine."""
+    """The mean image of several runs, and the two maps that the error bar's weights combine."""
 
     def one(number: jax.Array) -> tuple:
-        return solved(prior, example._replace(seed=example.seed + number), schedule)[:2]
+        return run_once(stages_for(prior, example._replace(seed=example.seed + number), schedule))[:2]
 
     solutions, samples = jax.lax.map(one, jnp.arange(_SAMPLES, dtype=jnp.uint32))
-    pooled = [pool(solutions, samples, tuple(weights)) for weights in np.eye(3).tolist()]
+    pooled = [pool(solutions, samples, tuple(weights)) for weights in np.eye(2).tolist()]
     return pooled[0].image[0], jnp.stack([jnp.asarray(solution.error_bar)[0] for solution in pooled])
 
 
 def fit_weights(cases: list[tuple[np.ndarray, np.ndarray]]) -> list[float]:
-    """For each scan's ingredients (3, pixel) and errors (pixel,), those of a bar with `COVERAGE`."""
+    """For each scan's ingredients (2, pixel) and errors (pixel,), those of a bar with `COVERAGE`."""
 
     def excesses(weights: np.ndarray) -> list[np.ndarray]:
         return [(errors - np.sqrt(weights**2 @ parts**2)) / errors.mean() for parts, errors in cases]
@@ -97,7 +98,7 @@ def fit_weights(cases: list[tuple[np.ndarray, np.ndarray]]) -> list[float]:
 
     # The pinball loss sets the proportions, and a last factor makes the mean over scans come out right.
     used = np.any([parts.any(1) for parts, _ in cases], 0)
-    weights = used * np.abs(minimize(pinball, [2, 1, 1], method="Nelder-Mead").x)
+    weights = used * np.abs(minimize(pinball, [2, 1], method="Nelder-Mead").x)
     if shortfall(weights * 1e3) > 0:
         return []
     return [float(f"{weight:.3g}") for weight in weights * brentq(lambda f: shortfall(f * weights), 0, 1e3)]
@@ -105,11 +106,14 @@ def fit_weights(cases: list[tuple[np.ndarray, np.ndarray]]) -> list[float]:
 
 def calibrated(prior: Prior, examples: list[Example]) -> Prior:
     """With an error bar that is fitted inside the anatomy of fully sampled examples."""
-    schedule = Schedule(np.array(default_steps(prior), np.int32), np.array(SAMPLING_TEMPERATURE, np.float32))
+    schedule = Schedule(
+        np.array(FastSettings().resolved(prior, Situation()).steps, np.int32),
+        np.array(SAMPLING_TEMPERATURE, np.float32),
+    )
     cases = []
     for example in examples:
         image, parts = jax.device_get(_ingredients(prior, example, schedule))
-        truth = np.linalg.norm(to_image(np.asarray(example.kspace)), axis=0)
+        truth = np.linalg.norm(centred_ifft(np.asarray(example.kspace)), axis=0)
         inside = binary_fill_holes(truth > 0.15 * np.percentile(truth, 99))
         if np.isfinite(parts).all():
             cases.append((parts[:, inside].astype(float), np.abs(image - truth)[inside].astype(float)))
@@ -118,14 +122,10 @@ def calibrated(prior: Prior, examples: list[Example]) -> Prior:
 
 
 def assess(
-    folder: RunFolder,
-    source: Source,
-    config: ConfigDict,
-    init: Prior | VarNet | None,
-    rows: Sequence[Metrics],
-    say: Callable[[str], None],
+    task: Task, path: Path, init: Start | None, rows: Sequence[Metrics], say: Callable[[str], None]
 ) -> None:
     """Compare the run's result with what it began from, and write the findings into a prior's file."""
+    source, config = task.source, task.config
     if not len(source.split.validation):
         warnings.warn(
             "no subject was held out, so nothing shows whether the result is better, and its error bar is "
@@ -134,9 +134,8 @@ def assess(
         )
         return
     say("the result is saved, and is now being scored. That can take minutes; --set report.scans=0 skips it.")
-    result = (load_varnet if model_of(config) == VARNET else load_prior)(folder.result)
-    start = "the bundled prior" if init is None else "--init"
-    if psnrs := compare(source, config, load_prior() if init is None else init, result):
+    result, start = type(task).load(path), "the bundled prior" if init is None else "--init"
+    if psnrs := compare(source, config, load_prior() if init is None else init.network, result):
         announce(psnrs, "PSNR", start, say)
     else:
         scores = [-10 * math.log10(row["validation_loss"] or math.inf) for row in (rows[0], rows[-1])]
@@ -148,4 +147,4 @@ def assess(
         result = calibrated(
             result, [example for example in examples if is_fully_sampled(mask_of(np.asarray(example.kspace)))]
         )
-        save_prior(result.described(card=result.card | {"held_out_psnr": psnrs}), folder.result)
+        save_prior(result.described(card=result.card | {"held_out_psnr": psnrs}), path)

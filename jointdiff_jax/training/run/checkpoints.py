@@ -49,7 +49,7 @@ class Checkpoints:
     def save(self, step: int, arrays: PyTree, record: dict[str, Any]) -> None:
         record = json.loads(json.dumps(record)) | {"arrays": _checksum(arrays)}
         items = ocp.args.Composite(
-            arrays=ocp.args.StandardSave(arrays),
+            arrays=ocp.args.PyTreeSave(arrays),
             record=ocp.args.JsonSave(
                 {"format_version": FORMAT_VERSION, **record, "checksum": digest(record)}
             ),
@@ -70,11 +70,10 @@ class Checkpoints:
         return record
 
     def read_arrays(self, like: PyTree) -> PyTree:
-        """Placed as `like` is, whatever devices wrote them."""
-        arrays, checksum = (
-            self._restore("arrays", ocp.args.StandardRestore(like)),
-            self.read_record().get("arrays"),
-        )
+        """Placed as `like` is, whatever devices wrote them. A weight that is no longer used stays behind."""
+        placing = ocp.checkpoint_utils.construct_restore_args(like)
+        arrays = self._restore("arrays", ocp.args.PyTreeRestore(like, placing, partial_restore=True))
+        checksum = self.read_record().get("arrays")
         if checksum not in (None, _checksum(arrays)):
             raise self._damage("the checksum of its weights is wrong")
         return arrays

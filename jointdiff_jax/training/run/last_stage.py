@@ -6,24 +6,21 @@ import shutil
 
 from ml_collections import ConfigDict
 
-from jointdiff_jax.identity import weights_digest
 from jointdiff_jax.prior.file import load_prior, save_prior
-from jointdiff_jax.prior.model import Prior
-from jointdiff_jax.training.config import fast_config
-from jointdiff_jax.training.overrides import flatten
+from jointdiff_jax.training.config import fast_config, flatten
+from jointdiff_jax.training.parallel import devices_for
 from jointdiff_jax.training.run.checkpoints import Checkpoints
 from jointdiff_jax.training.run.folder import RunFolder
-from jointdiff_jax.training.run.parallel import devices_for
-from jointdiff_jax.training.run.provenance import plain_recipe
+from jointdiff_jax.training.run.provenance import Start, plain_recipe
 
 _CARRIED_OVER = ("seed", "network.", "data.", "noise.", "report.checkpoint_seconds", "compute.data_")
 _LEARNING_RATE = 1e-4
 
 
-def last_stage_config(config: ConfigDict, init: Prior, steps_done: int) -> ConfigDict | None:
+def last_stage_config(config: ConfigDict, init: Start | None, steps_done: int) -> ConfigDict | None:
     """None if there is no such stage. The warm-up does not count, since it hardly moves the weights."""
     steps = int(config.get("last_stage", 0) * (steps_done - config.optimizer.warmup_steps))
-    if steps < 1 or not init.guide:
+    if steps < 1 or not (init and init.guide):
         return None
     last = fast_config()
     known = flatten(last.to_dict())
@@ -36,13 +33,10 @@ def last_stage_config(config: ConfigDict, init: Prior, steps_done: int) -> Confi
     return last
 
 
-def clear_if_outdated(folder: RunFolder, config: ConfigDict, prior: Prior) -> None:
+def clear_if_outdated(folder: RunFolder, config: ConfigDict, init: Start) -> None:
     """As it is when the run before it has been lengthened."""
     record = Checkpoints.peek(folder.checkpoints)
-    if record and (record["init"], record["recipe"]["batch_size"]) != (
-        weights_digest(prior),
-        config.batch_size,
-    ):
+    if record and (record["init"], record["recipe"]["batch_size"]) != (init.digest, config.batch_size):
         shutil.rmtree(folder.path)
     folder.path.mkdir(exist_ok=True)
     folder.write_recipe(plain_recipe(config))

@@ -15,28 +15,21 @@ from typing import Any
 import jax
 import numpy as np
 from flax import nnx
-from ml_collections import ConfigDict
 
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.identity import weights_digest
 from jointdiff_jax.pipeline.schedule import host_threads
 from jointdiff_jax.prior.file import load_prior, save_prior
-from jointdiff_jax.prior.model import Prior
-from jointdiff_jax.training.config import FAST, last_step, model_of
+from jointdiff_jax.training.config import last_step
 from jointdiff_jax.training.data.batches import prefetched
 from jointdiff_jax.training.data.workers import in_processes
+from jointdiff_jax.training.parallel import Placement, any_process, data_processes, to_host
 from jointdiff_jax.training.run.checkpoints import Checkpoints
 from jointdiff_jax.training.run.folder import RunFolder
-from jointdiff_jax.training.run.parallel import Layout, any_process, data_processes, to_host
-from jointdiff_jax.training.run.pictures import draw_losses
 from jointdiff_jax.training.run.progress import Progress
-from jointdiff_jax.training.run.provenance import model_card, plain_recipe
-from jointdiff_jax.training.sampler_step import SamplerStep
-from jointdiff_jax.training.step import Bend, compile_step, initial_state, learning_rate_at, with_weights
-from jointdiff_jax.training.tasks.sampler import SamplerTask
+from jointdiff_jax.training.run.provenance import Start, model_card, plain_recipe
+from jointdiff_jax.training.step import Bend, Step, initial_state, learning_rate_at, with_weights
 from jointdiff_jax.training.tasks.task import Task
-from jointdiff_jax.varnet.network import VarNet
 
 _STEPS_UNDER_WAY = 2
 _MOST_GROWTH = 1000  # of a loss, over the one that the run began with
@@ -66,24 +59,18 @@ class Trainer:
     """Every process steps and checkpoints; the first also validates and writes the results."""
 
     def __init__(
-        self,
-        network: PyTree,
-        config: ConfigDict,
-        *,
-        task: Task,
-        folder: RunFolder,
-        checkpoints: Checkpoints,
-        init: Prior | VarNet | None,
-        quiet: bool,
+        self, task: Task, folder: RunFolder, checkpoints: Checkpoints, init: Start | None, *, quiet: bool
     ) -> None:
+        config, is_resumed = task.config, checkpoints.latest_step is not None
+        network = task.starting_network(init and init.network, is_resumed=is_resumed)
         self._config, self._task, self._init = config, task, init
         self._folder, self._checkpoints = folder, checkpoints
         self._is_first = jax.process_index() == 0
-        self._layout = Layout(config)
+        self._placement = Placement(config)
         fixed = nnx.to_pure_dict(nnx.state(network, nnx.Not(nnx.Param)))
-        arrays = self._layout.replicate({"state": initial_state(network, config), "fixed": fixed})
+        arrays = self._placement.replicate({"state": initial_state(network, task), "fixed": fixed})
         rows, self._bent = [], None
-        if checkpoints.latest_step is not None:
+        if is_resumed:
             record = checkpoints.read_record()
             arrays, rows, self._bent = checkpoints.read_arrays(arrays), record["metrics"], self._bend(record)
         self._state, self._fixed = arrays["state"], arrays["fixed"]
@@ -99,15 +86,14 @@ class Trainer:
             if progress.is_over(progress.rows[-1]["seconds"]):
                 progress.close()
                 return None
-        compiler = SamplerStep if model_of(config) == FAST else compile_step
-        step = compiler(self._network, config, self._layout.replicated, self._bent)
+        step = Step(self._task, self._network, self._placement.replicated, self._bent)
         steps, processes = range(progress.step, last_step(config)), data_processes(config)
-        examples = self._layout.local_examples(config.batch_size)
+        examples = self._placement.local_examples(config.batch_size)
         local_batch = functools.partial(self._task.local_batch, examples=examples)
         with closing(progress), in_processes(local_batch, processes) as make:
 
             def batch_for(number: int) -> PyTree:
-                return self._layout.divide(make(number), config.batch_size)
+                return self._placement.divide(make(number), config.batch_size)
 
             with host_threads() as threads:
                 compiling = self._compile_ahead(step, batch_for, steps, threads)
@@ -119,11 +105,9 @@ class Trainer:
                 return self._take_steps(step, batches, signals)
 
     def _compile_ahead(
-        self, step: Callable, batch_for: Callable[[int], PyTree], steps: range, threads: Executor
+        self, step: Step, batch_for: Callable[[int], PyTree], steps: range, threads: Executor
     ) -> Iterable[object]:
         """Each kind of scan at the same time. Several processes must compile in one order, so they wait."""
-        if not (isinstance(step, SamplerStep) and isinstance(self._task, SamplerTask)):
-            return ()
         numbers, lock = self._task.one_of_each_kind(steps) * (jax.process_count() == 1), threading.Lock()
 
         def compile_for(number: int) -> None:
@@ -142,7 +126,7 @@ class Trainer:
             asked_at = time.monotonic()
             batch = next(batches)
             waited = time.monotonic() - asked_at
-            self._state, loss = step(self._state, self._task.prepare(batch), seconds)
+            self._state, loss = step(self._state, batch, seconds)
             self._unread.append((loss, progress.step + 1))
             progress.advance(waited=waited)
             self._read_losses(_STEPS_UNDER_WAY)
@@ -213,7 +197,7 @@ class Trainer:
         self._report()
         record = {
             "recipe": plain_recipe(self._config),
-            "init": weights_digest(self._init),
+            "init": self._init and self._init.digest,
             "images": self._task.source.digest,
             "held_out": self._task.source.split.validation.tolist(),
             "bend": self._bent,
@@ -231,10 +215,12 @@ class Trainer:
         with suppress(InputError):
             written = load_prior(self._folder.result) if is_resumed else None
         if written is None or written.card.get("steps_done", 0) < card["steps_done"]:
-            task.write_result(self._averaged_network(), card, self._folder)
+            task.write_result(
+                self._averaged_network(), card, self._init and self._init.guide, self._folder.result
+            )
         elif (
             written.card["steps_done"] == card["steps_done"]
         ):  # it may have had a last stage, and been scored
             save_prior(written.described(card=written.card | card), self._folder.result)
         self._folder.write_metrics(rows)
-        draw_losses(rows, self._folder.loss_picture)
+        self._folder.draw_losses(rows)

@@ -1,22 +1,27 @@
 """A scan as an example for the sampler: prepared as any scan is, in arrays that stack into a batch."""
 
-import functools
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jointdiff_jax.aliases import Array, PyTree
+from jointdiff_jax.bounded_loop import bounded_loop
 from jointdiff_jax.pipeline.api import prepare
-from jointdiff_jax.pipeline.problem import Setup, Window
-from jointdiff_jax.pipeline.solve.finish import Outcome, outcome_of, run_once
-from jointdiff_jax.pipeline.solve.stages import Controls, begin
+from jointdiff_jax.pipeline.driver import Traced
+from jointdiff_jax.pipeline.problem import Window
+from jointdiff_jax.pipeline.stages import Run
 from jointdiff_jax.prior.model import Prior
-from jointdiff_jax.samplers.fast import FAST, FastSettings
-from jointdiff_jax.samplers.sampler import advance
-from jointdiff_jax.samplers.series import over_frames
+from jointdiff_jax.samplers.fast import FastSettings
+from jointdiff_jax.samplers.method import frame_of, over_frames
+from jointdiff_jax.samplers.proposal import forecast_of
+from jointdiff_jax.training.loss import error_in_db
 from jointdiff_jax.training.scans.simulation import Kind, TrainingScan
+
+_FORECAST_WEIGHT = 0.65
 
 
 class Example(NamedTuple):
@@ -44,20 +49,16 @@ def example_of(scan: TrainingScan, kind: Kind, rng: np.random.Generator) -> Exam
     problem = prepare(
         kspace, scan.mask, calibration=calibration, virtual_coils=kind.coils, mend=False, settings=margins
     )
-    window = jax.tree.map(lambda leaf: leaf[0], problem.window)
+    # Without refinement, which would compile anew for each spacing of lines.
+    window = dataclasses.replace(
+        jax.tree.map(lambda leaf: leaf[0], problem.window), lattice=None, line_axes=()
+    )
     return Example(window, kspace, scan.lesions.astype(np.float32), np.array(rng.integers(2**32), np.uint32))
 
 
-def _run_of(prior: Prior, example: Example, schedule: Schedule) -> tuple[Setup, Window, Controls]:
-    """Without refinement, which would compile anew for each spacing of lines."""
-    setup = Setup("fast", False, example.window.frames.encoding.shape, None, False)
+def stages_for(prior: Prior, example: Example, schedule: Schedule) -> Traced:
     settings: dict[str, Any] = schedule._asdict()
-    controls = Controls(jax.random.key(example.seed), 0, prior, FastSettings(**settings), 0, schedule.steps)
-    return setup, example.window, controls
-
-
-def solved(prior: Prior, example: Example, schedule: Schedule) -> Outcome:
-    return run_once(*_run_of(prior, example, schedule))
+    return Traced(example.window, FastSettings(**settings), prior, jax.random.key(example.seed)).for_sample(0)
 
 
 def over_examples(function: Callable[..., PyTree], *stacks: PyTree) -> PyTree:
@@ -66,27 +67,32 @@ def over_examples(function: Callable[..., PyTree], *stacks: PyTree) -> PyTree:
     return over_frames(function, *stacks) if is_lone else jax.vmap(function)(*stacks)
 
 
-def solved_together(prior: Prior, examples: Example, schedule: Schedule, most_steps: int) -> Outcome:
-    """`solved` for a batch, in a form that has a gradient. It draws other random numbers.
+def losses_of(
+    prior: Prior, examples: Example, schedule: Schedule, most_steps: int
+) -> tuple[jax.Array, jax.Array]:
+    """(example,) each: those of the reconstructions, and of their forecasts. They have a gradient.
 
     The loop is outside of `vmap`. Inside, it would find a gradient for each example, in slow convolutions.
     """
 
-    def started(example: Example) -> PyTree:
-        setup, window, controls = _run_of(prior, example, schedule)
-        return begin(setup, None, window, controls)
+    def step(index: jax.Array, states: PyTree, prior: Prior, fixed: PyTree) -> PyTree:
+        (method, *each), key = fixed, jax.random.fold_in(jax.random.key(0), index)
 
-    def step(key: jax.Array, states: PyTree, index: jax.Array, given: PyTree, *shared: Any) -> PyTree:
         def one(state: PyTree, seed: jax.Array, data: PyTree) -> PyTree:
-            return FAST.step(jax.random.fold_in(key, seed), state, index, data, *shared)
+            return method.step(jax.random.fold_in(key, seed), state, index, data, prior)
 
-        return over_examples(one, states, *given)
+        return over_examples(one, states, *each)
 
-    def finished(run: PyTree, example: Example) -> Outcome:
-        setup, window, controls = _run_of(prior, example, schedule)
-        return outcome_of(setup, run, window, controls)
+    def losses(run: Run, example: Example) -> tuple[jax.Array, jax.Array]:
+        outcome = stages_for(prior, example, schedule).finish(run)
+        loss, errors = error_in_db(outcome, example.window, example.kspace, example.lesions)
+        # The forecast is the scale of a Laplace distribution of each pixel's error.
+        forecast = forecast_of(*frame_of((run.virtual, run.state.iterates.hidden), 0))
+        forecast = forecast * run.physical.scale[0] / errors.peak + 1e-9
+        sizes = jax.lax.stop_gradient(jnp.abs(errors.image))
+        return loss, errors.are_known * _FORECAST_WEIGHT * jnp.mean(sizes / forecast + jnp.log(forecast))
 
-    runs, settings = over_examples(started, examples), FastSettings(**schedule._asdict())
-    steps = functools.partial(advance, FAST._replace(step=step), jax.random.key(0), most=most_steps)
-    states = steps(runs.state, 0, schedule.steps, (examples.seed, runs.virtual), prior, settings)  # type: ignore[arg-type]
-    return over_examples(finished, runs._replace(state=states), examples)
+    runs = over_examples(lambda example: stages_for(prior, example, schedule).begin(), examples)
+    fixed = stages_for(prior, frame_of(examples, 0), schedule).method, examples.seed, runs.virtual
+    states = bounded_loop(step, most_steps, 0, schedule.steps, runs.state, prior, fixed)
+    return over_examples(losses, runs._replace(state=states), examples)

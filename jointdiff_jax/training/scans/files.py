@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import h5py
 import numpy as np
-import scipy.fft
 from ml_collections import ConfigDict
 
 from jointdiff_jax.errors import InputError, warnings_about
@@ -16,6 +15,7 @@ from jointdiff_jax.io import Scan, open_scan
 from jointdiff_jax.io.arrays.padding import bounds
 from jointdiff_jax.io.scan import middle, reference_image
 from jointdiff_jax.physics.foldover import touches_edges
+from jointdiff_jax.physics.fourier import centred_fft, centred_ifft
 from jointdiff_jax.physics.masks import is_fully_sampled, missing_neighbours
 from jointdiff_jax.physics.noise import estimate_noise
 from jointdiff_jax.pipeline.prepare.coils import whitening
@@ -124,7 +124,7 @@ def strip_of(kspace: np.ndarray, axis: int, width: int, rng: np.random.Generator
     """The k-space of `width` adjacent rows (axis 0) or columns of the image, mostly of anatomy."""
     if width == kspace.shape[axis := axis - 2]:
         return kspace
-    hybrid = scipy.fft.fftshift(scipy.fft.ifft(scipy.fft.ifftshift(kspace, axis), axis=axis), axis)
+    hybrid = centred_ifft(kspace, (axis,))
     powers = np.convolve(np.square(np.abs(hybrid), dtype=float).sum((0, -3 - axis)), np.ones(width), "valid")
     strip = hybrid.take(rng.choice(len(powers), p=powers / powers.sum()) + np.arange(width), axis)
-    return scipy.fft.fftshift(scipy.fft.fft(scipy.fft.ifftshift(strip, axis), axis=axis), axis)
+    return centred_fft(strip, (axis,))

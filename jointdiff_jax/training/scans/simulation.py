@@ -8,8 +8,7 @@ from ml_collections import ConfigDict
 from scipy.ndimage import fourier_shift
 
 from jointdiff_jax.compilation import tuned_jit
-from jointdiff_jax.io.arrays.domain import to_kspace
-from jointdiff_jax.physics.fourier import offsets_from_centre
+from jointdiff_jax.physics.fourier import centred_fft, offsets_from_centre
 from jointdiff_jax.training.data.augmentation import scan_like
 from jointdiff_jax.training.data.patches import crop, draw_augmentation, log_uniform
 from jointdiff_jax.training.scans.masks import random_mask
@@ -237,7 +236,7 @@ def simulate(image: np.ndarray, kind: Kind, data: ConfigDict, rng: np.random.Gen
     def scanned(coil_images: np.ndarray) -> np.ndarray:
         noise = np.tensordot(np.complex64(level * mixing), _white((count, *view), rng), 1)
         images = (_folded(coil_images, view) if rows or columns else coil_images) + noise
-        return to_kspace(images).astype(np.complex64)
+        return centred_fft(images).astype(np.complex64)
 
     calibration = None
     if kind.layout == "separate":

@@ -2,24 +2,35 @@
 
 import collections
 import functools
+import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from ml_collections import ConfigDict
 
+from jointdiff_jax.errors import InputError
 from jointdiff_jax.fingerprints import as_text, fingerprint
 from jointdiff_jax.io import open_scan
-from jointdiff_jax.io.arrays.domain import to_image
 from jointdiff_jax.io.mask_file import mask_for
 from jointdiff_jax.io.scan import reference_image
+from jointdiff_jax.metrics import psnr
+from jointdiff_jax.physics.fourier import centred_ifft
 from jointdiff_jax.pipeline.api import reconstruct, reconstruct_file
 from jointdiff_jax.pipeline.prepare.coils import COIL_COUNTS
 from jointdiff_jax.samplers.fast import FastSettings
 from jointdiff_jax.sampling.patterns import make_mask
 from jointdiff_jax.training.data.image_cache import ImageCache
 from jointdiff_jax.training.data.split import Split, balanced, describe_data, split_by_subject
-from jointdiff_jax.training.scans.files import StoredSlice, digest_of, read_slice, strip_of
+from jointdiff_jax.training.scans.files import (
+    StoredSlice,
+    UnfitScan,
+    digest_of,
+    find_slices,
+    read_slice,
+    strip_of,
+)
 from jointdiff_jax.training.scans.masks import layout_of, random_mask, with_samples_held_out
 from jointdiff_jax.training.scans.simulation import Kind, TrainingScan, simulate
 
@@ -49,10 +60,6 @@ _LARGE_KINDS = {
 }
 _FOR_SCORES = Kind((128, 160), 6, "columns")
 _VARIED_LINES = 0.4  # of the varied masks for a user's scans; the others are of single samples
-
-
-def psnr(image: np.ndarray, truth: np.ndarray) -> float:
-    return float(-10 * np.log10(np.mean(((image - truth) / truth.max()) ** 2) + 1e-20))
 
 
 class Drawn(NamedTuple):
@@ -113,7 +120,7 @@ class Images:
         )
         masks = np.stack([make_mask(pattern, _FOR_SCORES.shape, seed=seed) for seed in range(count)])
         images = reconstruct(full, masks, settings={"row_margin": 0, "column_margin": 0}, **options).image
-        return list(map(psnr, images, np.linalg.norm(to_image(full), axis=1)))
+        return list(map(psnr, images, np.linalg.norm(centred_ifft(full), axis=1)))
 
 
 class Scans:
@@ -121,6 +128,20 @@ class Scans:
         self.slices, self._data, self.digest = slices, data, digest_of(slices)
         self.split = split_by_subject([at.subject for at in slices], [at.likeness for at in slices], data)
         self.seen = as_text(slices[index].fingerprint for index in self.split.training)
+
+    @classmethod
+    def among(cls, files: dict[str, Path], data: ConfigDict, *, must_be_full: bool) -> "Scans | None":
+        """None if any scan would do, and the files seem to be images."""
+        slices, skipped = find_slices(files, data, must_be_full=must_be_full)
+        if not (must_be_full or slices or any(isinstance(error, UnfitScan) for error in skipped)):
+            return None
+        for error in skipped:
+            warnings.warn(f"skipped {error}", stacklevel=1)
+        if not slices:
+            raise InputError(
+                "No scans were found. Name a folder of fully sampled Cartesian multi-coil k-space."
+            )
+        return cls(slices, data)
 
     def __reduce__(self) -> tuple:
         """Other processes read the files, since each would hold a copy of the slices."""
@@ -162,7 +183,7 @@ class Scans:
             whole = read_slice(alike[rng.integers(len(alike))])
             kspace, image = (
                 strip_of(whole, readout, kind.shape[readout], rng),
-                np.linalg.norm(to_image(whole), axis=0),
+                np.linalg.norm(centred_ifft(whole), axis=0),
             )
             if first.layout:
                 mask = with_samples_held_out(np.asarray(kspace.any(0)), layout, rng)

@@ -38,7 +38,7 @@ def test_a_finished_run_keeps_its_findings_when_it_is_started_again(images, copy
     )
     assert train(images, copy, "card.name=new") == 0
     prior = load_prior(copy / "prior.npz")
-    assert (prior.error_bar_weights, prior.card["held_out_psnr"], prior.card["name"]) == ((1, 2, 3), 5, "new")
+    assert (prior.error_bar_weights, prior.card["held_out_psnr"], prior.card["name"]) == ((1, 2), 5, "new")
 
 
 def test_images_of_the_same_size_and_time_are_not_taken_from_the_cache(images, copy, tmp_path, capsys):

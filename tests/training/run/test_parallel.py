@@ -3,8 +3,8 @@ from types import SimpleNamespace
 import jax
 import pytest
 
+from jointdiff_jax.training import parallel
 from jointdiff_jax.training.config import default_config, fast_config
-from jointdiff_jax.training.run import parallel
 
 
 @pytest.mark.parametrize("make_config", [default_config, fast_config])

@@ -1,7 +1,7 @@
 """Recipes that change while a run goes on, or do not fit what it starts from."""
 
+import dataclasses
 import errno
-import json
 from pathlib import Path
 
 import numpy as np
@@ -10,23 +10,18 @@ import pytest
 from jointdiff_jax import InputError, load_prior
 from jointdiff_jax.fingerprints import any_among, as_text, fingerprint
 from jointdiff_jax.identity import weights_digest
+from jointdiff_jax.prior.file import BUNDLED, load_as_stored, save_prior
 from jointdiff_jax.training.config import default_config
 from jointdiff_jax.training.objective import Batch
 from jointdiff_jax.training.overrides import resolve_config
 from jointdiff_jax.training.run import checkpoints
-from jointdiff_jax.training.run.provenance import plain_recipe
-from jointdiff_jax.training.run.start import starting_prior
-from jointdiff_jax.training.step import Bend, initial_state, learning_rate_at, make_step
+from jointdiff_jax.training.run.folder import RunFolder
+from jointdiff_jax.training.run.provenance import Start, plain_recipe
+from jointdiff_jax.training.step import Bend, learning_rate_at
+from jointdiff_jax.training.tasks.denoising import DenoisingTask
 from tests.evaluation.builders import phantom
 from tests.io.builders import rss
-from tests.training.builders import (
-    TINY,
-    TINY_COMPACT,
-    flat,
-    random_network,
-    train,
-    write_images,
-)
+from tests.training.builders import flat, random_network, stepper, train, write_images
 
 PAPER = Path(__file__).parents[3] / "configs/paper.py"
 
@@ -52,11 +47,14 @@ def test_a_prior_and_a_recipe_for_another_network_are_refused():
 
 
 def test_the_papers_bound_clips_the_gradient_of_half_the_sum():
-    network, batch = random_network(TINY_COMPACT), Batch(np.ones((4, 8, 8, 2), np.float32), np.ones(4, bool))
+    network, batch = (
+        random_network({"name": "compact", "widths": [4]}),
+        Batch(np.ones((4, 8, 8, 2), np.float32), np.ones(4, bool)),
+    )
 
     def first_moment(summed):
-        config = resolve_config(overrides=[*TINY, "optimizer.clip_norm=1e9", f"noise.summed={summed}"])
-        return flat(make_step(network, config)(initial_state(network, config), batch)[0].optimizer[1][0].mu)
+        step, state = stepper(network, "optimizer.clip_norm=1e9", f"noise.summed={summed}")
+        return flat(step(state, batch)[0].optimizer[1][0].mu)
 
     np.testing.assert_allclose(first_moment(True), 8 * 8 * 2 / 2 * first_moment(False), rtol=1e-4)
     assert resolve_config(PAPER).noise.summed
@@ -68,21 +66,15 @@ def test_a_run_from_before_a_field_goes_on_without_it():
     assert not resolve_config(PAPER, resumed=recipe).noise.summed
 
 
-@pytest.mark.parametrize(
-    "name, digest",  # as those releases stored it
-    [
-        ("bundled-0.1", "fe22efada18909a20497476ba28087599b0515df29ebee1266a9696dbf9bbe6c"),
-        ("bundled-0.2", "4830e7af89002cd1d958c4201e1557df3b6fdd0b58e30836902d43b765865cda"),
-    ],
-)
-def test_a_run_from_an_earlier_bundled_prior_goes_on_with_it(tmp_path, name, digest):
-    earlier = load_prior(name)
-    assert weights_digest(earlier) == digest
-    assert starting_prior("bundled", tmp_path).card == load_prior().card
-    (tmp_path / "recipe.json").write_text(json.dumps(plain_recipe(default_config())))
-    saved = checkpoints.Checkpoints(tmp_path / "checkpoints")
-    saved.save(3, {"a": np.ones(2)}, {"init": weights_digest(earlier)})
-    assert starting_prior("bundled", tmp_path) is earlier
+def test_a_run_from_an_earlier_bundled_prior_goes_on_without_it(tmp_path):
+    run, digest = RunFolder(tmp_path), "4830e7af89002cd1d958c4201e1557df3b6fdd0b58e30836902d43b765865cda"
+    assert Start.named("bundled", DenoisingTask, run).digest == weights_digest(load_as_stored(BUNDLED))
+    checkpoints.Checkpoints(run.checkpoints).save(3, {"a": np.ones(2)}, {"init": digest})
+    last = load_prior().described(card={"fine_tuned_from": {"name": "0.2"}})
+    save_prior(dataclasses.replace(last, guide=last.guide | {"base": 0 * last.guide["base"]}), run.result)
+    for name in ("bundled", "bundled-0.2"):
+        start = Start.named(name, DenoisingTask, run)
+        assert (start.digest, start.card, start.guide["base"].any()) == (digest, {"name": "0.2"}, False)
 
 
 def test_a_missing_permission_is_not_called_damage(tmp_path, monkeypatch):

@@ -13,15 +13,13 @@ from jointdiff_jax.cli.main import main
 from jointdiff_jax.prior.file import save_prior
 from jointdiff_jax.training.data.catalogue import find_files
 from jointdiff_jax.training.overrides import resolve_config
+from jointdiff_jax.training.parallel import Placement
 from jointdiff_jax.training.run.assessment import announce, fit_weights
-from jointdiff_jax.training.run.networks import starting_network
-from jointdiff_jax.training.run.parallel import Layout
-from jointdiff_jax.training.sampler_step import SamplerStep
 from jointdiff_jax.training.scans import sources
 from jointdiff_jax.training.scans.files import find_slices
 from jointdiff_jax.training.scans.simulation import Kind
-from jointdiff_jax.training.step import initial_state
-from jointdiff_jax.training.tasks.sampler import SamplerTask, first_guide, with_later_weights
+from jointdiff_jax.training.step import Step, initial_state
+from jointdiff_jax.training.tasks.sampler import SamplerTask, first_guide
 from tests.io.builders import write_h5
 from tests.reference import regular_lines, relative_error, small_scan
 from tests.training.builders import (
@@ -38,13 +36,8 @@ from tests.training.builders import (
     write_images,
 )
 
-FAST = [
-    "data.validation_subjects=0.h5",
-    "batch_size=2",
-    "sampler.steps=7,8",
-    "data.patterns=cartesian2_acl20",
-    "data.varied_fraction=0",
-]
+FAST = ["batch_size=2", "sampler.steps=7,8", "data.patterns=cartesian2_acl20", "data.varied_fraction=0"]
+FAST += ["data.validation_subjects=0"]
 FAST += ["data.strip=32", "report.validation_examples=2", "report.checkpoint_seconds=0"]
 FAST += ["data.subject_pattern=^.", "steps=10", "optimizer.learning_rate=0.005"]
 MODEL = ["--model", "fast"]
@@ -74,7 +67,7 @@ def test_it_learns_and_its_prior_has_a_guide_a_comparison_and_an_error_bar(unbro
         np.abs(prior.guide[name] - first).max() > 0 for name, first in first_guide(prior.network, 0).items()
     )
     ((pattern, (bundled, ours)),) = prior.card["held_out_psnr"].items()
-    assert pattern == "cartesian2_acl20" and bundled > ours + 1 > 37 and len(prior.error_bar_weights) == 3
+    assert pattern == "cartesian2_acl20" and bundled > ours + 1 > 37 and len(prior.error_bar_weights) == 2
 
 
 def test_a_killed_run_resumes_exactly(scans, unbroken, tmp_path):
@@ -107,18 +100,18 @@ def test_scans_that_share_a_vote_add_their_gradients_and_one_that_is_not_finite_
     config = resolve_config(overrides=[*TINY, *FAST, "sampler.scans_per_vote=2"], model="fast")
     slices = find_slices(find_files(scans), config.data, must_be_full=False)[0]
     task = SamplerTask(sources.Scans(slices, config.data), config)
-    network = starting_network(config, None, is_resumed=False)
-    step, state = SamplerStep(network, config, Layout(config).replicated), initial_state(network, config)
+    network = task.starting_network()
+    step, state = Step(task, network, Placement(config).replicated), initial_state(network, task)
     program = step.lowered(state, task.local_batch(0, [0, 1]))[0].compile()
     batches = [task.local_batch(0, pair) for pair in ([0, 0], [1, 1], [0, 1])]
-    *alone, both = (flat(program(state.weights, batch[:2], 0).gradient) for batch in batches)
+    *alone, both = (flat(program(state, batch[:2], 0).gradient) for batch in batches)
     shares = np.linalg.lstsq(np.transpose(alone), both)[0]
     assert relative_error(shares @ alone, both) < 1e-3 and shares.min() > 0.1
     assert np.linalg.norm(both) == pytest.approx(1, rel=1e-4)
 
     batches[2].examples.kspace[0] = np.nan
-    total = program(state.weights, batches[2][:2], 0)
-    assert total.scans == 1 and np.isfinite(total.error) and not flat(total.gradient).any()
+    total = program(state, batches[2][:2], 0)
+    assert total.terms == 1 and np.isfinite(total.loss) and not flat(total.gradient).any()
 
 
 def test_another_model_does_not_resume_it(scans, unbroken, capsys):
@@ -146,7 +139,14 @@ def test_score_matching_keeps_a_guide_and_refits_it_after_the_warm_up(tmp_path, 
         assert train(images, tmp_path / "run", *recipe, f"steps={steps}", flags=flags) == 0
         prior = load_prior(tmp_path / "run/prior.npz")
         assert (prior.card["steps_done"], prior.card["last_stage_steps"]) == (steps, steps // 2 - 3)
-        assert 0 < np.abs(flat(prior.guide) - flat(with_later_weights(start.guide))).max() < 0.01
+        assert (
+            0
+            < np.abs(
+                flat(prior.guide)
+                - flat(SamplerTask(None, None).trainable(start.network, start.guide).as_prior().guide)
+            ).max()
+            < 0.01
+        )
     assert "fitting the guide" in capsys.readouterr().out
 
 
@@ -159,8 +159,8 @@ def test_a_result_that_is_no_better_is_said_to_be(recwarn):
 
 
 def test_the_error_bars_weights_are_those_of_gaussian_errors():
-    rng, deviations = np.random.default_rng(0), np.array([3.0, 0.5, 1.0])
-    parts = rng.uniform(0, 1, (2, 3, 20_000)) ** 3
+    rng, deviations = np.random.default_rng(0), np.array([3.0, 0.5])
+    parts = rng.uniform(0, 1, (2, 2, 20_000)) ** 3
     cases = [(part, np.abs(rng.normal(0, np.sqrt(deviations**2 @ part**2)))) for part in parts]
     np.testing.assert_allclose(fit_weights(cases), 1.645 * deviations, rtol=0.06)
 

@@ -7,7 +7,7 @@ from scipy.ndimage import center_of_mass
 
 from jointdiff_jax.evaluation.simulation import sample_head
 from jointdiff_jax.physics.masks import missing_neighbours
-from jointdiff_jax.pipeline.device.batches import stacked
+from jointdiff_jax.pipeline.batches import stacked
 from jointdiff_jax.sampling.patterns import make_mask
 from jointdiff_jax.training.config import fast_config
 from jointdiff_jax.training.data.catalogue import find_files
@@ -74,7 +74,7 @@ def test_a_batch_of_mixed_files_is_of_one_kind_with_lines_along_each_scans_phase
     found = {
         (
             batch.examples.kspace.shape[-2:],
-            batch.examples.window.frames.encoding.fourier.mask.shape[-2:],
+            batch.examples.window.frames.operator.inner.mask.shape[-2:],
             *batch.is_clean,
         )
         for batch in batches

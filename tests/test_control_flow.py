@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jointdiff_jax.batch_choice import in_any_slice
+from jointdiff_jax.control_flow import in_any_slice
 
 
 @pytest.mark.parametrize("wanted", [[[0, 0], [0, 0]], [[0, 0], [0, 1]]])

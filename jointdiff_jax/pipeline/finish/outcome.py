@@ -1,5 +1,7 @@
-"""The last stage of a run: from the sampler's state to each frame's image, phase, coils and verdict."""
+"""Each frame's image, phase, coils and verdict."""
 
+import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -8,33 +10,24 @@ import jax.numpy as jnp
 
 from jointdiff_jax.physics.fourier import central_spectrum
 from jointdiff_jax.physics.masks import central_block
-from jointdiff_jax.physics.model import Measurement, rss
-from jointdiff_jax.pipeline.methods import METHODS
-from jointdiff_jax.pipeline.problem import MENDED, Carry, Frame, Setup, Solution, Window
-from jointdiff_jax.pipeline.solve import phase, statistics
-from jointdiff_jax.pipeline.solve.completion import complete
-from jointdiff_jax.pipeline.solve.error_bar import Sample
-from jointdiff_jax.pipeline.solve.stages import (
-    Controls,
-    Run,
-    begin,
-    in_physical_coils,
-    sampler_for,
-    second_sensitivities,
-    take_steps,
-)
+from jointdiff_jax.physics.model import Measurement, rss, unit_rss
+from jointdiff_jax.pipeline.finish import phase, statistics
+from jointdiff_jax.pipeline.finish.completion import complete
+from jointdiff_jax.pipeline.finish.error_bar import Sample
+from jointdiff_jax.pipeline.problem import MENDED, Carry, Frame, Solution, Window
+from jointdiff_jax.pipeline.stages import Run, to_physical
 from jointdiff_jax.pipeline.verdict import (
     SPIKES_TO_MEND,
     STATISTICS,
-    Case,
+    Symptoms,
     judge,
     judge_shared_coils,
     suspects_lines,
     with_shared_cause,
 )
+from jointdiff_jax.samplers.fast import FastSettings, second_sensitivities
 from jointdiff_jax.samplers.least_squares import combine
-from jointdiff_jax.samplers.sampler import Estimate
-from jointdiff_jax.samplers.series import frame_of, over_frames
+from jointdiff_jax.samplers.method import Estimate, Method, as_stack, frame_of, over_frames
 from jointdiff_jax.samplers.tv import sample_tv
 
 
@@ -57,97 +50,83 @@ class Outcome(NamedTuple):
     signs: Signs
     coil_images: jax.Array  # (frame, coil, row, column), in the units of the input, with the echo centred
 
-    def without_coil_images(self) -> tuple[Solution, Sample, Carry, jax.Array]:
-        """Only a loss and mending need those. The last says whether there is a sign of a flaw."""
-        return self.solution, self.sample, self.carry, self.signs.any()
-
 
 def _has_reference(window: Window, frame: Frame) -> jax.Array:
     """Given maps count as one: they spare the scan its centre, and may not match it."""
-    is_filled = frame.filled is not None and (frame.filled[0] > frame.encoding.weights).any()
+    is_filled = frame.filled is not None and (frame.filled[0] > frame.operator.weights).any()
     return jnp.asarray(window.sensitivities is not None or is_filled)
 
 
-def _second_opinion(image: jax.Array, setup: Setup, run: Run, window: Window) -> jax.Array:
+def _second_opinion(image: jax.Array, run: Run, window: Window) -> jax.Array:
     """By the image of `tv`, for a lone frame."""
     physical, frame = frame_of((run.physical, window.frames), 0)
-    estimate = in_physical_coils(window, sample_tv(run.virtual._replace(scale=jnp.ones(()))))
-    other = complete(estimate.coil_images, physical, frame, None, setup._replace(is_bare=False, lattice=None))
+    coil_images = to_physical(window, sample_tv(run.virtual._replace(scale=jnp.ones(()))).coil_images)
+    other = complete(coil_images, physical, frame, dataclasses.replace(window, is_bare=False, lattice=None))
     return statistics.second_opinion(image, rss(physical.zero_filled), other.image())
 
 
-def finish(setup: Setup, run: Run, window: Window, controls: Controls) -> tuple:
-    return outcome_of(setup, run, window, controls).without_coil_images()
-
-
-def run_once(setup: Setup, window: Window, controls: Controls) -> Outcome:
-    """The three stages in turn."""
-    run = take_steps(setup, begin(setup, None, window, controls), window, controls)
-    return outcome_of(setup, run, window, controls)
-
-
-def outcome_of(setup: Setup, run: Run, window: Window, controls: Controls) -> Outcome:
-    method, sampler, shape = METHODS[setup.method], sampler_for(setup, window), window.frames.encoding.shape
-    seen = jax.vmap(lambda encoding: encoding.mask)(window.frames.encoding).any(0)
+def finish(run: Run, window: Window, method: Method) -> Outcome:
+    canvas, is_fast = window.frames.operator, isinstance(method, FastSettings)
+    shape = canvas.shape
     # Off the grid, the room around the matrix is dropped, with its share of the FFT's norm.
-    kept = ..., *central_block(shape, setup.matrix)
-    units = run.physical.scale * math.sqrt(math.prod(setup.matrix) / math.prod(shape))
+    kept = ..., *central_block(shape, window.matrix)
+    units = run.physical.scale * math.sqrt(math.prod(window.matrix) / math.prod(shape))
 
-    def conclude(
-        estimate: Estimate, floor_factor: jax.Array, physical: Measurement, frame: Frame, unit: jax.Array
-    ) -> tuple:
+    def conclude(estimate: Estimate, physical: Measurement, frame: Frame, unit: jax.Array) -> tuple:
         """The solution's `phase` is still a complex image."""
-        estimate = in_physical_coils(window, estimate)
-        completed = complete(estimate.coil_images, physical, frame, window.reference, setup)
-        coil_images, sensitivities = completed.coil_images[kept], estimate.sensitivities[kept]
-        spectrum = central_spectrum(coil_images, phase.spectrum_shape(setup.matrix))
+        _, sensitivities, coil_images = estimate
+        completed = complete(to_physical(window, coil_images), physical, frame, window)
+        if window.mixing is not None:  # given maps come back with what the compression left out
+            given = window.sensitivities
+            sensitivities = unit_rss(
+                to_physical(window, sensitivities) if given is None else canvas.crop(jnp.asarray(given))
+            )
+        coil_images, sensitivities = completed.coil_images[kept], sensitivities[kept]
+        spectrum = central_spectrum(coil_images, phase.spectrum_shape(window.matrix))
         noise_level, found = frame.noise_level, dict.fromkeys(STATISTICS, 0.0) | frame.statistics
-        found["not_finite"] = jnp.mean(~jnp.isfinite(image := completed.image(floor_factor)))
+        found["not_finite"] = jnp.mean(~jnp.isfinite(image := completed.image()))
         spikes, axis = jnp.zeros((), bool), jnp.zeros((), jnp.int32)
         if method.iterates:
             noise_level, more, (spikes, axis) = statistics.assess(
-                completed, spectrum, frame, physical.scale, seen, setup
+                completed, spectrum, frame, physical.scale, window, getattr(method, "coupled", False)
             )
             found |= more
         if method.needs_second_opinion:
-            found["second_opinion"] = _second_opinion(image, setup, *jax.lax.stop_gradient((run, window)))
+            found["second_opinion"] = _second_opinion(image, *jax.lax.stop_gradient((run, window)))
         has_signal, has_reference = frame.noise_level > 0, _has_reference(window, frame)
         may_mismatch = has_reference & window.may_mismatch
         numbers = {name: jnp.where(has_signal, jax.lax.stop_gradient(found[name]), 0) for name in found}
-        case = Case(method, numbers, has_reference, may_mismatch, frame.encoding.is_cartesian)
-        in_lines = suspects_lines(case, controls.settings.steps) & bool(setup.line_axes)
+        case = Symptoms(method, numbers, has_reference, may_mismatch, frame.operator.is_cartesian)
+        in_lines = suspects_lines(case, method.steps) & bool(window.line_axes)
         signs = Signs(spikes, numbers["spikes"] > SPIKES_TO_MEND, in_lines, axis)
         ghost = jnp.asarray(frame.ghost) * (numbers["ghost"] == 0)
         solution = Solution(
             image=jnp.where(has_signal, image[kept] * unit, 0),  # a prior makes something of an empty frame
-            phase=combine(sensitivities, coil_images) * phase.echo_ramp(setup.matrix, frame.echo_offset),
+            phase=combine(sensitivities, coil_images) * phase.echo_ramp(window.matrix, frame.echo_offset),
             sensitivities=sensitivities,
             data_fit=numbers["data_fit"],
             verdict=judge(case),
             statistics=numbers,
-            noise_level=jnp.where(has_signal, noise_level, 0),
+            noise_level=jnp.where(has_signal, noise_level / frame.operator.inner.gain, 0),
             echo_offset=jnp.asarray(frame.echo_offset),
             gradient_delays=jnp.asarray(frame.gradient_delays),
             zero_filled=rss(physical.zero_filled)[kept] * unit,
-            dropped=jnp.zeros(shape, bool) if frame.encoding.is_cartesian else None,
+            dropped=jnp.zeros(shape, bool) if frame.operator.is_cartesian else None,
             mended=dict.fromkeys(MENDED, jnp.zeros(())) | {"ghost_phase": ghost[0], "ghost_delay": ghost[1]},
         )
         unknown_noise = jnp.sqrt(jax.lax.stop_gradient(completed.floor) / len(coil_images))
         return solution, spectrum, unknown_noise, signs, coil_images * unit
 
-    estimates = sampler.estimate(run.state, run.virtual, controls.settings)
-    factors = sampler.floor_factor(run.state, run.virtual) if sampler.floor_factor else jnp.ones(())
-    found = (
-        (estimates, factors) if window.is_series else jax.tree.map(lambda x: x[None], (estimates, factors))
-    )
+    estimates = method.estimate(run.state, run.virtual)
     solution, spectra, unknown_noise, signs, coil_images = over_frames(
-        conclude, *found, run.physical, window.frames, units
+        conclude, estimates if is_fast else as_stack(estimates), run.physical, window.frames, units
     )
     solution, carry = _across_frames(solution, spectra, run, window)
-    solution = solution._replace(second_sensitivities=second_sensitivities(sampler, run, window))
-    forecast = sampler.forecast(run.state, run.virtual)[kept] if sampler.forecast else jnp.zeros(setup.matrix)
-    units = (units * (solution.noise_level > 0))[:, None, None]
-    sample = Sample(solution.image, solution.phase, unknown_noise[:, None, None] * units, forecast * units)
+    if any(canvas.margins):
+        maps = jax.vmap(functools.partial(to_physical, window))(second_sensitivities(run.state, run.virtual))
+        solution = solution._replace(second_sensitivities=unit_rss(maps))
+    unknown_noise *= units * (solution.noise_level > 0)
+    sample = Sample(solution.image, solution.phase, unknown_noise[:, None, None])
     return Outcome(solution, sample, carry, signs, coil_images)
 
 
@@ -155,22 +134,23 @@ def _across_frames(
     solution: Solution, spectra: jax.Array, run: Run, window: Window
 ) -> tuple[Solution, Carry]:
     """Give all coils the phase of the lead's, and mark all frames if the coils that they share are wrong."""
-    lead, shape = window.lead if window.is_series else 0, solution.image.shape[1:]
+    are_shared, shape = len(spectra) > 1, solution.image.shape[1:]
+    lead = window.lead if are_shared else 0
     if window.carry is None:
         reference = phase.blurred(spectra[lead], shape) * phase.echo_ramp(shape, solution.echo_offset[lead])
     else:
         reference = jnp.asarray(window.carry.sensitivities)
     turn = phase.turn_towards(solution.sensitivities[lead], reference)  # shared coils are alike in each frame
     turn = turn if window.sensitivities is None else jnp.ones(())
-    on_coils, coefficients = jnp.zeros((), jnp.int32), None
-    if window.is_series:
+    on_coils, coils = jnp.zeros((), jnp.int32), None
+    if are_shared:
         has_reference = jax.vmap(lambda frame: _has_reference(window, frame))(window.frames).any()
         on_coils = judge_shared_coils(solution.verdict, has_reference)
         on_coils = on_coils if window.carry is None else jnp.where(on_coils, on_coils, window.carry.verdict)
-        coefficients = run.state.coils.coefficients
+        coils = run.state.coils.maps(run.virtual)
     solution = solution._replace(
         phase=phase.angle(solution.phase * turn.conj()),
         sensitivities=solution.sensitivities * turn,
         verdict=with_shared_cause(solution.verdict, on_coils * (solution.noise_level > 0)),
     )
-    return solution, Carry(solution.sensitivities[lead], coefficients, on_coils)
+    return solution, Carry(solution.sensitivities[lead], coils, on_coils)

@@ -3,13 +3,14 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jointdiff_jax.physics.fourier import CartesianFourier, Fourier
+from jointdiff_jax.physics.fourier import CartesianFourier
 from jointdiff_jax.physics.noise import estimate_noise
-from jointdiff_jax.pipeline.solve.completion import noise_floor
+from jointdiff_jax.physics.operator import Operator
+from jointdiff_jax.pipeline.finish.completion import noise_floor
 
 
 def with_noise_floor(
-    coil_images: np.ndarray, fourier: Fourier, samples: np.ndarray, noise_level: float
+    coil_images: np.ndarray, fourier: Operator, samples: np.ndarray, noise_level: float
 ) -> np.ndarray:
     """(coil, row, column) with the samples put back, and brightened so that their RSS holds the floor."""
     unit = np.abs(samples).max() or 1.0

@@ -4,6 +4,8 @@ They are (set, coil, row, column). The first set is not cropped, and a second is
 """
 
 import importlib.util
+import shutil
+import subprocess
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jointdiff_jax.evaluation.peers import bart
+from jointdiff_jax.io.containers import bart
 from jointdiff_jax.physics.masks import central_block
 
 SMALLEST_CALIBRATION = 3
@@ -23,7 +25,11 @@ _SECOND_EIGENVALUE = 0.8  # at which BART crops
 
 
 def implementations() -> list[str]:
-    return ["own", *["SigPy"] * (importlib.util.find_spec("sigpy") is not None), *["BART"] * bart.has_bart()]
+    return [
+        "own",
+        *["SigPy"] * (importlib.util.find_spec("sigpy") is not None),
+        *["BART"] * bool(shutil.which("bart")),
+    ]
 
 
 def _kernel_side(width: int) -> int:
@@ -73,11 +79,10 @@ def _sigpy_maps(measured: np.ndarray, width: int) -> np.ndarray:
 def _bart_maps(measured: np.ndarray, width: int) -> Iterator[np.ndarray]:
     """It finds the region itself, up to the size that it is told."""
     with tempfile.TemporaryDirectory() as name:
-        bart.write_kspace(Path(name, "kspace"), measured)
+        bart.write_array(Path(name, "kspace"), measured.transpose(1, 2, 0)[:, :, None])
         for options in ("", f"-r {_LONGEST_CALIBRATION} -k {_kernel_side(width)}"):
-            if bart.succeeds(
-                f"ecalib -m{min(2, len(measured))} -c0 {options} kspace maps values", Path(name)
-            ):
+            command = f"bart ecalib -m{min(2, len(measured))} -c0 {options} kspace maps values"
+            if not subprocess.run(command.split(), cwd=name, capture_output=True).returncode:
                 maps, values = (bart.read_planes(Path(name, stem)) for stem in ("maps", "values"))
                 yield _cropped(maps.reshape(-1, *measured.shape), values)
 

@@ -9,9 +9,9 @@ from jointdiff_jax.physics.fourier import centred_fft, from_central_spectrum, of
 from jointdiff_jax.physics.masks import central_block
 from jointdiff_jax.physics.model import energy, quantile, rss
 from jointdiff_jax.physics.noise import frequencies
+from jointdiff_jax.pipeline.finish.completion import Completed
 from jointdiff_jax.pipeline.mending import signs
-from jointdiff_jax.pipeline.problem import Frame, Setup
-from jointdiff_jax.pipeline.solve.completion import Completed
+from jointdiff_jax.pipeline.problem import Frame, Window
 from jointdiff_jax.pipeline.verdict import NOTICEABLE
 
 _NOISE_BAND = (0.1, 0.2)  # cycles per pixel: past most of the signal, and before a filter sets in
@@ -86,22 +86,24 @@ def second_opinion(image: jax.Array, zero_filled: jax.Array, other: jax.Array) -
 
 
 def assess(
-    completed: Completed, spectrum: jax.Array, frame: Frame, scale: jax.Array, seen: jax.Array, setup: Setup
+    completed: Completed,
+    spectrum: jax.Array,
+    frame: Frame,
+    scale: jax.Array,
+    window: Window,
+    is_coupled: bool,
 ) -> tuple[Array, dict[str, jax.Array], tuple[jax.Array, jax.Array]]:
-    """The noise level, the statistics, the spikes, and the axis along which lines seem to be flawed.
-
-    `seen` marks what any frame under the same coils measured.
-    """
+    """The noise level, the statistics, the spikes, and the axis along which lines seem to be flawed."""
     completed, spectrum, frame, scale = jax.lax.stop_gradient((completed, spectrum, frame, scale))
     noise_level, found = frame.noise_level / scale, {"unexplained": completed.unexplained}
     spikes, axis = jnp.zeros((), bool), jnp.zeros((), jnp.int32)
-    if frame.encoding.is_cartesian:
-        residual, mask = centred_fft(completed.residual), frame.encoding.mask
+    if frame.operator.is_cartesian:
+        residual, mask = centred_fft(completed.residual), frame.operator.mask
         power = energy(residual).sum(0) * mask
         spikes = signs.spikes(power, energy(jnp.asarray(frame.kspace) * (1 / scale)).sum(0), mask)
         found["spikes"] = (power * spikes).sum() / (power.sum() + 1e-20)
-        if setup.line_axes:
-            excess = [signs.line_excess(power, mask, along) for along in setup.line_axes]
+        if window.line_axes:
+            excess = [signs.line_excess(power, mask, along) for along in window.line_axes]
             found["line_excess"] = jnp.stack(excess).max()
         noise_power = _band_power(residual, mask)
         # A k-space filter empties the outermost samples, which otherwise show the noise best.
@@ -109,13 +111,14 @@ def assess(
         noise_level = jnp.maximum(noise_level, jnp.where(is_noise, jnp.sqrt(noise_power), 0))
         kspace, residual, mask = map(_centre_of, (frame.kspace * (1 / scale), residual * mask, mask))
         found["ring_residual"] = _ring_residual(kspace, residual, mask, noise_power)
+        seen = jax.vmap(lambda operator: operator.mask)(window.frames.operator).any(0)  # by any frame
         found["gap_distance"] = _gap_distance(spectrum, seen, *_INNER_GAPS)
         # Other frames fill the inner gaps through the coils, but the outer ones only if coupled, and in part.
-        masks = (frame.encoding.mask, seen)[: 1 + setup.couples_frames]
+        masks = (frame.operator.mask, seen)[: 1 + is_coupled]
         outer = [_gap_distance(spectrum, measured, *_OUTER_GAPS) for measured in masks]
         found["outer_gap_distance"] = jnp.stack(outer).mean()
         if len(kspace) > 1:
             found["line_phase"] = (by_axis := _line_phase(kspace, residual)).max()
-            axis = (by_axis + jnp.stack(excess)).argmax() if len(setup.line_axes) > 1 else axis
+            axis = (by_axis + jnp.stack(excess)).argmax() if len(window.line_axes) > 1 else axis
     found["data_fit"] = completed.misfit / jnp.maximum(noise_level, 1e-20)
     return noise_level * scale, found, (spikes, axis)

@@ -95,7 +95,7 @@ def devices_for(config: ConfigDict) -> list[jax.Device]:
     return devices[: max(count for count in range(1, len(devices) + 1) if size % count == 0)]
 
 
-class Layout:
+class Placement:
     """Where arrays live on the devices of all processes."""
 
     def __init__(self, config: ConfigDict) -> None:

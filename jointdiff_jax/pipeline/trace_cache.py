@@ -15,7 +15,7 @@ from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.atomic import atomic_path
 from jointdiff_jax.identity import digest
 
-_PACKAGE = Path(__file__).parents[2]
+_PACKAGE = Path(__file__).parents[1]
 _folder: Path | None = None
 
 

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from jointdiff_jax.evaluation.peers import bart
-from jointdiff_jax.evaluation.peers.completion import on_grid_with_noise_floor
-from jointdiff_jax.io.arrays.domain import to_image, to_kspace
+from jointdiff_jax.io.containers.bart import read_planes
+from jointdiff_jax.physics.fourier import centred_fft, centred_ifft
 from jointdiff_jax.physics.kernels import predict
 from jointdiff_jax.physics.masks import central_block, line_steps
+from scripts.peers import bart
+from scripts.peers.completion import on_grid_with_noise_floor
 
 _PENALTIES = {
     "-m1 -c0": ("W:3:0:0.0007", "W:3:0:0.002", "W:3:0:0.006", "T:3:0:0.002", "T:3:0:0.01"),
@@ -36,9 +37,9 @@ def _bart(measured: np.ndarray, calibration: np.ndarray) -> Candidates:
 
         def predicted() -> np.ndarray:
             """BART keeps no units, so it is scaled to the data."""
-            maps, images = bart.read_planes(folder / "maps"), bart.read_planes(folder / "image")
+            maps, images = read_planes(folder / "maps"), read_planes(folder / "image")
             sets = images.reshape(len(measured), -1, 1, *images.shape[1:]).astype(complex)
-            kspace = to_kspace((maps.reshape(-1, *calibration.shape) * sets).sum(1))
+            kspace = centred_fft((maps.reshape(-1, *calibration.shape) * sets).sum(1))
             known = kspace * (measured != 0)
             return kspace[..., rows:, columns:] * np.vdot(known, measured) / (np.vdot(known, known) or 1)
 
@@ -67,14 +68,14 @@ def peer_coil_images(
 
     K-space is (frame, coil, row, column). Without a reference scan, the peers calibrate on the frames' mean.
     """
-    scale = np.linalg.norm(to_image(measured.astype(complex)), axis=1).max()
+    scale = np.linalg.norm(centred_ifft(measured.astype(complex)), axis=1).max()
     calibration = measured.sum(0) / np.maximum(np.count_nonzero(measured, 0), 1)
     if reference_scan is not None:
         calibration = np.zeros_like(calibration)
         calibration[:, *central_block(measured.shape[2:], reference_scan.shape[1:])] = reference_scan
     for peer in (_grappa, _bart):
         for recipe, kspace in peer(measured / scale, calibration / scale):
-            if np.isfinite(model := to_image(kspace * scale)).all():
+            if np.isfinite(model := centred_ifft(kspace * scale)).all():
                 yield recipe, model
-                yield recipe, to_image(np.where(measured != 0, measured, kspace * scale))
+                yield recipe, centred_ifft(np.where(measured != 0, measured, kspace * scale))
                 yield recipe, np.stack(list(map(on_grid_with_noise_floor, model, measured)))

@@ -1,1 +1,0 @@
-"""Other methods, at their best: BART, ESPIRiT and GRAPPA."""

@@ -1,1 +1,0 @@
-"""Run the stages of `solve` on batches of slices, over all devices."""
