@@ -54,8 +54,10 @@ def local_gpus() -> list[int] | None:
         return None
     listed = next(filter(None, map(os.environ.get, _VISIBLE)), "")
     visible, task = len(listed.split(",")) if listed else 0, int(os.environ.get("SLURM_LOCALID", 0))
-    # With --gpus-per-task, SLURM shows each task only its own, numbered from 0.
-    if "SLURM_GPUS_PER_TASK" in os.environ or "gpu" in os.environ.get("SLURM_TRES_PER_TASK", ""):
+    # With --gpus-per-task, SLURM shows each task only its own, numbered from 0, unless they are unbound.
+    has_own = "SLURM_GPUS_PER_TASK" in os.environ or "gpu" in os.environ.get("SLURM_TRES_PER_TASK", "")
+    binding = os.environ.get("SLURM_GPU_BIND", "") + os.environ.get("SLURM_TRES_BIND", "")
+    if has_own and "none" not in binding:
         return list(range(visible)) or [0]
     if not visible:
         return [task]

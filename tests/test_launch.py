@@ -52,6 +52,7 @@ FOUR = SRUN | {"CUDA_VISIBLE_DEVICES": "0,1,2,3", "SLURM_LOCALID": "2"}
         (SRUN | {"SLURM_LOCALID": "2"}, [2]),
         (FOUR | {"CUDA_VISIBLE_DEVICES": "3"}, [0]),  # as --gpus-per-task=1 or --gpu-bind leave it
         (FOUR | {"CUDA_VISIBLE_DEVICES": "4,5", "SLURM_GPUS_PER_TASK": "2"}, [0, 1]),
+        (FOUR | {"SLURM_GPUS_PER_TASK": "1", "SLURM_GPU_BIND": "none"}, [2]),
         (FOUR | {"SLURM_LOCALID": "1", "SLURM_STEP_TASKS_PER_NODE": "1(x2),2", "SLURM_NODEID": "2"}, [1, 3]),
         (FOUR | {"CUDA_VISIBLE_DEVICES": "0,1", "SLURM_STEP_TASKS_PER_NODE": "4"}, [0]),
     ],

@@ -9,7 +9,8 @@ from jointdiff_jax.errors import InputError
 
 _GE = "GE raw data. Convert it with ge_to_ismrmrd"
 _PHILIPS = "Philips raw data. Convert the .raw, .lab and .sin files with philips_to_ismrmrd"
-_BRUKER = "Bruker raw data. Convert the scan's folder with bruker_to_ismrmrd"
+_PHILIPS_LIST = "Philips raw data. Convert the .data and .list files with PTBresearch/philips_ismrmrd"
+_BRUKER = "a Bruker file without imaging k-space. Give the scan's fid or rawdata.job0"
 _MRD = "MRD version 2. Convert it with mrd_to_ismrmrd, and save that stream as an ISMRMRD .h5"
 _BY_CONTENT = {
     rb"^version https://git-lfs": "a Git LFS pointer, not the data. Fetch them with `git lfs pull`",
@@ -18,8 +19,13 @@ _BY_CONTENT = {
     rb"^##TITLE=": _BRUKER,
     rb"(?s)^.{128}DICM": "a DICOM image, without k-space. Export the raw data from the scanner",
 }
-_BY_NAME = {r"p\d{5}.*\.7": _GE, r".*\.(lab|sin|cpx)": _PHILIPS, r"fid|ser|rawdata\.job\d+": _BRUKER}
-_PHILIPS_PAIRS = {".raw": (".lab", ".sin"), ".data": (".list",), ".list": (".data",)}
+_BY_NAME = {r"p\d{5}.*\.7": _GE, r".*\.(lab|sin|cpx)": _PHILIPS, r"ser|2dseq|rawdata\.job[1-9]": _BRUKER}
+_BY_PARTNER = {
+    (".raw", ".lab"): _PHILIPS,
+    (".raw", ".sin"): _PHILIPS,
+    (".data", ".list"): _PHILIPS_LIST,
+    (".list", ".data"): _PHILIPS_LIST,
+}
 
 
 class ForeignFormatError(InputError):
@@ -31,8 +37,11 @@ def refuse_foreign(path: Path, start: bytes) -> None:
     """`start` is the file's first few hundred bytes."""
     found = [what for pattern, what in _BY_CONTENT.items() if re.search(pattern, start)]
     found += [what for pattern, what in _BY_NAME.items() if re.fullmatch(pattern, path.name.lower())]
-    partners = _PHILIPS_PAIRS.get(path.suffix.lower(), ())
-    found += [_PHILIPS for suffix in partners if path.with_suffix(suffix).exists()]
+    found += [
+        what
+        for (suffix, partner), what in _BY_PARTNER.items()
+        if path.suffix.lower() == suffix and path.with_suffix(partner).exists()
+    ]
     if found:
         raise ForeignFormatError(found[0])
 

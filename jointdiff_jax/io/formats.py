@@ -15,6 +15,7 @@ from jointdiff_jax.io.foreign import refuse_foreign
 
 class Format(StrEnum):
     BART = "BART"
+    BRUKER = "Bruker"
     HDF5 = "HDF5"
     MATLAB_5 = "MATLAB v5"
     MATLAB_73 = "MATLAB v7.3"
@@ -51,9 +52,12 @@ def detect(path: Path) -> Format:
         return Format.MATLAB_5
     if bart.header_of(path) is not None:
         return Format.BART
-    if _is_siemens(start):
+    is_bruker = path.name in ("fid", "rawdata.job0")  # which have no signature
+    if _is_siemens(start) and not is_bruker:
         return Format.SIEMENS
     refuse_foreign(path, start)
+    if is_bruker:
+        return Format.BRUKER
     if path.suffix.lower() == ".cfl":
         raise InputError(
             f"it has no BART header {path.stem}.hdr with a '# Dimensions' line. Put one beside it."
@@ -62,7 +66,7 @@ def detect(path: Path) -> Format:
         raise InputError("it is not a BART header: it has no '# Dimensions' line. Export it again.")
     raise InputError(
         "it is not a known k-space format. Give raw data as fastMRI or ISMRMRD .h5, BART .cfl, "
-        "MATLAB .mat, NumPy .npy or .npz, or Siemens .dat."
+        "MATLAB .mat, NumPy .npy or .npz, Siemens .dat, or Bruker's fid or rawdata.job0."
     )
 
 

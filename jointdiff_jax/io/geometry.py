@@ -1,7 +1,7 @@
 """Where a scan's pixels lie in the patient."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,15 +13,28 @@ class Geometry:
     """Millimetres in DICOM's patient axes (LPS). Orientation and position are None when unknown."""
 
     voxel_size: tuple[float, float, float]  # between rows, between columns, slice thickness
-    directions: np.ndarray | None = None  # (3, 3): unit vectors of rising row, rising column, the normal
+    # ([slice,] 3, 3): unit vectors of rising row, rising column, the normal. Parallel slices share them.
+    directions: np.ndarray | None = None
     corners: np.ndarray | None = None  # (slice, 3): the centre of each slice's first pixel
 
-    def part(self, numbers: Sequence[int], first_pixel: tuple[int, int]) -> "Geometry":
+    @classmethod
+    def placed(
+        cls, voxel_size: tuple[float, float, float], planes: np.ndarray, corners: np.ndarray
+    ) -> "Geometry":
+        return cls(voxel_size, planes[0] if np.allclose(planes, planes[0], atol=1e-3) else planes, corners)
+
+    @property
+    def planes(self) -> np.ndarray:
+        """(slice, 3, 3): the directions of each slice, which must be known."""
+        return np.broadcast_to(np.asarray(self.directions), (len(np.asarray(self.corners)), 3, 3))
+
+    def part(self, numbers: Sequence[int], first_pixel: tuple[int, int] = (0, 0)) -> "Geometry":
         """That of these slices, cropped to start at `first_pixel`."""
-        if self.directions is None or self.corners is None:
+        if self.corners is None:
             return self
-        shift = np.multiply(first_pixel, self.voxel_size[:2]) @ self.directions[:2]
-        return replace(self, corners=self.corners[list(numbers)] + shift)
+        planes = self.planes[list(numbers)]
+        shifts = np.multiply(first_pixel, self.voxel_size[:2]) @ planes[:, :2]
+        return self.placed(self.voxel_size, planes, self.corners[list(numbers)] + shifts)
 
     def affine(
         self, numbers: Sequence[int] | None = None, first_pixel: tuple[int, int] = (0, 0)
@@ -30,7 +43,7 @@ class Geometry:
 
         None unless the slices form one evenly spaced stack, or repeats of it.
         """
-        if self.directions is None or self.corners is None:
+        if self.directions is None or self.corners is None or self.directions.ndim > 2:
             return None
         numbers = range(len(self.corners)) if numbers is None else numbers
         corners = self.corners[list(numbers)][: self.slices_per_volume(numbers)]
@@ -50,7 +63,7 @@ class Geometry:
 
         The slices of 3D data run along the readout, so that slabs meet along the columns.
         """
-        if self.directions is None or self.corners is None:
+        if self.directions is None or self.corners is None or self.directions.ndim > 2:
             return np.zeros(1)
         corners = self.corners[list(numbers)][: self.slices_per_volume(numbers)]
         places = (corners - corners[0]) @ self.directions.T
@@ -63,10 +76,10 @@ class Geometry:
 
     def slices_per_volume(self, numbers: Sequence[int]) -> int:
         """After how many of these slices the same positions come again (repetitions, echoes)."""
-        if self.corners is not None:
-            corners = self.corners[list(numbers)]
-            for period in range(1, len(numbers)):
-                whole = len(numbers) % period == 0
-                if whole and np.allclose(corners[period:], corners[:-period], atol=_TOLERANCE_MM):
-                    return period
-        return len(numbers)
+        return len(numbers) if self.corners is None else period_of(self.corners[list(numbers)])
+
+
+def period_of(places: np.ndarray) -> int:
+    """The length of the shortest part of `places` whose repeats make the whole."""
+    lengths = (length for length in range(1, len(places) + 1) if len(places) % length == 0)
+    return next(n for n in lengths if np.allclose(places[n:], places[:-n], rtol=0, atol=_TOLERANCE_MM))

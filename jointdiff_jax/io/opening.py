@@ -33,7 +33,7 @@ from jointdiff_jax.io.containers import bart, hdf5
 from jointdiff_jax.io.containers.variables import CALIBRATION, choose_by_name, choose_kspace, open_variables
 from jointdiff_jax.io.foreign import refuse_foreign_hdf5
 from jointdiff_jax.io.formats import Format, blaming, detect
-from jointdiff_jax.io.raw import ismrmrd_file
+from jointdiff_jax.io.raw import bruker, ismrmrd_file
 from jointdiff_jax.io.scan import ReadOptions, Scan, shifted, spell_shape
 from jointdiff_jax.io.selection import parse_slices
 from jointdiff_jax.io.shots.frames import in_frames
@@ -132,6 +132,8 @@ def _read(path: Path, options: ReadOptions, resources: ExitStack) -> tuple[Scan,
         return siemens.read_scan(path, options, resources), True
     if options.sequence is not None:
         raise InputError("--sequence is for Siemens .dat files. Give that file, or use --trajectory.")
+    if file_format is Format.BRUKER:
+        return bruker.read_scan(path, options, resources), True
     if file_format is not Format.HDF5:
         variables = open_variables(path, file_format, resources)
         return bare.read_scan(variables, file_format, options, resources), False
@@ -151,7 +153,7 @@ def _has_readouts(path: Path, file_format: Format) -> bool:
     if file_format is Format.HDF5:
         with h5py.File(path, "r") as file:
             return bool(ismrmrd_file.find_groups(file))
-    return file_format is Format.SIEMENS
+    return file_format in (Format.SIEMENS, Format.BRUKER)
 
 
 def _given_noise(noise: ArrayLike | os.PathLike[str], coils: int, resources: ExitStack) -> np.ndarray:

@@ -112,6 +112,16 @@ class Scan:
         rows, columns = (middle(size, kept) for size, kept in zip(self.image_shape, self.crop, strict=True))
         return images[..., rows, columns]
 
+    def mapped(self, change: Callable[[np.ndarray], np.ndarray], *notes: str) -> Self:
+        """With that change to the k-space of each slice, and of its reference scan."""
+        reference = self.read_calibration
+        return replace(
+            self,
+            read_slice=lambda number: change(self.read_slice(number)),
+            read_calibration=reference and (lambda number: change(reference(number))),
+            notes=(*self.notes, *notes),
+        )
+
     def close(self) -> None:
         self.resources.close()
 
@@ -126,16 +136,8 @@ def shifted(scan: Scan, shift: str | None) -> Scan:
     """With a shift by half the field of view undone, along "rows", "columns" or "both"."""
     if shift is None:
         return scan
-
-    def moving(read: Callable[[int], np.ndarray]) -> Callable[[int], np.ndarray]:
-        return lambda number: move_origin(read(number), SHIFTS[shift], scan.shape)
-
-    return replace(
-        scan,
-        read_slice=moving(scan.read_slice),
-        read_calibration=scan.read_calibration and moving(scan.read_calibration),
-        notes=(*scan.notes, f"moved by half the field of view ({shift})"),
-    )
+    note = f"moved by half the field of view ({shift})"
+    return scan.mapped(lambda kspace: move_origin(kspace, SHIFTS[shift], scan.shape), note)
 
 
 def middle(size: int, kept: int) -> slice:

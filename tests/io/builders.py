@@ -162,12 +162,24 @@ def write_ismrmrd(path, xml, records, group="dataset"):
 
 
 def twix_block(
-    samples, line=0, *, flags=(), centre_line=0, height=0.0, cut=0, channels=None, ticks=(0, 0), **counters
+    samples,
+    line=0,
+    *,
+    flags=(),
+    centre_line=0,
+    height=0.0,
+    cut=0,
+    channels=None,
+    ticks=(0, 0),
+    off_centre=0,
+    **counters,
 ):
     """One Siemens VE readout of (coil, sample)."""
     from twixtools import mdh_def
 
-    head = mdh_def.Scan_header(CenterCol=samples.shape[1] // 2, CenterLin=centre_line)
+    head = mdh_def.Scan_header(
+        CenterCol=samples.shape[1] // 2, CenterLin=centre_line, ReadOutOffcentre=off_centre
+    )
     head.UsedChannels, head.SamplesInScan = samples.shape
     head.CutOff.Pre, (head.TimeStamp, head.PMUTimeStamp) = cut, ticks
     head.SliceData.SlicePos.Tra = height

@@ -47,13 +47,13 @@ def read_scan(
     if known:
         axes = ",".join(layout.names(array))
     elif file_format is Format.BART and axes is None:
-        axes = bart.axis_names(array.shape, cartesian=raw is None)
+        axes, raw = bart.axis_names(array.shape, cartesian=raw is None), raw and raw.repeated_for(array.shape)
     if axes is not None:
         named = name_axes(array, axes, cartesian=raw is None and not layout.has_golden_angles)
     elif raw is None:
         named = infer_cartesian(array, stack=stack)
     else:
-        named = infer_on_trajectory(array, *raw.points.shape[-3:-1])
+        named = infer_on_trajectory(array, *raw.points.shape[-3:-1], has_kz=raw.kz is not None)
     matrix = _stored_matrix(variables) if raw else None
     if layout.has_golden_angles and raw is None:
         points = golden_angle_spokes(named.size("shot"), named.size("sample"))

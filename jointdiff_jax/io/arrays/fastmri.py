@@ -1,23 +1,23 @@
 """fastMRI's layout: `kspace` (slice, [coil,] row, column), and optionally `mask` and `ismrmrd_header`."""
 
 import itertools
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 
 import h5py
 import numpy as np
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.arrays import bare
-from jointdiff_jax.io.arrays.layouts import DIFFUSION
+from jointdiff_jax.io.arrays.layouts import DIFFUSION, LAYOUTS
 from jointdiff_jax.io.arrays.padding import support_of
 from jointdiff_jax.io.containers import hdf5
 from jointdiff_jax.io.containers.variables import TRAJECTORY_NAMES, Variables
 from jointdiff_jax.io.formats import Format
 from jointdiff_jax.io.geometry import Geometry
 from jointdiff_jax.io.mask_file import fit_mask
-from jointdiff_jax.io.raw.ismrmrd_header import Encoding, parse_encodings, parse_header
+from jointdiff_jax.io.raw.ismrmrd_header import OFF_GRID, Encoding, parse_encodings, parse_header
 from jointdiff_jax.io.raw.readouts import SIMULTANEOUS
 from jointdiff_jax.io.scan import ReadOptions, Scan
 from jointdiff_jax.physics.ramps import Ramps, regridding
@@ -50,9 +50,19 @@ def read_scan(file: h5py.File, variables: Variables, options: ReadOptions, resou
     is_epi = scan.format == DIFFUSION or any(encoding.trajectory == "epi" for encoding in encodings[:1])
     if is_epi and options.domain is None:
         scan = _regridded(replace(scan, is_epi=True), encodings[0].ramps if encodings else None)
+    if any(layout.reverses_rows for layout in LAYOUTS if layout.name == scan.format):
+        scan = scan.mapped(partial(_with_rows_reversed, size=scan.shape[2]))
     if xml is None or not encodings:
         return scan
-    return _with_header(replace(scan, header=parse_header(xml)), encodings[0])
+    encoding = encodings[0].spanned_by(scan.shape[2]) if scan.is_epi else encodings[0]
+    return _with_header(replace(scan, header=parse_header(xml)), encoding)
+
+
+def _with_rows_reversed(kspace: np.ndarray, size: int) -> np.ndarray:
+    """The k-space (coil, row, column) of an image of `size` rows, turned upside down."""
+    rows = np.arange(kspace.shape[1]) - kspace.shape[1] // 2
+    turns = np.exp(2j * np.pi * rows[:, None] * (1 - size % 2) / size).astype(np.complex64)
+    return kspace[:, (len(rows) // 2 - rows) % len(rows)] * turns
 
 
 def _refuse_other_encodings(encoding: Encoding, *, is_placed: bool) -> None:
@@ -60,7 +70,7 @@ def _refuse_other_encodings(encoding: Encoding, *, is_placed: bool) -> None:
     causes = {
         SIMULTANEOUS: encoding.multiband,
         f"it is a {encoding.trajectory} scan without its trajectory. Pass --trajectory.": not is_placed
-        and encoding.trajectory in ("radial", "goldenangle", "spiral"),
+        and encoding.trajectory in OFF_GRID,
     }
     if found := [words for words, holds in causes.items() if holds]:
         raise InputError(f"by its header, {found[0]} If the array is plain k-space, pass --domain kspace.")
@@ -76,14 +86,8 @@ def _regridded(scan: Scan, ramps: Ramps | None) -> Scan:
     if (matrix := regridding(places, places[0], places[-1])) is None:
         return scan
 
-    def evenly(read: Callable[[int], np.ndarray]) -> Callable[[int], np.ndarray]:
-        return lambda number: matrix @ lines if (lines := read(number)).shape[1] == len(matrix) else lines
-
-    return replace(
-        scan,
-        read_slice=evenly(scan.read_slice),
-        read_calibration=scan.read_calibration and evenly(scan.read_calibration),
-        notes=(*scan.notes, "EPI, regridded"),
+    return scan.mapped(
+        lambda lines: matrix @ lines if lines.shape[1] == len(matrix) else lines, "EPI, regridded"
     )
 
 

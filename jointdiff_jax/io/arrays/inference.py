@@ -42,7 +42,8 @@ def infer_cartesian(array: LazyArray, *, stack: str = "coil") -> NamedArray:
     guess = named(stack if start else "coil") if len(others) == 1 else named("slice", "coil")
     if guess.size("slice") > MAX_SLICES or 8 * math.prod(sizes) // guess.size("slice") > MAX_SLICE_BYTES:
         return guess  # too large to look at; the limits refuse it
-    _refuse_a_third_encoded_axis(guess)
+    centre = {name: middle(guess.size(name), min(4, guess.size(name))) for name in ("row", "column")}
+    _refuse_a_third_encoded_axis(guess, {}, **centre)
     if len(others) == 2:
         swapped = named("coil", "slice")
         likeness = _coil_likeness(guess), _coil_likeness(swapped)
@@ -71,7 +72,7 @@ def infer_cartesian(array: LazyArray, *, stack: str = "coil") -> NamedArray:
     return guess
 
 
-def infer_on_trajectory(array: LazyArray, shots: int, samples: int) -> NamedArray:
+def infer_on_trajectory(array: LazyArray, shots: int, samples: int, *, has_kz: bool) -> NamedArray:
     """Find the trajectory's shots and samples among the axes; before them come (slice,) coil."""
     sizes, ending = _long_axes(array)
     wanted = [(name, size) for name, size in (("shot", shots), ("sample", samples)) if size > 1]
@@ -89,11 +90,15 @@ def infer_on_trajectory(array: LazyArray, shots: int, samples: int) -> NamedArra
         )
     start, names = found[0]
     after = len(sizes) - start - count
+    long = [axis for axis, size in enumerate(array.shape) if size > 1]
+    known = dict(zip(long[start:], names, strict=False))
     if start > 2 or after > 1 or (start and after):
-        long = [axis for axis, size in enumerate(array.shape) if size > 1]
-        raise ambiguous(array, known=dict(zip(long[start:], names, strict=False)))
+        raise ambiguous(array, known=known)
     names = ["slice", "coil"][2 - start :] + names + ["coil"] * after
-    return name_axes(array, ",".join(names + ending), cartesian=False)
+    named = name_axes(array, ",".join(names + ending), cartesian=False)
+    if not has_kz:
+        _refuse_a_third_encoded_axis(named, known, shot=slice(1), sample=slice(None))
+    return named
 
 
 def _long_axes(array: LazyArray) -> tuple[list[int], list[str]]:
@@ -106,13 +111,11 @@ def _long_axes(array: LazyArray) -> tuple[list[int], list[str]]:
     return sizes[:-1], ["complex"]
 
 
-def _refuse_a_third_encoded_axis(named: NamedArray) -> None:
-    rows, columns = (middle(named.size(name), min(4, named.size(name))) for name in ("row", "column"))
-    order = ("coil", "row", "column")
-    centres = [named.take(order, slice=n, row=rows, column=columns) for n in range(named.size("slice"))]
+def _refuse_a_third_encoded_axis(named: NamedArray, known: dict[int, str], **centre: slice) -> None:
+    centres = [named.take(("coil", *centre), slice=n, **centre) for n in range(named.size("slice"))]
     power = _unit_peak(np.abs(centres)) ** 2
     if is_encoded(power.sum((1, 2, 3))) or is_encoded(power.sum((0, 2, 3))):
-        raise ambiguous(named.array, "looks like 3D k-space")
+        raise ambiguous(named.array, "looks like 3D k-space", known)
 
 
 def _coil_likeness(named: NamedArray) -> float:

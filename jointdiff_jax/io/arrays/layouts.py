@@ -17,11 +17,13 @@ class Layout(NamedTuple):
     axes: str = ""  # as for --axes. MATLAB leaves out last axes of length 1.
     beside: tuple[str, ...] = ()
     formats: tuple[Format, ...] = (Format.HDF5,)
+    coils: int | None = None  # for a common name, which then needs all its axes too
     # The conventions.
     is_interleaved: bool = False  # the k-space is real, with real and imaginary parts by turns
     shift: str | None = None  # as for --shift
     calibration: str = CALIBRATION  # the name of a reference scan
     pads_to_square: bool = False  # the lines are fewer than the image needs
+    reverses_rows: bool = False  # of its images
     has_golden_angles: bool = False  # spokes, twice oversampled, whose trajectory is not stored
     slab: str | None = None  # kz is padded to the length of this array, and needs a forward FFT
 
@@ -34,6 +36,8 @@ class Layout(NamedTuple):
 
     def fits(self, array: LazyArray) -> bool:
         names, sizes = self.axes.split(","), dict(zip(self.names(array), array.shape, strict=False))
+        if self.coils and (len(names) != len(array.shape) or sizes["coil"] != self.coils):
+            return False
         has_its_axes = len(names) == len(array.shape) or (
             self.formats == _MATLAB and 2 <= len(array.shape) < len(names)
         )
@@ -50,18 +54,21 @@ DIFFUSION = "fastMRI diffusion"
 LAYOUTS = (
     Layout("Calgary-Campinas", axes="slice,row,column,coil", is_interleaved=True, shift="both"),
     Layout("CMRxRecon", r"kspace_(full|sub\d+)|kus", "row,column,coil,slice,frame", formats=_MATLAB),
+    Layout("CMRxRecon", axes="row,column,coil,slice,frame", formats=_MATLAB, coils=10),
     Layout("CMRxRecon", r"kspace_single_(full|sub\d+)", "row,column,slice,frame", formats=_MATLAB),
     Layout(
         DIFFUSION,
         axes="frame,slice,coil,row,column",
         beside=("calibration_data", "coil_sens_maps"),
         calibration="calibration_data",
+        reverses_rows=True,
     ),
     Layout(
         "fastMRI prostate",
         axes="average,slice,coil,row,column",
         beside=("calibration_data",),
         calibration="calibration_data",
+        reverses_rows=True,
         pads_to_square=True,
     ),
     Layout(

@@ -19,9 +19,13 @@ from jointdiff_jax.io.selection import spell_slices
 _NAMES = ("sensitivities", "maps")
 
 
-def _named_by_bart(array: LazyArray) -> NamedArray:
+def _named_by_bart(array: LazyArray, scan: Scan) -> NamedArray:
+    """A volume's maps lie as its image does. "readout" is then the axis along which slices are made."""
     spatial = [axis for axis in range(bart.COIL_AXIS) if array.shape[axis] > 1]
-    names = dict(zip(spatial[::-1], ("column", "row", "readout"), strict=False))
+    order = [name if name in ("row", "column") else "readout" for name, _ in scan.bart_axes[: bart.COIL_AXIS]]
+    if len({*order}) < len(spatial):
+        order = ["readout", "row", "column"] if scan.trajectory is None else ["row", "column", "readout"]
+    names = dict(zip(spatial, order if len(spatial) == 3 else ("row", "column"), strict=False))
     names |= dict.fromkeys(range(bart.MAPS_AXIS, len(array.shape)), "slice")
     names |= {bart.COIL_AXIS: "coil", bart.MAPS_AXIS: "set"}
     return NamedArray(array, tuple(names.get(axis, "") for axis in range(len(array.shape))))
@@ -54,7 +58,7 @@ def _reader(array: LazyArray, scan: Scan, is_bart: bool, numbers: list[int]) -> 
         "row": (rows,),
     }
     lengths |= {"column": (columns,)}
-    named = _named_by_bart(array) if is_bart else _named_by_lengths(array, lengths)
+    named = _named_by_bart(array, scan) if is_bart else _named_by_lengths(array, lengths)
     depth = named.size("readout")
     sizes = {name: named.size(name) for name in lengths} | {"slice": named.size("slice") * depth}
     if any(size not in lengths[name] for name, size in sizes.items()):

@@ -101,15 +101,15 @@ def _put_scale(image: pydicom.Dataset, low: float, high: float, levels: int, uni
 
 
 def _planes(origin: Origin) -> tuple[tuple[float, ...], np.ndarray, np.ndarray]:
-    """The voxel size, the directions, and each slice's corner."""
+    """The voxel size, and each slice's directions and corner."""
     geometry = origin.geometry
     size = (1.0, 1.0, 1.0) if geometry is None else geometry.voxel_size
-    if geometry is not None and geometry.directions is not None and geometry.corners is not None:
-        left, _, right = np.linalg.svd(geometry.directions)  # headers round them, and DICOM wants them exact
+    if geometry is not None and geometry.corners is not None:
+        left, _, right = np.linalg.svd(geometry.planes)  # headers round them, and DICOM wants them exact
         return size, left @ right, geometry.corners
     warnings.warn(f"{_UNPLACED}{', as is its pixel size' * (geometry is None)}.", stacklevel=1)
     depths = origin.slice_numbers if origin.positions is None else origin.positions
-    return size, np.eye(3)[[1, 0, 2]], np.outer(depths, [0, 0, size[2]])
+    return size, np.tile(np.eye(3)[[1, 0, 2]], (len(depths), 1, 1)), np.outer(depths, [0, 0, size[2]])
 
 
 def dicom_images(
@@ -120,7 +120,6 @@ def dicom_images(
     image.file_meta = pydicom.dataset.FileMetaDataset()
     image.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
     image.PixelSpacing, image.SliceThickness = _decimals(size[:2]), _decimals(size[2])[0]
-    image.ImageOrientationPatient = _decimals(directions[[1, 0]].round(8))
     image.DerivationDescription = f"{_NOTICE}. Reconstructed under a learnt prior: {record}"[:1024]
     is_placed = origin.geometry is not None and origin.geometry.corners is not None
     if not is_placed:  # or a viewer would lay the placeholder over the patient's other series
@@ -141,6 +140,7 @@ def dicom_images(
             image.SOPInstanceUID = generate_uid(None)
             image.set_pixel_data(levels.astype(np.uint16), "MONOCHROME2", 16, generate_instance_uid=False)
             image.InstanceNumber, image.ImagePositionPatient = place + 1, _decimals(corners[place])
+            image.ImageOrientationPatient = _decimals(directions[place, [1, 0]].round(8))
             image.EchoNumbers = int(echoes[place]) + 1
             image.AcquisitionNumber = image.TemporalPositionIdentifier = times[place] + 1
             _put_sequence(image, origin, place, times_ms)

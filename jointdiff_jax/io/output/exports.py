@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 
 from jointdiff_jax.atomic import atomic_path, scratch_path
+from jointdiff_jax.io.geometry import period_of
 from jointdiff_jax.io.origin import Origin
 from jointdiff_jax.io.output.arrays import Images, export_array
 from jointdiff_jax.io.output.planes import as_the_scanner_shows
@@ -78,7 +79,8 @@ def _write_nifti(images: Images, origin: Origin, path: Path, record: str) -> Non
     import nibabel
 
     (count, rows, columns), geometry = images.sizes.values(), origin.geometry
-    depth = count if geometry is None else geometry.slices_per_volume(range(count))
+    places = origin.positions if geometry is None or geometry.corners is None else geometry.corners
+    depth = count if places is None else period_of(places)
     offsets = np.zeros(1) if geometry is None else geometry.slab_offsets(range(count))
     starts = (offsets - offsets.min()).round().astype(int)
     if np.abs(offsets - offsets.min() - starts).max() > 0.1:

@@ -41,10 +41,11 @@ def _turned(geometry: Geometry | None, firsts: np.ndarray, partitions: np.ndarra
         return None
     between_rows, between_partitions, between_slices = geometry.voxel_size
     size = between_rows, between_slices, between_partitions
-    if geometry.directions is None or geometry.corners is None:
+    if geometry.corners is None:
         return Geometry(size)
-    corners = geometry.corners[firsts] + np.outer(partitions * between_partitions, geometry.directions[1])
-    return Geometry(size, geometry.directions[[0, 2, 1]], corners)
+    planes = geometry.planes[firsts]
+    corners = geometry.corners[firsts] + partitions[:, None] * between_partitions * planes[:, 1]
+    return Geometry.placed(size, planes[:, [0, 2, 1]], corners)
 
 
 def as_the_scanner_shows(datasets: Datasets, origin: Origin) -> tuple[Datasets, Origin]:

@@ -10,7 +10,7 @@ import numpy as np
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.raw import epi
 from jointdiff_jax.io.raw.ismrmrd_header import Encoding
-from jointdiff_jax.io.raw.off_grid import off_grid
+from jointdiff_jax.io.raw.off_grid import off_grid, whole_shots
 from jointdiff_jax.io.raw.placement import on_grid
 from jointdiff_jax.io.raw.readouts import (
     CLOCKS,
@@ -20,6 +20,7 @@ from jointdiff_jax.io.raw.readouts import (
     Kind,
     Readouts,
     kept_samples,
+    occurrences,
 )
 from jointdiff_jax.io.scan import ReadOptions, Scan
 
@@ -33,7 +34,9 @@ def assemble(readouts: Readouts, options: ReadOptions, resources: ExitStack) -> 
         raise InputError("its readouts say where they belong. Leave out --axes and --domain.")
     if options.as_noise:
         return _noise_alone(readouts)
-    readouts, notes = _without_epi(readouts, options)
+    if readouts.encoding.multiband or _has_single_band_references(readouts.table):
+        raise InputError(SIMULTANEOUS)
+    readouts, notes = _without_epi(whole_shots(readouts, options), options)
     is_epi = bool(notes)
     table, encoding = readouts.table.copy(), readouts.encoding
     if options.as_reference and (table["kind"] == Kind.CALIBRATION).any() and _is_separate(table, encoding):
@@ -83,14 +86,26 @@ def assemble(readouts: Readouts, options: ReadOptions, resources: ExitStack) -> 
     return replace(scan, counters=counters, noise=noise, notes=(*scan.notes, *notes))
 
 
+def _has_single_band_references(table: np.ndarray) -> bool:
+    """Converters lose their flag. But some slices then have only those lines, which the others repeat."""
+    table = table[table["kind"] <= Kind.CALIBRATION]
+    slices, counts = np.unique(table["slice"], return_counts=True)
+    if len({*counts}) != 2 or len(slices) % sum(counts == max(counts)) or max(counts) < 1.5 * min(counts):
+        return False
+    is_fuller = np.isin(table["slice"], slices[counts == counts.max()])
+    repeats = occurrences(*(table[name] for name in (*COUNTERS, "average", "partition", "line")))
+    return Kind.IMAGING not in table["kind"][~is_fuller] or bool(
+        repeats[is_fuller].any() and not repeats[~is_fuller].any()
+    )
+
+
 def _without_epi(readouts: Readouts, options: ReadOptions) -> tuple[Readouts, list[str]]:
     kinds, encoding = readouts.table["kind"], readouts.encoding
+    # Any Siemens protocol may have the numbers of an EPI, but only a true one has backward lines.
+    if encoding.trajectory == "epi" and encoding.from_siemens and not readouts.table["reversed"].any():
+        return replace(readouts, encoding=replace(encoding, trajectory="cartesian", ramps=None)), []
     has_navigators = epi.runs_both_ways(readouts.table) and (kinds == Kind.PHASE_CORRECTION).any()
-    if (
-        not (encoding.trajectory == "epi" or has_navigators)
-        or Kind.IMAGING not in kinds
-        or encoding.multiband
-    ):
+    if not (encoding.trajectory == "epi" or has_navigators) or Kind.IMAGING not in kinds:
         return readouts, []
     if options.trajectory is not None:
         raise InputError(
@@ -108,8 +123,6 @@ def _check_is_readable(table: np.ndarray, encoding: Encoding) -> None:
     imaging = table[table["kind"] == Kind.IMAGING]
     if not len(imaging):
         raise InputError("it has no imaging readouts, only noise or calibration. Give the imaging scan.")
-    if encoding.multiband:
-        raise InputError(SIMULTANEOUS)
     if epi.runs_both_ways(table) and encoding.trajectory == "cartesian":
         warnings.warn(
             "the readouts of one image run both ways, as in EPI, but there are no navigators, "

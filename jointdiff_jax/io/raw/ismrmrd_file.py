@@ -13,9 +13,10 @@ import numpy as np
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.containers import hdf5
 from jointdiff_jax.io.raw.assembly import assemble
-from jointdiff_jax.io.raw.ismrmrd_header import parse_encodings, parse_header
+from jointdiff_jax.io.raw.epi import runs_both_ways
+from jointdiff_jax.io.raw.ismrmrd_header import OFF_GRID, parse_encodings, parse_header
 from jointdiff_jax.io.raw.positions import Paths, onto_lines
-from jointdiff_jax.io.raw.readouts import COUNTERS, READOUT, USER_COUNTERS, Kind, Loader, Readouts
+from jointdiff_jax.io.raw.readouts import COUNTERS, READOUT, USER_COUNTERS, Kind, Loader, Readouts, count_on
 from jointdiff_jax.io.scan import ReadOptions, Scan
 from jointdiff_jax.io.shots.trajectories import PER_METRE
 
@@ -40,14 +41,8 @@ class Records(NamedTuple):
 
 
 def read_scan(file: h5py.File, options: ReadOptions, resources: ExitStack) -> Scan:
-    group = file[_choose_group(find_groups(file), options.key)]
-    records = group["data"]
-    hdf5.check_size(records)
-    if not len(records):
-        raise InputError("it has a header but no readouts. Export it again.")
-    heads = np.concatenate(
-        [records[at : at + _BLOCK]["head"].copy() for at in range(0, len(records), _BLOCK)]
-    )
+    group = _choose_group(file, options)
+    records, heads = group["data"], _heads(group)
 
     def load(rows: np.ndarray) -> Iterator[Mapping[str, np.ndarray]]:
         for start in range(0, len(rows), _BLOCK):
@@ -57,6 +52,13 @@ def read_scan(file: h5py.File, options: ReadOptions, resources: ExitStack) -> Sc
 
     size = Path(file.filename).stat().st_size
     return scan_of(hdf5.read_text(group["xml"]), Records(heads, load, size), options, resources)
+
+
+def _heads(group: h5py.Group) -> np.ndarray:
+    hdf5.check_size(records := group["data"])
+    if not len(records):
+        raise InputError("it has a header but no readouts. Export it again.")
+    return np.concatenate([records[at : at + _BLOCK]["head"].copy() for at in range(0, len(records), _BLOCK)])
 
 
 def scan_of(xml: bytes, records: Records, options: ReadOptions, resources: ExitStack) -> Scan:
@@ -73,12 +75,19 @@ def scan_of(xml: bytes, records: Records, options: ReadOptions, resources: ExitS
         stated = zip(heads["idx"]["user"][in_space][0, 5:7].tolist(), encoding.centres, strict=True)
         line, partition = (true or limit for true, limit in stated)
         encoding = replace(encoding, centres=(line, partition))
+    counter, idx = encoding.diffusion_counter, heads["idx"]
+    others = {"segment": idx["segment"], "average": idx["average"]}
+    others |= {f"user_{number}": idx["user"][:, number] for number in range(len(USER_COUNTERS), 8)}
+    if counter in others:  # which part no images otherwise
+        count_on(table, "set", others[counter].astype(int))
+        table["average"] *= counter != "average"
     # A reference scan may have an encoding of its own, and is of use if it covers the same view.
-    alike = [
-        n
+    views = {
+        n: other.spanned_by(int(np.median(table["samples"][spaces == n]))).encoded.fov_mm
         for n, other in enumerate(encodings)
-        if np.allclose(other.encoded.fov_mm, encoding.encoded.fov_mm, 0.02)
-    ]
+        if n in spaces
+    }
+    alike = [n for n, view in views.items() if np.allclose(view[:2], views[space][:2], 0.02)]
     is_reference = (table["kind"] == Kind.CALIBRATION) & (spaces != space) & np.isin(spaces, alike)
     if is_reference.any():
         encoding = replace(encoding, separate_calibration=True)
@@ -109,12 +118,12 @@ def scan_of(xml: bytes, records: Records, options: ReadOptions, resources: ExitS
     readouts = Readouts(
         table[kept], encoding, load_samples, channels, size, load_points if has_points else None
     )
-    may_be_lines = encoding.trajectory == "cartesian" or (encoding.from_koma and not options.trajectory_units)
-    if has_points and may_be_lines and options.trajectory is None:
+    is_unnamed = encoding.trajectory not in ("epi", *OFF_GRID) and not options.trajectory_units
+    if has_points and options.trajectory is None and (encoding.trajectory == "cartesian" or is_unnamed):
         readouts = _placed_by_points(readouts, load_points)
     scan = assemble(readouts, options, resources)
-    others = np.count_nonzero(~kept & (table["kind"] <= Kind.CALIBRATION))
-    notes += [f"{others} readouts of other encodings left out"] * bool(others)
+    left_out = np.count_nonzero(~kept & (table["kind"] <= Kind.CALIBRATION))
+    notes += [f"{left_out} readouts of other encodings left out"] * bool(left_out)
     return replace(scan, format="ISMRMRD", notes=(*scan.notes, *notes), header=parse_header(xml))
 
 
@@ -123,7 +132,8 @@ def _placed_by_points(readouts: Readouts, load_points: Loader) -> Readouts:
     table, encoding = readouts.table.copy(), readouts.encoding
     used = table["kind"] <= (Kind.IMAGING if encoding.separate_calibration else Kind.CALIBRATION)
     paths = Paths.of(np.pad(p[:3], ((0, 3 - len(p[:3])), (0, 0))).T for p in load_points(table[used]))
-    if not np.ptp([paths.first, paths.last], axis=1).any():  # a placeholder
+    may_be_plain = encoding.trajectory == "cartesian" or encoding.from_koma
+    if may_be_plain and not np.ptp([paths.first, paths.last], axis=1).any():  # a placeholder
         return replace(readouts, load_points=None)
     matrix, metres = np.array(encoding.encoded.matrix), np.array(encoding.encoded.fov_mm) / 1000
     units = [np.ones(3), matrix, matrix / (2 * np.pi), metres]
@@ -133,12 +143,17 @@ def _placed_by_points(readouts: Readouts, load_points: Loader) -> Readouts:
             np.abs(paths.last - paths.first)[:, 0] / np.maximum(table["samples"][used] - 1, 1)
         )
         units = [metres / (metres[0] * (spacing or 1))]
-    for to_steps in units:
-        if placed := onto_lines(
-            table[used], paths.mapped(np.diag(np.where(to_steps, to_steps, 1))), encoding
-        ):
+    in_steps = [paths.mapped(np.diag(np.where(to_steps, to_steps, 1))) for to_steps in units]
+    for candidate in in_steps if may_be_plain else ():
+        if placed := onto_lines(table[used], candidate, encoding):
             table[used], encoding = placed
             return replace(readouts, table=table, encoding=encoding, load_points=None)
+    for even in map(Paths.evenly_sampled, in_steps):
+        to_samples = (table["samples"][used][0] - 1) / (abs(even.last[0, 0] - even.first[0, 0]) or 1)
+        placed = onto_lines(table[used], even.mapped(np.diag([to_samples, 1, 1])), encoding)
+        if placed and runs_both_ways(placed[0]):
+            table[used] = placed[0]
+            return replace(readouts, table=table, encoding=replace(placed[1], trajectory="epi"))
     readouts = replace(readouts, encoding=replace(encoding, trajectory="non-Cartesian"))
     if not has_one_scale:
         return readouts
@@ -148,12 +163,22 @@ def _placed_by_points(readouts: Readouts, load_points: Loader) -> Readouts:
     )
 
 
-def _choose_group(groups: list[str], key: str | None) -> str:
+def _choose_group(file: h5py.File, options: ReadOptions) -> h5py.Group:
+    groups, key = find_groups(file), options.key
     if key is None and len(groups) == 1:
-        return groups[0]
+        return file[groups[0]]
     if key is not None and key.strip("/") in groups:
-        return key
-    raise InputError(f"its ISMRMRD groups are {', '.join(map(repr, groups))}. Choose one with --key.")
+        return file[key]
+    listing = f"its ISMRMRD groups are {', '.join(map(repr, groups))}"
+    if not (options.as_noise or options.as_reference):
+        raise InputError(f"{listing}. Choose one with --key.")
+    wanted = Kind.NOISE if options.as_noise else Kind.CALIBRATION
+    for group in map(file.get, reversed(groups)):
+        if wanted in _read_flags(_heads(group)["flags"], from_siemens=True)[0]:
+            return group
+    raise InputError(
+        f"{listing}, and none has {wanted.name.lower()} readouts. Give a file of that scan alone."
+    )
 
 
 def describe(heads: np.ndarray, *, from_siemens: bool) -> np.ndarray:
@@ -178,6 +203,7 @@ def describe(heads: np.ndarray, *, from_siemens: bool) -> np.ndarray:
         table[name] = heads["idx"]["user"][:, USER_COUNTERS.index(name)] if is_free else heads["idx"][name]
     table["line"], table["partition"] = (heads["idx"][f"kspace_encode_step_{n}"] for n in (1, 2))
     table["directions"] = np.stack([heads[name] for name in ("read_dir", "phase_dir", "slice_dir")], axis=1)
+    table["off_centre"] = np.nan_to_num((heads["position"] * heads["read_dir"]).sum(1))
     if from_siemens:  # stated for a forward FFT from k-space to the image, where ours is the inverse
         table["directions"] *= -1
     return table

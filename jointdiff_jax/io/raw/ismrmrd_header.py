@@ -6,7 +6,7 @@ The schema classes of `ismrmrd` refuse a header over any missing or unknown elem
 import math
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from xml.etree import ElementTree
 
 from jointdiff_jax.errors import InputError
@@ -14,6 +14,7 @@ from jointdiff_jax.io.origin import SIEMENS_TICK_MS, Header
 from jointdiff_jax.physics.ramps import Ramps
 
 _NUMBER = re.compile(r"\s*[0-9]+\.?[0-9]*([eE][-+]?[0-9]+)?\s*")
+OFF_GRID = ("radial", "goldenangle", "spiral")
 _ROUNDED_UP = 1.05
 _PLACEHOLDER_TI = 300  # which Siemens' protocols have when there is no inversion
 # By DICOM's keywords.
@@ -64,6 +65,19 @@ class Encoding:
     chopped: tuple[bool, bool] = (False, False)  # whether odd lines, and odd partitions, are negated
     has_pilot_tone: bool = False
     ramps: Ramps | None = None  # of EPI
+    diffusion_counter: str = ""  # ISMRMRD's name of that which numbers the directions
+
+    @property
+    def partitions(self) -> int:
+        """How many were to be measured. The encoded matrix may count zero filling too."""
+        return self.encoded.matrix[2] if self.maxima[1] is None else self.maxima[1] + 1
+
+    def spanned_by(self, samples: int) -> "Encoding":
+        """An EPI readout spans the encoded matrix with any number of samples, so more give a wider view."""
+        (width, *matrix), (length, *fov_mm) = self.encoded.matrix, self.encoded.fov_mm
+        if self.trajectory != "epi" or not width or (samples < width and self.ramps is None):
+            return self
+        return replace(self, encoded=Space((samples, *matrix), (length * samples / width, *fov_mm)))
 
 
 def parse_encodings(xml: bytes) -> list[Encoding]:
@@ -108,7 +122,8 @@ def parse_header(xml: bytes) -> Header:
 def last_counters(xml: bytes) -> dict[str, int]:
     """The highest value of each counter that numbers the frames or averages of a slice."""
     root = ElementTree.fromstring(xml.strip(b"\0 \t\r\n"))
-    names = ("average", "contrast", "phase", "repetition", "set")
+    names = ["average", "contrast", "phase", "repetition", "set"]
+    names += ["segment"] * (_text(root, "sequenceParameters/diffusionDimension") == "segment")
     return {name: int(_number(root, f"encoding/encodingLimits/{name}/maximum") or 0) for name in names}
 
 
@@ -126,15 +141,18 @@ def _encoding(element: ElementTree.Element, root: ElementTree.Element) -> Encodi
         )
 
     mode = _text(element, "parallelImaging/calibrationMode")
-    is_epi = "EPI" in _text(element, "trajectoryDescription/identifier").upper()
-    ramps = _ramps(_parameters(element, "trajectoryDescription"))
+    trajectory, times = _text(element, "trajectory").lower(), _parameters(element, "trajectoryDescription")
+    # Siemens' converter describes any scan with ramp times as EPI.
+    may_be_epi = trajectory == "epi" or (trajectory not in OFF_GRID and times.get("etl") != 1)
+    ramps = _ramps(times) if may_be_epi else None
+    is_epi = ramps or (may_be_epi and "EPI" in _text(element, "trajectoryDescription/identifier").upper())
     user = _parameters(root, "userParameters")
     return Encoding(
         encoded=space("encodedSpace"),
         recon=space("reconSpace"),
         centres=limits("center"),
         maxima=limits("maximum"),
-        trajectory="epi" if is_epi or ramps else _text(element, "trajectory").lower() or "cartesian",
+        trajectory="epi" if is_epi else trajectory or "cartesian",
         separate_calibration=mode in ("separate", "external") if mode not in ("", "other") else None,
         multiband=(_number(element, "parallelImaging/multiband/multiband_factor") or 1) > 1,
         from_siemens=_is_from(root, "siemens"),
@@ -142,6 +160,7 @@ def _encoding(element: ElementTree.Element, root: ElementTree.Element) -> Encodi
         segments=int(_number(element, "encodingLimits/segment/maximum") or 0) + 1,
         chopped=(user.get("ChopY") == 0, user.get("ChopZ") == 0),
         ramps=ramps,
+        diffusion_counter=_text(root, "sequenceParameters/diffusionDimension"),
         has_pilot_tone=user.get("PilotTone") == 1,
         noise_bandwidth=_number(root, "acquisitionSystemInformation/relativeReceiverNoiseBandwidth") or 1.0,
     )

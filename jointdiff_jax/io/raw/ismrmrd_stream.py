@@ -94,7 +94,7 @@ def stream_scans(
     if not isinstance(xml, bytes) or not (encodings := parse_encodings(xml)):
         raise InputError("the stream has no ISMRMRD header before its readouts. Send that first.")
     awaited = {
-        name: last for name, last in last_counters(xml).items() if whole_positions or name == "average"
+        name: last for name, last in last_counters(xml).items() if whole_positions or name not in COUNTERS
     }
     from_siemens = any(encoding.from_siemens for encoding in encodings)
     noise: _Waiting = []
@@ -149,7 +149,7 @@ def stream_scans(
             if row["kind"] == Kind.CALIBRATION and not any(done[-1] == key[-1] for done in sent):
                 references.setdefault(key[-1], []).append(entry)
             is_last = row["kind"] == Kind.IMAGING and any(map(readout.is_flag_set, _ENDS))
-            if is_last and all(row[name] >= last for name, last in awaited.items()):
+            if is_last and all(getattr(readout.idx, name) >= last for name, last in awaited.items()):
                 yield from scan_of(key)
         for key in list(waiting):
             yield from scan_of(key)
@@ -181,9 +181,10 @@ class ImageSender:
             sizes = np.multiply(geometry.voxel_size, (*pixels.shape, 1))
             image.field_of_view = tuple(sizes[[1, 0, 2]])
             if geometry.directions is not None and geometry.corners is not None:
-                to_centre = (np.array(pixels.shape) // 2 * geometry.voxel_size[:2]) @ geometry.directions[:2]
+                directions = geometry.planes[place]
+                to_centre = (np.array(pixels.shape) // 2 * geometry.voxel_size[:2]) @ directions[:2]
                 image.position = tuple(geometry.corners[place] + to_centre)
-                image.phase_dir, image.read_dir, image.slice_dir = map(tuple, geometry.directions)
+                image.phase_dir, image.read_dir, image.slice_dir = map(tuple, directions)
         image.patient_table_position = tuple(head["patient_table_position"])
         image.physiology_time_stamp[0] = int(origin.time_stamps["trigger"][place])
         attributes = {"DataRole": "Image", "ImageComments": remark}

@@ -11,9 +11,27 @@ from jointdiff_jax.io.limits import check_shape
 from jointdiff_jax.io.raw.ismrmrd_header import Encoding, Space
 from jointdiff_jax.io.raw.placement import Axis, phase_axis_of, plane_geometry
 from jointdiff_jax.io.raw.positions import ORIGIN
-from jointdiff_jax.io.raw.readouts import Loader, Readouts, first_offsets, kept_samples, occurrences
+from jointdiff_jax.io.raw.readouts import (
+    Kind,
+    Loader,
+    Readouts,
+    first_offsets,
+    joined,
+    kept_samples,
+    occurrences,
+)
 from jointdiff_jax.io.scan import ReadOptions, Scan, middle
 from jointdiff_jax.io.shots import stacks, trajectories
+
+
+def whole_shots(readouts: Readouts, options: ReadOptions) -> Readouts:
+    """Sets are the pieces of long readouts, if only together they are as long as the given trajectory's."""
+    table = readouts.table
+    continues = (table["kind"] == Kind.IMAGING) & (table["set"] > 0)
+    if options.trajectory is None or not continues.any() or continues[0]:
+        return readouts
+    samples = trajectories.load_trajectory(options.trajectory).points.shape[-2]
+    return joined(readouts, continues & (table["samples"] * (table["set"].max() + 1) == samples))
 
 
 def _has_kz(points: np.ndarray) -> bool:
@@ -85,11 +103,11 @@ def _as_stack(
     if len({at.shape for at in found}) > 1:
         raise InputError(stacks.UNDERSAMPLED)
     places = np.stack(found)
-    if (declared := encoding.encoded.matrix[2]) == 1:
+    if encoding.encoded.matrix[2] == 1:
         raise InputError(
             "its readouts are those of a 3D stack, but its header has one partition. Correct it."
         )
-    if 2 * places.shape[1] <= declared:
+    if 2 * places.shape[1] <= encoding.partitions:
         raise InputError(stacks.UNDERSAMPLED)
     if has_all_shots:
         places = np.take_along_axis(places, places.min(1, keepdims=True).argsort(), 2)  # in time
@@ -112,7 +130,7 @@ def off_grid(
         )
     shape = (len(frames), int(table["coils"][0]), len(frames[0]), int(lengths[0]))
     raw, depth = _trajectory(readouts, frames, options), None
-    if encoding.encoded.matrix[2] > 1 or np.ptp(table["partition"]) or raw.kz is not None:
+    if encoding.partitions > 1 or np.ptp(table["partition"]) or raw.kz is not None:
         table, raw, depth, firsts = _as_stack(encoding, frames, raw, options.trajectory_units or raw.units)
         shape = (*shape[:2], table.shape[2], shape[3])
     space = _encoded_space(encoding, raw, options.trajectory_units or raw.units)

@@ -182,11 +182,10 @@ def _geometry(
     if not all(voxel_size):
         return None
     firsts = np.array([frame[0] for frame in frames])
-    directions = firsts["directions"][0][list(order)].astype(float)
-    parallel = np.allclose(firsts["directions"], firsts["directions"][0], atol=1e-3)
-    orthonormal = np.allclose(directions @ directions.T, np.eye(3), atol=1e-2)
-    if not (parallel and orthonormal and np.isfinite(firsts["position"]).all()):
+    planes = firsts["directions"][:, list(order)].astype(float)
+    orthonormal = np.allclose(planes @ planes.mT, np.eye(3), atol=1e-2)
+    if not (orthonormal and np.isfinite(firsts["position"]).all()):
         return Geometry(voxel_size)
-    to_corner = -np.array([axis.size // 2 * axis.voxel_mm for axis in plane]) @ directions[:2]
-    corners = firsts["position"][:, None] + depths[:, None] * directions[2] + to_corner
-    return Geometry(voxel_size, directions, corners.reshape(-1, 3))
+    to_corner = -np.array([axis.size // 2 * axis.voxel_mm for axis in plane]) @ planes[:, :2]
+    corners = (firsts["position"] + to_corner)[:, None] + depths[:, None] * planes[:, None, 2]
+    return Geometry.placed(voxel_size, np.repeat(planes, len(depths), 0), corners.reshape(-1, 3))

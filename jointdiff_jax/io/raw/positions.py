@@ -29,6 +29,13 @@ class Paths(NamedTuple):
         """With each point as point @ matrix (3, 3), which may scale, swap and flip the axes."""
         return Paths(self.first @ matrix, self.last @ matrix, self.detour @ np.abs(matrix))
 
+    def evenly_sampled(self) -> "Paths":
+        """The lines of an EPI as they will be after regridding."""
+        ends = np.array([self.first, self.last])
+        is_rising, (low, high) = ends[1, :, 0] > ends[0, :, 0], np.sort(ends[:, -1, 0])
+        ends[..., 0] = np.where(is_rising, [[low], [high]], [[high], [low]])
+        return Paths(ends[0], ends[1], self.detour * [0, 1, 1])
+
 
 def onto_lines(table: np.ndarray, paths: Paths, encoding: Encoding) -> tuple[np.ndarray, Encoding] | None:
     """The table and encoding of a Cartesian scan; None unless all samples lie on one grid.

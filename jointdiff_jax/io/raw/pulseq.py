@@ -11,7 +11,7 @@ from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.raw.ismrmrd_header import Space
 from jointdiff_jax.io.raw.positions import ORIGIN, Paths, onto_lines
 from jointdiff_jax.io.raw.pulseq_file import Sequence, read_sequence
-from jointdiff_jax.io.raw.readouts import COUNTERS, Kind, Readouts, occurrences
+from jointdiff_jax.io.raw.readouts import COUNTERS, Kind, Readouts, count_on, joined, occurrences
 from jointdiff_jax.io.shots.stacks import FULLY_3D, partitions_at
 from jointdiff_jax.io.shots.trajectories import PER_METRE
 
@@ -22,6 +22,9 @@ def _number_images(table: np.ndarray, paths: Paths, excitations: np.ndarray, fre
     """Fill in the counters that no label has set, from what repeats."""
     if not np.ptp(table["slice"]):
         table["slice"] = np.unique(frequencies[excitations], return_inverse=True)[1]
+    _, firsts, labels = np.unique(table["slice"], return_index=True, return_inverse=True)
+    if {-1, 1} <= {*np.sign(np.diff(heights := frequencies[excitations][firsts]))}:  # labelled as interleaved
+        table["slice"] = heights.argsort(kind="stable").argsort()[labels]
     if not np.ptp(table["contrast"]):
         is_backwards = (paths.last - paths.first) @ [1, np.pi, 0] < 0  # no real shot is square to this
         forwards = np.where(is_backwards[:, None], [paths.last, paths.first], [paths.first, paths.last])
@@ -31,21 +34,13 @@ def _number_images(table: np.ndarray, paths: Paths, excitations: np.ndarray, fre
         *(table[name] for name in (*COUNTERS, "average", "kind")), *np.round(paths, 1) + 0.0
     )
     if np.ptp(np.bincount(repeats)) == 0:
-        table["repetition"] = table["repetition"] * (repeats.max() + 1) + repeats
+        count_on(table, "repetition", repeats)
     else:
         warnings.warn(
             "the sequence measures some positions again without a label, so they are averaged. "
             "If they are frames or navigators, label them with REP or NAV.",
             stacklevel=1,
         )
-
-
-def _evenly_sampled(paths: Paths) -> Paths:
-    """The lines of an EPI as they will be after regridding."""
-    ends = np.array([paths.first, paths.last])
-    is_rising, (low, high) = ends[1, :, 0] > ends[0, :, 0], np.sort(ends[:, -1, 0])
-    ends[..., 0] = np.where(is_rising, [[low], [high]], [[high], [low]])
-    return Paths(ends[0], ends[1], paths.detour * [0, 1, 1])
 
 
 def _are_navigators(paths: Paths, excitations: np.ndarray) -> np.ndarray:
@@ -118,14 +113,17 @@ def _slice_thickness(sequence: Sequence, extent: float, frequencies: np.ndarray,
 
 def with_sequence(readouts: Readouts, path: Path) -> Readouts:
     """The last measurement's readouts, with counters and an encoding from the sequence that made them."""
-    sequence, table = read_sequence(path), readouts.table.copy()
+    sequence = read_sequence(path)
     if sequence.guesses_uses:
         warnings.warn(
-            f"{path.name} does not state the use of its pulses, so those above 90 degrees are taken for "
-            "refocusing. If that is wrong, set `use` for each pulse.",
+            f"{path.name} does not state the use of its pulses, so those above 90 degrees or within an echo "
+            "train are taken for refocusing. If that is wrong, set `use` for each pulse.",
             stacklevel=1,
         )
-    played, starts = _first_samples(table, sequence, path)
+    played, starts = _first_samples(readouts.table, sequence, path)
+    continues = played & ~np.isin(starts, sequence.readout_starts)
+    readouts, played, starts = joined(readouts, continues), played[~continues], starts[~continues]
+    table = readouts.table.copy()
     table["kind"][played & (sequence.excitations[starts] == 0)] = Kind.NOISE
     if not np.isin(table["kind"], (Kind.IMAGING, Kind.CALIBRATION)).any():
         return replace(readouts, table=table)
@@ -157,7 +155,7 @@ def with_sequence(readouts: Readouts, path: Path) -> Readouts:
     is_lines = moves.sum() == 1
     lines = np.unique(np.c_[excitations, sequence.refocusings[starts], paths.first[:, 1:].round(1)], axis=0)
     if is_epi := is_lines and np.median(occurrences(lines[:, :2])) >= 1:  # several lines from one echo
-        paths = _evenly_sampled(paths)
+        paths = paths.evenly_sampled()
         rows["kind"][_are_navigators(paths, excitations)] = Kind.PHASE_CORRECTION
     images = rows[counts := rows["kind"] != Kind.PHASE_CORRECTION]
     _number_images(

@@ -1,7 +1,7 @@
 """A table of single readouts with their counters, as ISMRMRD and Siemens files hold them."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
@@ -30,6 +30,7 @@ READOUT = np.dtype(
         *((name, "i4") for name in ("coils", "samples", "centre", "discard_pre", "discard_post")),
         *((name, "i4") for name in ("line", "partition", "average", *COUNTERS)),
         ("dwell", "f4"),
+        ("off_centre", "f4"),  # millimetres by which the receiver moved the view along the readout
         *((name, "i8") for name in CLOCKS),
         ("position", "f4", 3),  # LPS millimetres
         ("directions", "f4", (3, 3)),  # readout, phase, slice; zeros when unknown
@@ -75,3 +76,25 @@ def occurrences(*columns: np.ndarray) -> np.ndarray:
     counts = np.empty(len(kinds), int)
     counts[order] = np.arange(len(kinds)) - np.searchsorted(kinds[order], kinds[order])
     return counts
+
+
+def count_on(table: np.ndarray, name: str, values: np.ndarray) -> None:
+    """Let a counter also part the readouts that differ in `values` (readout,)."""
+    table[name] = table[name] * (values[table["kind"] == Kind.IMAGING].max(initial=0) + 1) + values
+
+
+def joined(readouts: Readouts, continues: np.ndarray) -> Readouts:
+    """Scanners store a long readout in pieces. `continues` (readout,) marks all but the first of each."""
+    if not continues.any():
+        return readouts
+    firsts = np.flatnonzero(~continues)
+    table, pieces = readouts.table[firsts], np.split(readouts.table, firsts[1:])
+    table["samples"] = np.add.reduceat(readouts.table["samples"], firsts)
+    table["discard_post"] = [rows[-1]["discard_post"] for rows in pieces]
+    pieces_at = dict(zip(table["address"].tolist(), pieces, strict=True))
+
+    def load_samples(rows: np.ndarray) -> Iterator[np.ndarray]:
+        for row in rows:
+            yield np.hstack(list(readouts.load_samples(pieces_at.get(row["address"], row[None]))))
+
+    return replace(readouts, table=table, load_samples=load_samples)

@@ -176,6 +176,7 @@ def _row(block: Mdb, dwell_us: float) -> np.ndarray:
             zip(USER_COUNTERS, (counter.Ida, counter.Idb, counter.Idc, counter.Idd, counter.Ide), strict=True)
         ),
         "dwell": dwell_us,
+        "off_centre": head.ReadOutOffcentre,
         "acquisition": head.TimeStamp,
         "trigger": head.PMUTimeStamp,
         "position": (place.Sag, place.Cor, place.Tra),

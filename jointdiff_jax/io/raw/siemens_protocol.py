@@ -16,6 +16,7 @@ from jointdiff_jax.physics.ramps import Ramps
 
 _TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral"}
 _THREE_DIMENSIONAL, _TRAPEZOID = 4, 2
+_CMRR_BANDS = 11
 _INVERSIONS = (1, 2)  # slice-selective, or not
 _PATIENT = {
     "PatientName": "tPatientName",
@@ -50,13 +51,23 @@ class Protocol:
     def dwell_us(self) -> float:
         return (self._fields.get("sRXSPEC", {}).get("alDwellTime") or [0])[0] / 1000
 
+    @property
+    def bands(self) -> int:
+        """How many slices are excited at once. CMRR's sequences keep that in a place of their own."""
+        is_cmrr = "cmrr" in str(self._fields.get("tSequenceFileName")).lower()
+        factors = self._numbers("alICEProgramPara")[_CMRR_BANDS:][:is_cmrr]
+        return int(max([self._fields.get("sSliceAcceleration", {}).get("lMultiBandFactor", 1), *factors]))
+
+    def _numbers(self, name: str) -> list[float]:
+        pattern = rf'"{name}">\s*\{{\s*(?:<\w+>\s*\S+\s+)*((?:-?[0-9.]+\s*)+)'
+        found = next(filter(None, (re.search(pattern, text) for text in self._texts)), None)
+        return list(map(float, found[1].split())) if found else []
+
     def ramps(self) -> Ramps | None:
         """None unless an EPI samples on them."""
 
         def number(name: str) -> float:
-            pattern = rf'"{name}">\s*\{{\s*(?:<\w+>\s*\S+\s+)*([0-9.]+)'
-            found = next(filter(None, (re.search(pattern, text) for text in self._texts)), None)
-            return float(found[1]) if found else 0.0
+            return [*self._numbers(name), 0.0][0]
 
         if (mode := number("alRegridMode")) > _TRAPEZOID:
             raise InputError("it is an EPI scan with sinusoidal ramps. Regrid it first, as with Gadgetron.")
@@ -140,6 +151,6 @@ class Protocol:
             trajectory=_TRAJECTORIES.get(kspace.get("ucTrajectory", 1), "non-Cartesian"),
             separate_calibration=protocol.get("sPat", {}).get("ucRefScanMode", 1)
             not in _INTEGRATED_CALIBRATION,
-            multiband=protocol.get("sSliceAcceleration", {}).get("lMultiBandFactor", 1) > 1,
+            multiband=self.bands > 1,
             noise_bandwidth=_NOISE_BANDWIDTH,
         )

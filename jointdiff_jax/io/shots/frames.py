@@ -53,10 +53,7 @@ def in_frames(scan: Scan, shots: int, resources: ExitStack) -> Scan:
     frame, whole = np.divmod(np.arange(count * frames), count)
     counters = {name: values[whole] for name, values in scan.counters.items()}
     earlier = counters.get("frame", 0 * frame)
-    geometry, axes = scan.geometry, scan.bart_axes
-    if geometry is not None and geometry.corners is not None:
-        geometry = replace(geometry, corners=geometry.corners[whole])
-    if axes:
+    if axes := scan.bart_axes:
         axes += (("", 1),) * (_BART_TIME_AXIS - len(axes)) + (("frame", frames),)
     return replace(
         scan,
@@ -65,7 +62,7 @@ def in_frames(scan: Scan, shots: int, resources: ExitStack) -> Scan:
         slice_numbers=tuple(time * count + n for time in range(frames) for n in scan.slice_numbers),
         notes=(*scan.notes, f"frames of {shots} shots" + f", and the last {left} left out" * bool(left)),
         sampled=None if scan.sampled is None else np.ones((shots, samples), bool),
-        geometry=geometry,
+        geometry=scan.geometry and scan.geometry.part(whole.tolist()),
         counters=counters | {"frame": frame * (earlier.max() + 1) + earlier},
         trajectory=points,
         positions=scan.positions[whole] if scan.names_its_frames and scan.positions is not None else whole,

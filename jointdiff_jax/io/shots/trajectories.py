@@ -3,12 +3,13 @@
 import math
 import warnings
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.io.containers.bart import MAPS_AXIS
 from jointdiff_jax.io.containers.lazy_array import LazyArray
 from jointdiff_jax.io.containers.variables import TRAJECTORY_NAMES, choose_by_name, open_variables
 from jointdiff_jax.io.formats import Format, blaming, detect
@@ -33,6 +34,17 @@ class RawTrajectory:
     points: np.ndarray  # ([slice,] shot, sample, 2): along rows, along columns
     units: str | None  # None where the format does not say
     kz: np.ndarray | None = None  # ([slice,] shot), for a stack
+    bart_shape: tuple[int, ...] = ()  # of which the axes after the coils' make "slice"
+
+    def repeated_for(self, shape: tuple[int, ...]) -> "RawTrajectory":
+        """For BART's k-space of that shape: a trajectory repeats along the axes on which it has length 1."""
+        ours, theirs = (sizes[MAPS_AXIS:] for sizes in (self.bart_shape, shape))
+        ours += (1,) * (len(theirs) - len(ours))
+        fits = len(ours) == len(theirs) and all(n in (1, size) for n, size in zip(ours, theirs, strict=True))
+        if not fits or math.prod(ours) == 1:
+            return self
+        numbers = np.broadcast_to(np.arange(len(self.points)).reshape(ours), theirs).ravel()
+        return RawTrajectory(self.points[numbers], self.units, None if self.kz is None else self.kz[numbers])
 
 
 def size_for(lowest: int, highest: int) -> int:
@@ -83,7 +95,7 @@ def _from_bart(array: LazyArray) -> RawTrajectory:
     points = array.read_all().real.reshape(*array.shape[:3], -1).T
     if np.count_nonzero(points.any((0, 1, 2))) < 2:
         raise InputError("the trajectory has fewer than two dimensions. Check --trajectory.")
-    return in_plane(points, PER_FOV)
+    return replace(in_plane(points, PER_FOV), bart_shape=array.shape)
 
 
 def normalise(

@@ -83,8 +83,9 @@ def prostate(path, header, **more):
 
 def test_prostate_averages_fill_each_others_gaps_in_a_square(tmp_path):
     with open_scan(prostate(tmp_path / "scan.h5", b.header_xml((41, 25, 1), (20, 20, 1)))) as scan:
-        b.assert_close(scan.read(), np.pad(CINE[0, ..., 3:28], [(0, 0)] * 3 + [(8, 8)]))
-        b.assert_close(scan.read_calibration(1), CINE[0, 1, ..., 10:20])
+        upside_down = b.fft(b.ifft(CINE[0])[:, :, ::-1])  # as the data set's own images are
+        b.assert_close(scan.read(), np.pad(upside_down[..., 3:28], [(0, 0)] * 3 + [(8, 8)]))
+        b.assert_close(scan.read_calibration(1), upside_down[1, ..., 10:20])
         assert (scan.format, scan.crop) == ("fastMRI prostate", (20, 20))
 
 
@@ -229,3 +230,16 @@ def test_slices_of_one_coil_do_not_pass_for_coils_without_a_word(tmp_path):
     opened(b.write_npy(tmp_path / "coils", CINE[0, 0][:, None]))
     with pytest.warns(UserWarning, match="unrelated images.*--axes slice,row,column"):
         opened(b.write_npy(tmp_path / "slices", b.fft(random_complex((4, 1, 41, 30)) + 1)))
+
+
+@pytest.mark.parametrize("coils", [10, 9])
+def test_cmrxrecon_2025_is_known_by_its_ten_coils(tmp_path, coils):
+    kspace = b.make_kspace(6, coils, 32, 24)
+    path = b.write_mat73(
+        tmp_path / "a.mat", kspace=kspace.reshape(3, 2, coils, 32, 24).transpose(3, 4, 2, 1, 0)
+    )
+    if coils == 10:
+        b.assert_close(opened(path)[1], kspace)
+    else:
+        with pytest.raises(InputError, match="--axes"):
+            open_scan(path)

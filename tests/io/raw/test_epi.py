@@ -61,9 +61,15 @@ def records(readouts, has_points=False, **counters):
     ]
 
 
-def siemens(path, readouts, mode=2):
+def siemens(path, readouts, mode=2, off_centre=0):
     blocks = [
-        b.twix_block(samples, line, centre_line=8, flags=["REFLECT"] * backwards + ["PHASCOR"] * is_navigator)
+        b.twix_block(
+            samples,
+            line,
+            centre_line=8,
+            off_centre=off_centre,
+            flags=["REFLECT"] * backwards + ["PHASCOR"] * is_navigator,
+        )
         for samples, line, backwards, is_navigator in readouts
     ]
     times = {"Mode": mode, "RampupTime": UP, "FlattopTime": FLAT, "RampdownTime": UP}
@@ -120,7 +126,7 @@ def test_prostate_diffusion_is_regridded_with_its_reference_and_its_directions_a
     arrays = {"kspace": np.stack([kspace, 2j * kspace])[:, None], "calibration_data": kspace[None, ..., 3:13]}
     arrays |= {"coil_sens_maps": kspace[None], "ismrmrd_header": header((SAMPLES, LINES, 1))}
     with open_scan(b.write_h5(tmp_path / "scan.h5", **arrays)) as scan:
-        even = b.fft(IMAGES).swapaxes(1, 2)
+        even = b.fft(IMAGES[..., ::-1]).swapaxes(1, 2)  # the data set reverses its rows
         assert relative_error(scan.read(), [even, 2j * even]) < 0.01
         assert relative_error(scan.read_calibration(1), even[..., 3:13]) < 0.01
         assert scan.is_epi and scan.positions.tolist() == [0, 0]
