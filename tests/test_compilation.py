@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import jointdiff_jax as jd
 from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.physics.foldover import FoldOver
-from jointdiff_jax.samplers.coils import Coils
-from tests.reference import relative_error
+from jointdiff_jax.pipeline.driver import stages_of
+from tests.reference import random_complex, relative_error
 
 
 def test_a_product_stays_right_while_another_program_keeps_the_other_cores_busy():
@@ -53,4 +54,7 @@ def test_no_empty_array_enters_a_step():
     """Inside `shard_map`, one crashes the compiler of jax 0.11."""
     traced = jax.make_jaxpr(lambda in_use: FoldOver(None, in_use, (8, 8), (0.0, 0.0)).is_in_use)(np.ones(2))
     assert not re.search(r"\[0\]", str(traced))
-    assert all(leaf.size for leaf in jax.tree.leaves(Coils.fixed(jnp.ones((2, 8, 8), "complex64"))))
+    kspace = random_complex((2, 8, 8))
+    problem = jax.tree.map(lambda leaf: leaf[0], jd.prepare(kspace, sensitivities=kspace))
+    begun = jax.eval_shape(stages_of(jax.random.key(0), problem, jd.load_prior()).begin)
+    assert all(leaf.size for leaf in jax.tree.leaves(begun))

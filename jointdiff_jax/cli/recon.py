@@ -70,6 +70,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--sensitivities", type=Path, metavar="FILE", help="your own coil maps, which are held fixed"
     )
+    group.add_argument("--field-map", type=Path, metavar="FILE", help="the off-resonance in hertz")
+    group.add_argument(
+        "--sample-times",
+        type=Path,
+        metavar="FILE",
+        help="for --field-map, in seconds (default: the file's own)",
+    )
+    group.add_argument("--basis", type=Path, metavar="FILE", help="the frames are this times a few images")
     group.add_argument(
         "--series",
         action="store_true",

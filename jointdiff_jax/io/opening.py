@@ -29,6 +29,7 @@ from jointdiff_jax.io.arrays.layouts import LAYOUTS
 from jointdiff_jax.io.arrays.noise import NOISE_NAMES, as_noise
 from jointdiff_jax.io.arrays.padding import bounds, find_support
 from jointdiff_jax.io.arrays.reference import reference_reader
+from jointdiff_jax.io.bands import checked_multiband
 from jointdiff_jax.io.containers import bart, hdf5
 from jointdiff_jax.io.containers.variables import CALIBRATION, choose_by_name, choose_kspace, open_variables
 from jointdiff_jax.io.foreign import refuse_foreign_hdf5
@@ -55,6 +56,7 @@ def open_scan(
     noise: ArrayLike | os.PathLike[str] | None = None,
     sequence: str | os.PathLike[str] | None = None,
     shots_per_frame: int | None = None,
+    multiband: tuple[int, float] | None = None,
 ) -> Scan:
     """Open a raw file of any format in docs/formats.md; the options are the flags of `jointdiff recon`.
 
@@ -77,6 +79,7 @@ def open_scan(
         trajectory_units=trajectory_units,
         matrix=(matrix, matrix) if isinstance(matrix, int) else matrix,
         sequence=None if sequence is None else Path(sequence),
+        multiband=None if multiband is None else checked_multiband(multiband),
     )
     path = Path(path)
     with blaming(path), ExitStack() as resources:
@@ -106,6 +109,8 @@ def checked(
 ) -> Scan:
     """A reader's scan, with the chosen slices read once, as centred k-space whose padding is known."""
     numbers = tuple(range(scan.shape[0])) if slices is None else parse_slices(slices, scan.shape[0])
+    if scan.bands is not None:  # the bands of one excitation can only be solved together
+        numbers = tuple(np.unique(scan.bands[np.isin(scan.bands, numbers).any(1)]).tolist())
     scan, probe, powers = _surveyed(replace(scan, slice_numbers=numbers))
     if domain is None:
         _warn_of_partitions(scan, powers)
@@ -167,7 +172,7 @@ def _given_noise(noise: ArrayLike | os.PathLike[str], coils: int, resources: Exi
 
 
 def _with_calibration(scan: Scan, path: Path, options: ReadOptions, resources: ExitStack) -> Scan:
-    if scan.trajectory is not None:
+    if scan.trajectory is not None and scan.bands is None:
         raise InputError("--calibration is for Cartesian scans, and this one has a trajectory. Leave it out.")
     with blaming(path):
         if _has_readouts(path, file_format := detect(path)):

@@ -1,12 +1,14 @@
 """What is known of a result's slices besides their pixels."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from jointdiff_jax.io.geometry import Geometry
+from jointdiff_jax.physics.factors import coefficients
 
 FileIdentity = tuple[int, int]  # device and inode
 SIEMENS_TICK_MS, _DAY_MS = 2.5, 86_400_000
@@ -35,6 +37,7 @@ class Origin:
     bart_axes: tuple[tuple[str, int], ...] = ()  # as in `Scan`
     slices_per_slab: int = 1  # as in `Scan`, like the next
     columns_are_partitions: bool = False
+    basis: np.ndarray | None = None  # (frame, coefficient), of which each position's frames are multiples
     request: Mapping[str, object] = field(default_factory=dict)  # the options that shaped the result
     identity: Mapping[str, str] = field(default_factory=dict)  # digests of the "scan" and the "options"
     inputs: frozenset[FileIdentity] = frozenset()  # which no result may replace
@@ -73,6 +76,11 @@ class Origin:
         numbers = np.array(self.slice_numbers)
         is_first = np.append(True, np.diff(numbers) != 1) | (numbers % self.slices_per_slab == 0)
         return list(itertools.starmap(range, itertools.pairwise([*np.flatnonzero(is_first), len(numbers)])))
+
+    def coefficients(self, images: Any, phases: Any, floors: Any) -> Iterator[np.ndarray]:
+        """For each position, complex (coefficient, row, column), from all slices' arrays."""
+        inverse = np.linalg.pinv(np.asarray(self.basis)).astype(np.complex64)
+        return (coefficients(inverse, images[at], phases[at], floors[at]) for at in self.frames())
 
     def frames(self) -> list[list[int]]:
         """For each position, the places of its frames among the slices."""

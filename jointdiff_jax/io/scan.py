@@ -26,6 +26,7 @@ class ReadOptions:
     trajectory_units: str | None = None
     matrix: tuple[int, int] | None = None
     sequence: Path | None = None
+    multiband: tuple[int, float] | None = None
     as_reference: bool = False  # of a raw file with a separate reference scan, give that scan
     as_noise: bool = False  # of a raw file, give only its noise readouts
 
@@ -67,6 +68,9 @@ class Scan:
     header: Header = field(default_factory=Header)
     # Of a BART file: the name and length of each of its image's axes.
     bart_axes: tuple[tuple[str, int], ...] = ()
+    bands: np.ndarray | None = None  # (excitation, band): the slices that share their samples
+    band_phases: np.ndarray | None = None  # (band, ...) in radians, broadcastable to the samples
+    sample_times: np.ndarray | None = None  # in seconds, likewise
     samples_digest: str = ""  # of the chosen slices, taken when they were checked
     resources: ExitStack = field(default_factory=ExitStack)
 

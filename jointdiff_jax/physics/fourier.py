@@ -90,5 +90,12 @@ class CartesianFourier(Operator):
         # The inverse as a conjugated FFT: on a GPU, its own scaling would be one more pass over the data.
         return jnp.fft.fftn((weights * jnp.fft.fftn(images, axes=axes)).conj(), axes=axes).conj()
 
+    def with_mask(self, mask: Array) -> "CartesianFourier":
+        return CartesianFourier(mask)
+
+    def spectrum(self, factors: Array) -> Any:
+        """The kernel of E* W factors E, in the FFT's order. The factors are (..., row or 1, column or 1)."""
+        return (values := self.mask * factors).__array_namespace__().fft.ifftshift(values, PLANE)
+
     def coverage(self, power: int = 1) -> jax.Array:
         return (self.weights**power).mean()

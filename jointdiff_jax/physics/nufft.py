@@ -6,6 +6,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from numpy.typing import ArrayLike
 
 from jointdiff_jax.physics.gridding import to_images, to_samples
@@ -37,6 +38,12 @@ def _weights_and_kernel(trajectory: jax.Array, shape: tuple[int, int]) -> tuple[
     return weights, jnp.fft.fft2(jnp.fft.ifftshift(spread)).real
 
 
+@functools.partial(jax.jit, static_argnums=2)
+def _spectrum(trajectory: jax.Array, weights: jax.Array, doubled: tuple[int, int]) -> jax.Array:
+    spread = to_images(trajectory, weights, doubled) * (4 / math.prod(doubled))
+    return jnp.fft.fft2(jnp.fft.ifftshift(spread, (-2, -1)))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class NonUniformFourier(Operator):
@@ -60,6 +67,10 @@ class NonUniformFourier(Operator):
 
     def adjoint(self, samples: jax.Array) -> jax.Array:
         return to_images(self.trajectory, samples, self.shape) / math.sqrt(math.prod(self.shape))
+
+    def spectrum(self, factors: ArrayLike) -> jax.Array:
+        """The kernel of E* W factors E, for factors (..., shot or 1, sample or 1)."""
+        return _spectrum(self.trajectory, self.weights * np.asarray(factors), self.kernel.shape)
 
     def normal(self, images: jax.Array) -> jax.Array:
         rows, columns = self.shape

@@ -16,6 +16,7 @@ from jointdiff_jax.io.origin import Origin
 from jointdiff_jax.pipeline.job import Job
 from jointdiff_jax.pipeline.options import Options
 from jointdiff_jax.pipeline.prepare.inputs import Slices, from_arrays
+from jointdiff_jax.pipeline.prepare.models import MODELS, with_models
 from jointdiff_jax.pipeline.prepare.plan import Plan
 from jointdiff_jax.pipeline.problem import Problem
 from jointdiff_jax.pipeline.result import Reconstruction, joined, selected
@@ -33,7 +34,11 @@ def _checked(given: Mapping[str, Any]) -> tuple[Slices, list[list[int]], Options
     """The arguments of `reconstruct` as the slices, each position's places among them, and the options."""
     options = Options.among(given)
     slices = from_arrays(**{name: given[name] for name in inspect.signature(from_arrays).parameters})
-    if not (given["frames"] or options.series):
+    slices = with_models(slices, **{name: given[name] for name in MODELS})
+    slices = slices if options.series else slices._replace(echo_times=None)
+    if slices.bands and (given["frames"] or options.series):
+        raise InputError("Bands are no frames. Give the repetitions of a multiband scan as slices.")
+    if not (given["frames"] or options.series or slices.basis is not None):
         return slices, [[place] for place in range(slices.length)], options
     if not slices.has_slice_axis:
         raise InputError("Frames need an axis of their own. Give k-space as (frame, coil, row, column).")
@@ -57,6 +62,11 @@ def reconstruct(
     support: ArrayLike | None = None,
     calibration: ArrayLike | None = None,
     sensitivities: ArrayLike | None = None,
+    band_phases: ArrayLike | None = None,
+    field_map: ArrayLike | None = None,
+    sample_times: ArrayLike | None = None,
+    basis: ArrayLike | None = None,
+    echo_times: ArrayLike | None = None,
     centre_echo: bool = Options.centre_echo,
     correct_delays: bool = Options.correct_delays,
     virtual_coils: int | None = None,
@@ -91,6 +101,12 @@ def reconstruct(
             same field of view. It informs the coils and never enters the image.
         sensitivities: your own coil maps ([slice,] coil, row, column), which the method fast then holds
             fixed; two sets are (slice, 2, coil, row, column). They replace `calibration`.
+        band_phases: (band, line) or (band, shot), in radians, for slices that were excited at once. Each band
+            is then a slice of the result, and of `calibration`: first all first bands, and so on.
+        field_map: ([slice,] row, column) in hertz. A sample at the time t saw exp(-2 pi i field_map t).
+        sample_times: in seconds, for each sample of a shot, for each line, or for all.
+        basis: (frame, coefficient), if the frames on the leading axis are that times a few images.
+        echo_times: (frame,) in seconds, for a `series` of gradient echoes.
         centre_echo: find an echo that lies off the centre of the grid, and move it back.
         correct_delays: find the gradient delays of a radial scan, and correct its trajectory.
         virtual_coils: compress to this many coils for the sampler; by default as many as the signal needs.
@@ -110,7 +126,9 @@ def reconstruct(
     slices, positions, options = _checked(locals())
     result = joined(solve_scan(slices, positions, options, progress), slices.length)
     if len(positions) < slices.length:
-        result = dataclasses.replace(result, origin=Origin(positions=np.zeros(slices.length, int)))
+        result = dataclasses.replace(
+            result, origin=Origin(positions=np.zeros(slices.length, int), basis=slices.basis)
+        )
     warn_of(result.poor_fit_cause.tolist(), range(slices.length), stacklevel=2)
     return result if slices.has_slice_axis else selected(result, 0)
 

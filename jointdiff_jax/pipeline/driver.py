@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jointdiff_jax.compilation import single_precision
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.physics.factors import coefficients
 from jointdiff_jax.pipeline.finish.error_bar import Sample, pool
 from jointdiff_jax.pipeline.finish.outcome import Outcome, finish
 from jointdiff_jax.pipeline.mending.passes import mend
@@ -84,7 +85,10 @@ def stages_of(key: jax.Array, problem: Problem, prior: Network) -> Traced:
         )
         raise InputError(f"For the method {problem.options.name}, the last argument of `solve` is {wanted}.")
     return Traced(
-        jax.tree.map(jnp.asarray, problem.window), method.resolved(prior, problem.situation), prior, key
+        jax.tree.map(jnp.asarray, problem.window),
+        problem.options.resolved(prior, problem.situation),
+        prior,
+        key,
     )
 
 
@@ -113,4 +117,8 @@ def solve(key: jax.Array, problem: Problem, prior: Network) -> Solution:
     if problem.later is not None:
         others = jax.lax.map(following, problem.later)
         solution = jax.tree.map(lambda lead, rest: jnp.concatenate([lead, *rest]), solution, others)
-    return jax.tree.map(lambda leaf: leaf[np.array(problem.frame_order)], solution)
+    solution = jax.tree.map(lambda leaf: leaf[np.array(problem.frame_order)], solution)
+    if (basis := stages.window.basis) is None:
+        return solution
+    found = coefficients(basis.inverse, solution.image, solution.phase, solution.noise_floor)
+    return solution._replace(coefficients=found)

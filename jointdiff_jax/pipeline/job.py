@@ -13,8 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from jointdiff_jax.errors import InputError
 from jointdiff_jax.identity import digest, weights_digest
 from jointdiff_jax.io import Scan
+from jointdiff_jax.io.arrays.maps import read_model
 from jointdiff_jax.io.mask_file import load_mask, mask_for
 from jointdiff_jax.io.opening import READING_OPTIONS, files_of
 from jointdiff_jax.io.origin import FileIdentity, Origin
@@ -24,13 +26,24 @@ from jointdiff_jax.io.scan import middle
 from jointdiff_jax.io.shots.trajectories import load_trajectory
 from jointdiff_jax.pipeline.options import Options
 from jointdiff_jax.pipeline.prepare.inputs import from_scan
+from jointdiff_jax.pipeline.prepare.models import MODELS, models_of, with_models
 from jointdiff_jax.pipeline.result import Part
 from jointdiff_jax.pipeline.schedule import Progress, solve_scan
 from jointdiff_jax.pipeline.verdict import warn_of
 from jointdiff_jax.sampling.patterns import is_pattern
 
-FILE_OPTIONS = (*READING_OPTIONS, *Options.__annotations__, "mask", "sensitivities", "crop")
-_FILES = ("trajectory", "calibration", "noise", "sequence", "prior", "weights", "mask", "sensitivities")
+FILE_OPTIONS = (*READING_OPTIONS, *Options.__annotations__, *MODELS, "mask", "sensitivities", "crop")
+_FILES = (
+    "trajectory",
+    "calibration",
+    "noise",
+    "sequence",
+    "prior",
+    "weights",
+    "mask",
+    "sensitivities",
+    *MODELS,
+)
 # Always in a result's request. Other options are there only if they were changed.
 _RECORDED = ("method", "settings", "seed", "samples", "steps", "virtual_coils", "preset", "prior", "mask")
 _IMAGES = ("image", "phase", "sensitivities", "second_sensitivities", "zero_filled", "std", "error_bar")
@@ -42,6 +55,7 @@ class Job:
     options: Options
     mask: np.ndarray | str | None  # its values, or a pattern's name
     sensitivities: np.ndarray | Path | None
+    models: Mapping[str, np.ndarray]  # arguments of `with_models`
     crop: bool
     request: Mapping[str, object]  # the options that shape a result, as it records them
     inputs: frozenset[FileIdentity]
@@ -75,6 +89,11 @@ class Job:
             options=options,
             mask=mask if mask is None or isinstance(mask, str) else np.asarray(mask),
             sensitivities=maps if maps is None or isinstance(maps, Path) else np.asarray(maps),
+            models={
+                name: read_model(value, name) if isinstance(value, Path) else np.asarray(value)
+                for name, value in given.items()
+                if name in MODELS
+            },
             crop=crop,
             request=json.loads(json.dumps(request | {"no_crop": not crop}, default=_fingerprint)),
             inputs=identities(value for value in given.values() if isinstance(value, Path)),
@@ -88,7 +107,11 @@ class Job:
         if geometry is not None:
             rows, columns = map(middle, scan.image_shape, (self.crop and scan.crop) or scan.image_shape)
             geometry = geometry.part(numbers, (rows.start, columns.start))
-        if scan.positions is not None and (self.options.series or scan.names_its_frames):
+        if scan.bands is not None and self.options.series:
+            raise InputError("The frames of a multiband scan cannot be coupled. Leave out --series.")
+        if scan.positions is not None and (
+            self.options.series or scan.names_its_frames or "basis" in self.models
+        ):
             positions = scan.positions[numbers]
         if self.options.series and (positions is None or len(set(positions)) == len(numbers)):
             warnings.warn(
@@ -104,6 +127,7 @@ class Job:
             bart_axes=scan.bart_axes,
             slices_per_slab=scan.slices_per_slab,
             columns_are_partitions=scan.columns_are_partitions,
+            basis=self.models.get("basis"),
             request=self.request,
             identity={"scan": scan.digest(), "options": self._digest},
             inputs=self.inputs | identities([path] if path else []),
@@ -121,6 +145,7 @@ class Job:
         finished = finished or {}
         numbers, masks = np.array(scan.slice_numbers), self.masks(scan)
         causes, slices = np.full(len(numbers), "", object), from_scan(scan, masks, self.sensitivities)
+        slices = with_models(slices, **models_of(scan, self.models, self.options.series))
         causes[list(finished)] = list(finished.values())
         with closing(solve_scan(slices, origin.frames(), self.options, progress, finished.keys())) as parts:
             for places, part in parts:

@@ -20,6 +20,7 @@ from jointdiff_jax.prior.schedule import Denoiser
 from jointdiff_jax.samplers.direct import VarNetSettings, ZeroFilledSettings
 from jointdiff_jax.samplers.fast import FastSettings
 from jointdiff_jax.samplers.method import Method, Situation
+from jointdiff_jax.samplers.mixture import MixtureSettings
 from jointdiff_jax.samplers.paper import PRESETS, PaperSettings
 from jointdiff_jax.samplers.series import SeriesSettings
 from jointdiff_jax.samplers.tv import TvSettings
@@ -147,6 +148,13 @@ class Options:
         if isinstance(asked, FastSettings) and max(asked.row_margin, asked.column_margin) > WIDEST_MARGIN:
             raise InputError(f"A margin is a share of the field of view: give at most {WIDEST_MARGIN}.")
         return asked
+
+    def resolved(self, prior: Network, situation: Situation) -> Method:
+        method = self.asked.resolved(prior, situation)
+        if not situation.mixture:
+            return method
+        shared = {field.name: getattr(method, field.name) for field in dataclasses.fields(FastSettings)}
+        return MixtureSettings(**shared, shares_coils=situation.mixture == "basis")
 
     def situation(self, is_cartesian: bool = True, step_factor: int = 1) -> Situation:
         base = self._base

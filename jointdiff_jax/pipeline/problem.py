@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jointdiff_jax.aliases import Array, static
+from jointdiff_jax.physics.factors import Overlap
 from jointdiff_jax.physics.foldover import FoldOver
 from jointdiff_jax.physics.kernels import Lattice
 from jointdiff_jax.pipeline.options import Options
@@ -41,6 +42,12 @@ class Frame(NamedTuple):
     ghost_axis: Array  # (): along which its lines follow each other
 
 
+class Basis(NamedTuple):
+    from_images: Array  # (frame, image): the frames from the few that are solved for
+    inverse: Array  # (coefficient, frame): of the user's basis
+    noise_gains: Array  # (image,): a sample's noise over each image's misfit; zero for frames without a floor
+
+
 class Carry(NamedTuple):
     """What the leading window of a series hands to the others."""
 
@@ -61,6 +68,10 @@ class Window:
     lead: Array  # (): the frame that sets the phase of the coils
     carry: Carry | None = None
     sensitivities: Array | None = None  # (coil, canvas row, canvas column): the user's, which are held fixed
+    # If the frames share their samples. The reference and the sensitivities then have a leading axis.
+    overlap: Overlap | None = None
+    basis: Basis | None = None
+    echo_times: Array | None = None  # (frame,)
 
     matrix: tuple[int, int] = static()  # of the result; off the grid, the operator's may be wider
     is_bare: bool = static()  # the method's image is wanted as it is
@@ -109,6 +120,10 @@ class Solution(NamedTuple):
     """(row, column) of k-space: True for the samples that were left out as flawed. None off the grid."""
     mended: dict[str, jax.Array] | None = None
     """What was dropped or corrected, as numbers that are all zero for a sound scan."""
+    noise_floor: jax.Array | None = None
+    """With a basis: what is added to the frames' magnitudes, as a root sum of squares."""
+    coefficients: jax.Array | None = None
+    """With a basis: complex (coefficient, row, column), of which the frames are the basis's multiples."""
 
     @property
     def is_mended(self) -> jax.Array:

@@ -58,6 +58,8 @@ class Reconstruction:
     """([slice],): what was dropped or corrected, by name, as in `mended["spikes"]`; zeros if nothing."""
     dropped: np.ndarray | None = None
     """([slice,] row, column) of k-space: True for samples that were left out as flawed. None off the grid."""
+    noise_floor: np.ndarray | None = None
+    """([slice],): with a basis, what is added to the frames' magnitudes, as a root sum of squares."""
     mask: np.ndarray | None = None
     """(slice, row, column): the samples kept, if `reconstruct_file` undersampled the scan."""
     origin: Origin = dataclasses.field(default_factory=Origin, repr=False)
@@ -72,6 +74,14 @@ class Reconstruction:
     def counters(self) -> Mapping[str, np.ndarray]:
         """Such as "contrast" -> (slice,), for those of a raw file's counters that vary."""
         return self.origin.counters
+
+    @property
+    def coefficients(self) -> np.ndarray | None:
+        """With a basis: complex ([position,] coefficient, row, column). The frames are the basis times it."""
+        if self.origin.basis is None:
+            return None
+        positions = list(self.origin.coefficients(self.image, self.phase, self.noise_floor))
+        return np.stack(positions) if positions[1:] else positions[0]
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The fields that have a value for each slice."""

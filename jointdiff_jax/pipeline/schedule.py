@@ -45,6 +45,12 @@ class _Task(NamedTuple):
     span: range  # the window's frames
     fresh: list[int]  # those of them that no earlier window has
 
+    @property
+    def results(self) -> dict[int, int]:
+        """For each new frame among the window's results, its place in the scan."""
+        solved = {self.span.index(n): self.position.places[n] for n in self.fresh}
+        return dict(enumerate(self.position.frames)) or solved
+
 
 @contextmanager
 def host_threads(count: int | None = None) -> Iterator[ThreadPoolExecutor]:
@@ -125,14 +131,16 @@ class _Solver:
 
 def _part(tasks: list[_Task], solving: Future, record: dict[str, Any]) -> Part:
     """The fresh frames of a batch, whose arrays are (window, frame, ...)."""
-    solution, frames = solving.result()[0], len(tasks[0].span)
+    frames = (solution := solving.result()[0]).image.shape[1]
     # glibc keeps the holes that each window of frames leaves, and the process would grow.
     if frames > 1 and sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
-    rows = [place * frames + task.span.index(n) for place, task in enumerate(tasks) for n in task.fresh]
+    rows = [place * frames + row for place, task in enumerate(tasks) for row in task.results]
     kept = slice(len(rows)) if rows[-1] == len(rows) - 1 else rows  # a slice copies nothing
     solution = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[kept], solution)
-    fields: dict[str, Any] = {name: value for name, value in solution._asdict().items() if name != "verdict"}
+    fields: dict[str, Any] = {
+        name: value for name, value in solution._asdict().items() if name not in ("verdict", "coefficients")
+    }
     for field, names in (("statistics", STATISTICS), ("mended", MENDED)):
         fields[field] = unstructured_to_structured(
             np.stack([fields[field][n] for n in names], -1), names=names
@@ -142,7 +150,7 @@ def _part(tasks: list[_Task], solving: Future, record: dict[str, Any]) -> Part:
         "poor_fit": solution.poor_fit,
         "poor_fit_cause": solution.poor_fit_cause,
     }
-    places = [task.position.places[n] for task in tasks for n in task.fresh]
+    places = [place for task in tasks for place in task.results.values()]
     return places, Reconstruction(**fields, settings=record)
 
 
@@ -170,8 +178,8 @@ def solve_scan(
 
     with host_threads() as threads, host_threads(_UNDER_WAY) as runners:
         plan = Plan(slices, positions, options, threads)
-        wanted = [position for position in plan.positions if not finished >= set(position.places)]
-        done[-1] = slices.length - sum(len(position.places) for position in wanted)
+        wanted = [at for at in plan.positions if not finished >= set(at.frames or at.places)]
+        done[-1] = slices.length - sum(len(at.frames or at.places) for at in wanted)
         is_brief = slices.length * options.samples * math.prod(plan.grid) <= _BRIEF
         if is_brief and isinstance(network, Prior):
             network = dataclasses.replace(network, network=without_tiles(network.network))
@@ -194,7 +202,7 @@ def solve_scan(
         try:
             for number, (tasks, batch, leaders) in enumerate(_batches(plan, wanted)):
                 carries = [jax.tree.map(operator.itemgetter(at), leading.result()[1]) for at in leaders]
-                reporter = functools.partial(report, number, sum(len(task.fresh) for task in tasks))
+                reporter = functools.partial(report, number, sum(len(task.results) for task in tasks))
                 batch = batch._replace(is_brief=is_brief)
                 pending.append((tasks, start(tasks, batch, carries or [None] * len(tasks), reporter)))
                 leading = leading if leaders else pending[-1][1]

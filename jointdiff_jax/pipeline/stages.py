@@ -1,11 +1,12 @@
 """The first stage of a run: from a window's samples to what its method sees, and its first state."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jointdiff_jax.aliases import PyTree
+from jointdiff_jax.aliases import Array, PyTree
 from jointdiff_jax.physics.fourier import CartesianFourier
 from jointdiff_jax.physics.model import Measurement, measure, on_canvas, unit_rss
 from jointdiff_jax.pipeline.problem import Frame, Window
@@ -50,10 +51,11 @@ def begin(window: Window, method: Method, key: jax.Array) -> Run:
         return on_canvas(data._replace(zero_filled=to_virtual(window, data.zero_filled)), frame.operator)
 
     def measurements(frame: Frame) -> tuple[Measurement, Measurement, Measurement | None]:
-        physical = measure(frame.operator.inner, frame.kspace)
+        fourier: Any = frame.operator.inner
+        physical = measure(fourier, frame.kspace)
         if frame.filled is None:
             return physical, seen(frame, physical), None
-        data = filled = measure(CartesianFourier(frame.filled[0]), frame.filled[1])
+        data = filled = measure(fourier.with_mask(frame.filled[0]), frame.filled[1])
         rescaled = physical.zero_filled * (physical.scale / filled.scale)
         physical = Measurement(physical.fourier, rescaled, filled.scale)
         if is_fast:  # which fits the reference scan itself
@@ -63,10 +65,20 @@ def begin(window: Window, method: Method, key: jax.Array) -> Run:
     physical, *frames = over_frames(measurements, window.frames)
     frames.append(window.frames.noise_level / physical.scale)
     data, filled, noise_level = frames if is_fast else frame_of(frames, 0)
-    reference, coils = None, window.carry and window.carry.coils
-    if window.reference is not None:
-        mask = CartesianFourier(window.reference.any(0).astype(jnp.float32))
-        reference = seen(frame_of(window.frames, 0), measure(mask, window.reference))
-    if window.sensitivities is not None:
-        coils = unit_rss(to_virtual(window, unit_rss(jnp.asarray(window.sensitivities))))
-    return Run(physical, data, method.init(key, data, Known(reference, filled, coils, noise_level)))
+
+    def of_reference(kspace: jax.Array) -> Measurement:
+        mask = CartesianFourier(kspace.any(0).astype(jnp.float32))
+        return seen(frame_of(window.frames, 0), measure(mask, kspace))
+
+    def of_maps(maps: jax.Array) -> jax.Array:
+        return unit_rss(to_virtual(window, unit_rss(jnp.asarray(maps))))
+
+    def each(function: Callable, values: Array | None) -> PyTree:
+        return (
+            None if values is None else (function if window.overlap is None else jax.vmap(function))(values)
+        )
+
+    reference, coils = each(of_reference, window.reference), each(of_maps, window.sensitivities)
+    coils = window.carry.coils if coils is None and window.carry else coils
+    known = Known(reference, filled, coils, noise_level, window.overlap, window.echo_times)
+    return Run(physical, data, method.init(key, data, known))

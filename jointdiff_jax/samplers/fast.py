@@ -35,7 +35,7 @@ _STEPS_WITHOUT_GUIDE = 16
 # Where the centre has gaps, a prior without a guide needs more noise to take the coils' errors for noise.
 _PLAIN_SIGMA_END = 0.013
 _WHOLE_STEPS, _STEPS_IN_THE_LIMIT = 32, 24
-_PHASE_WIDTH = 1 / 6  # of the field of view
+PHASE_WIDTH = 1 / 6  # of the field of view
 _FAINTEST_LAYER, _LAYER_WIDTH = 0.02, 3.0  # of the peak, and in pixels: where a second set of maps is given
 
 
@@ -45,6 +45,7 @@ class FastState(NamedTuple):
     # hold its own.
     phases: jax.Array | None
     coils: Coils
+    known: Any = None  # what a subclass keeps of `Known`
 
 
 def _turned(values: jax.Array, phase: jax.Array | None) -> jax.Array:
@@ -58,7 +59,7 @@ def relative_scales(frames: Data) -> jax.Array:
     return jnp.maximum(scales / jnp.where(has_signal.any(), scales.max(), 1), 1e-6)
 
 
-def _for_first_coils(frames: Data) -> Data:
+def for_first_coils(frames: Data) -> Data:
     """The strongest frame. Off the grid, few spokes show too little, so there it is the frames' mean."""
     if len(images := frames.zero_filled) == 1:
         return frame_of(frames, 0)
@@ -105,7 +106,7 @@ class FastSettings(Method):
         frames, (count, coil_count, *_) = known.filled or data, data.zero_filled.shape
         # Idle coefficients are not empty, which would crash `shard_map` on jax 0.11.
         idle = jnp.zeros((coil_count, 1, 1), jnp.complex64)
-        coefficients = first_coils(_for_first_coils(frames)) if known.coils is None else idle
+        coefficients = first_coils(for_first_coils(frames)) if known.coils is None else idle
         reference = known.reference and (known.reference, jnp.zeros_like(known.reference.zero_filled[0]))
         coils = Coils(coefficients, jnp.zeros_like(coefficients), reference, known.coils)
         sensitivities = unit_rss(coils.maps(data))
@@ -114,7 +115,7 @@ class FastSettings(Method):
             image = linear.first_image(frame, sensitivities)
             if count == 1:
                 return first_iterate(frame, sensitivities, image, self.coupling), None
-            phase = phasor(blur(image, _PHASE_WIDTH * max(frame.fourier.shape)))
+            phase = phasor(blur(image, PHASE_WIDTH * max(frame.fourier.shape)))
             return first_iterate(frame, sensitivities * phase, image * phase.conj(), self.coupling), phase
 
         iterates, phases = over_frames(start, frames)
@@ -126,7 +127,7 @@ class FastSettings(Method):
 
     def step(self, key: jax.Array, state: FastState, index: jax.Array, data: Data, prior: Any) -> FastState:
         """`propose`, `refit_coils` and `refit_image`, each on the newest iterate."""
-        (iterates, phases, coils), maps = state, state.coils.maps(data)
+        (iterates, phases, coils, _), maps = state, state.coils.maps(data)
 
         def of_prior(key: jax.Array, last: Iterate, phase: jax.Array | None, frame: Data) -> PyTree:
             proposal = propose(key, last, index, frame, state.coils, prior, self)
@@ -145,9 +146,8 @@ class FastSettings(Method):
             return refit_image(frame, _turned(sensitivities, phase), proposal, misfit)
 
         proposals = self.informed(proposals, state, data, sensitivities, misfits)
-        return self._relaxed(
-            state, FastState(over_frames(of_data, proposals, misfits, phases, data), phases, coils)
-        )
+        iterates = over_frames(of_data, proposals, misfits, phases, data)
+        return self._relaxed(state, state._replace(iterates=iterates, coils=coils))
 
     def _refitted(
         self, coils: Coils, frames: Data, proposals: Proposal, misfits: jax.Array, descents: jax.Array
@@ -186,24 +186,28 @@ class FastSettings(Method):
         return jax.tree.map(lambda a, b: b if a is b else b + kept * (a - b), last, new)
 
     def estimate(self, state: FastState, data: Data) -> Estimate:
-        sensitivities = unit_rss(state.coils.maps(data))
-
-        def one(canvas: FoldOver, image: jax.Array) -> Estimate:
+        def one(canvas: FoldOver, image: jax.Array, sensitivities: jax.Array) -> Estimate:
             coil_images = canvas.fold(sensitivities * image)
             return Estimate(rss(coil_images), canvas.crop(sensitivities), coil_images)
 
-        return jax.vmap(one)(data.fourier, _turned(state.iterates.fitted, state.phases))
+        return jax.vmap(one)(
+            data.fourier, _turned(state.iterates.fitted, state.phases), _maps_of_each(state, data)
+        )
+
+
+def _maps_of_each(state: FastState, data: Data) -> jax.Array:
+    return jnp.broadcast_to(unit_rss(state.coils.maps(data)), data.zero_filled.shape)
 
 
 def second_sensitivities(state: FastState, data: Data) -> jax.Array:
     """(frame, coil, row, column): the coils of anatomy that folds in, and zeros elsewhere."""
 
-    def one(canvas: FoldOver, image: jax.Array) -> jax.Array:
+    def one(canvas: FoldOver, image: jax.Array, sensitivities: jax.Array) -> jax.Array:
         outside = 1 - canvas.pad(jnp.ones(canvas.shape))
         has_anatomy = blur(energy(image), _LAYER_WIDTH) > _FAINTEST_LAYER**2
-        return canvas.fold(unit_rss(state.coils.maps(data)) * (outside * has_anatomy))
+        return canvas.fold(sensitivities * (outside * has_anatomy))
 
-    return jax.vmap(one)(data.fourier, state.iterates.fitted)
+    return jax.vmap(one)(data.fourier, state.iterates.fitted, _maps_of_each(state, data))
 
 
 def sample_frames(

@@ -32,7 +32,7 @@ def misfit_of(data: Data, residual: jax.Array) -> jax.Array:
 
 
 def combine(coils: jax.Array, coil_images: jax.Array) -> jax.Array:
-    return (coils.conj() * coil_images).sum(0)
+    return (coils.conj() * coil_images).sum(-3)
 
 
 def first_image(data: Data, sensitivities: jax.Array) -> jax.Array:

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jointdiff_jax.aliases import PyTree
 from jointdiff_jax.compilation import single_precision
 from jointdiff_jax.control_flow import varying_like
+from jointdiff_jax.physics.factors import Overlap
 from jointdiff_jax.physics.filters import blur
 from jointdiff_jax.physics.model import Measurement, energy
 from jointdiff_jax.prior.model import Prior
@@ -37,6 +38,8 @@ class Known(NamedTuple):
     filled: Measurement | None = None  # the data, with the centre that this reference scan predicts
     coils: Any = None  # (coil, row, column), to be held fixed
     noise_level: jax.Array | None = None  # of a sample, at the data's scale
+    overlap: Overlap | None = None  # if the images share their samples
+    echo_times: ArrayLike | None = None  # (frame,), in seconds
 
 
 class Situation(NamedTuple):
@@ -47,6 +50,7 @@ class Situation(NamedTuple):
     step_factor: int = 1  # the acceleration near the centre of k-space
     samples: int = 1
     faithful: bool = False
+    mixture: str = ""  # "bands" or "basis", if several images share their samples
 
 
 class Method:

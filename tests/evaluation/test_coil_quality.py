@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from scripts.peers.espirit import candidate_maps, espirit_maps
 
 from jointdiff_jax.evaluation.coil_quality import null_space_residual, relative_residual
+from jointdiff_jax.evaluation.espirit import candidate_maps, espirit_maps
 from jointdiff_jax.evaluation.patterns import calibration_width
 from jointdiff_jax.evaluation.simulation import simulate_scan
 from tests.evaluation.builders import SHAPE, phantom, smooth_maps

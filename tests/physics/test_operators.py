@@ -65,7 +65,7 @@ def test_probes_find_the_scale_the_weights_and_the_frequencies_of_a_users_spokes
     operator, frequencies, _ = probed(ours.forward)
     assert operator.gain == pytest.approx(1 / 30, rel=0.03)
     assert np.corrcoef(operator.weights.ravel(), ours.weights.ravel())[0, 1] > 0.85  # of 64 probes
-    assert operator.coverage() == pytest.approx(ours.coverage(), rel=0.25)
+    assert 0.5 < operator.coverage() / ours.coverage() < 1  # noisy weights are lowered to keep the norm
     assert np.abs(frequencies - np.linalg.norm(ours.trajectory, axis=-1)).mean() < 0.02
 
 

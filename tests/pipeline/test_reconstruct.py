@@ -235,7 +235,7 @@ def test_a_phase_map_or_a_complex_image_lets_paper_hold_fat_that_is_out_of_phase
 @pytest.mark.filterwarnings("ignore:the presets")
 def test_paper_has_a_complex_image_only_with_a_prior_and_settings_that_suit_one(options, is_complex):
     asked = Options(method="paper", **options)
-    settings = asked.settings_for(asked.network)
+    settings = asked.resolved(asked.network, asked.situation())
     assert (settings.complex_image, settings.lambda_end == 1.8) == (is_complex, is_complex)
 
 

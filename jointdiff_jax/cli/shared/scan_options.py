@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,9 @@ def add_scan_options(parser: argparse.ArgumentParser) -> None:
         "--shots-per-frame", type=int, metavar="N", help="cut golden-angle spokes or spirals into time frames"
     )
     group.add_argument(
+        "--multiband", type=_multiband, metavar="N,SHIFT", help="bands that were excited at once, as in 2,1/2"
+    )
+    group.add_argument(
         "--calibration", type=Path, metavar="FILE", help="a separate reference scan of the coils"
     )
     group.add_argument(
@@ -53,3 +57,13 @@ def _matrix(text: str) -> tuple[int, int]:
     if match is None:
         raise argparse.ArgumentTypeError(f"write a size such as 256 or 256x192, not {text!r}")
     return int(match[1]), int(match[2] or match[1])
+
+
+def _multiband(text: str) -> tuple[int, float]:
+    try:
+        factor, shift = text.split(",")
+        return int(factor), float(Fraction(shift))
+    except (ValueError, ZeroDivisionError):
+        raise argparse.ArgumentTypeError(
+            f"write the bands and their shift, as in 3,1/3, not {text!r}"
+        ) from None

@@ -16,11 +16,13 @@ from jointdiff_jax.io.arrays.layouts import Layout, recognise
 from jointdiff_jax.io.arrays.reference import reference_reader
 from jointdiff_jax.io.arrays.repeats import Repeats
 from jointdiff_jax.io.arrays.stacks import stack_of
+from jointdiff_jax.io.bands import repeated, with_bands
 from jointdiff_jax.io.containers import bart
 from jointdiff_jax.io.containers.lazy_array import LazyArray
 from jointdiff_jax.io.containers.variables import TRAJECTORY_NAMES, Variables, choose_kspace
 from jointdiff_jax.io.formats import Format
 from jointdiff_jax.io.limits import MAX_MATRIX, check_matrix, check_shape
+from jointdiff_jax.io.origin import Header
 from jointdiff_jax.io.scan import ReadOptions, Scan, shifted
 from jointdiff_jax.io.shots import stacks, trajectories
 from jointdiff_jax.io.spool import Spool, as_complex64, slice_volume
@@ -66,16 +68,22 @@ def read_scan(
         scan = _images(named, raw, matrix, slab, options, resources)
     scan = _averaged(scan, named.size("average"))
     scan = _padded_to_square(scan) if layout.pads_to_square else scan
-    if layout.calibration in variables and key != layout.calibration and raw is None:
+    if options.multiband:
+        scan = repeated(scan, named.size("frame"), options.multiband[0])
+    stored = {
+        name: variables[name].read_all().real for name in ("sample_times", "echo_times") if name in variables
+    }
+    header = Header(echo_times=tuple(1000 * stored.get("echo_times", np.zeros(0)).ravel()))
+    scan = replace(scan, sample_times=stored.get("sample_times"), header=header)
+    if layout.calibration in variables and key != layout.calibration and (raw is None or options.multiband):
         names = ",".join(name for name in named.names if name not in ("", "average", "frame"))
         reader = reference_reader(variables[layout.calibration], scan.shape, names, named.size("frame"))
         scan = replace(scan, read_calibration=reader, notes=(*scan.notes, "a separate reference scan"))
     note = f"{f'array {key!r} with ' if key else ''}axes {named}{', as guessed' * (axes is None)}"
     scan = replace(scan, format=layout.name or file_format, notes=(note, *scan.notes))
     scan = replace(scan, bart_axes=_image_axes(named, scan)) if file_format is Format.BART else scan
-    return shifted(
-        _with_frames(scan, named, file_format is Format.BART and options.axes is None), layout.shift
-    )
+    scan = _with_frames(scan, named, file_format is Format.BART and options.axes is None)
+    return shifted(with_bands(scan, *options.multiband) if options.multiband else scan, layout.shift)
 
 
 def _image_axes(named: NamedArray, scan: Scan) -> tuple[tuple[str, int], ...]:

@@ -12,13 +12,13 @@ from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.arrays import bare
 from jointdiff_jax.io.arrays.layouts import DIFFUSION, LAYOUTS
 from jointdiff_jax.io.arrays.padding import support_of
+from jointdiff_jax.io.bands import SIMULTANEOUS
 from jointdiff_jax.io.containers import hdf5
 from jointdiff_jax.io.containers.variables import TRAJECTORY_NAMES, Variables
 from jointdiff_jax.io.formats import Format
 from jointdiff_jax.io.geometry import Geometry
 from jointdiff_jax.io.mask_file import fit_mask
 from jointdiff_jax.io.raw.ismrmrd_header import OFF_GRID, Encoding, parse_encodings, parse_header
-from jointdiff_jax.io.raw.readouts import SIMULTANEOUS
 from jointdiff_jax.io.scan import ReadOptions, Scan
 from jointdiff_jax.physics.ramps import Ramps, regridding
 
@@ -37,7 +37,7 @@ def read_scan(file: h5py.File, variables: Variables, options: ReadOptions, resou
     xml = hdf5.read_text(file["ismrmrd_header"]) if has_header else None
     encodings = [] if xml is None else parse_encodings(xml)
     if encodings and options.domain is None:
-        _refuse_other_encodings(encodings[0], is_placed=not cartesian)
+        _refuse_other_encodings(encodings[0], options, is_placed=not cartesian)
     scan = bare.read_scan(variables, Format.HDF5, options, resources, stack="slice")
     if scan.trajectory is not None:
         return scan
@@ -65,10 +65,10 @@ def _with_rows_reversed(kspace: np.ndarray, size: int) -> np.ndarray:
     return kspace[:, (len(rows) // 2 - rows) % len(rows)] * turns
 
 
-def _refuse_other_encodings(encoding: Encoding, *, is_placed: bool) -> None:
+def _refuse_other_encodings(encoding: Encoding, options: ReadOptions, *, is_placed: bool) -> None:
     """The array may have been corrected since its header was written, so the user can overrule this."""
     causes = {
-        SIMULTANEOUS: encoding.multiband,
+        SIMULTANEOUS: encoding.bands > 1 and not options.multiband,
         f"it is a {encoding.trajectory} scan without its trajectory. Pass --trajectory.": not is_placed
         and encoding.trajectory in OFF_GRID,
     }

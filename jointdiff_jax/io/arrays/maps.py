@@ -1,7 +1,8 @@
-"""Coil maps that the user gives beside a scan."""
+"""Coil maps and other models that the user gives beside a scan."""
 
 import itertools
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -100,3 +101,14 @@ def maps_reader(path: Path, scan: Scan) -> Callable[[int], np.ndarray]:
             return np.concatenate([read_set(number) for read_set in readers])
 
     return read
+
+
+def read_model(path: Path, name: str) -> np.ndarray:
+    """A field map ([slice,] row, column), a basis or sample times, without their axes of length 1."""
+    with blaming(path), ExitStack() as resources:
+        array = choose_by_name(open_variables(path, file_format := detect(path), resources), (name,))
+        values = array.read_all().squeeze()
+    has_slices_last = values.ndim == 3 and file_format in (Format.BART, Format.MATLAB_5, Format.MATLAB_73)
+    values = np.moveaxis(values, 2, 0) if has_slices_last else values
+    values = values.reshape(-1, 1) if name == "basis" and values.ndim < 2 else values
+    return values if values.imag.any() else values.real

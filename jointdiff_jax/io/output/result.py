@@ -74,7 +74,11 @@ def start_result(file: h5py.File, origin: Origin) -> None:
         request=json.dumps(origin.request),
         identity=json.dumps(origin.identity),
     )
-    arrays: dict[str, Any] = {"slice_numbers": origin.slice_numbers, "positions": origin.positions}
+    arrays: dict[str, Any] = {
+        "slice_numbers": origin.slice_numbers,
+        "positions": origin.positions,
+        "basis": origin.basis,
+    }
     arrays |= {f"counters/{name}": values for name, values in origin.counters.items()}
     arrays |= {name + _TIME: values for name, values in origin.times_ms().items()}
     if origin.slices_per_slab > 1:
@@ -98,6 +102,7 @@ def read_origin(file: h5py.File) -> Origin:
         slice_numbers=tuple(file["slice_numbers"][()].tolist()),
         counters={name: item[()] for name, item in file.get("counters", {}).items()},
         positions=file["positions"][()] if "positions" in file else None,
+        basis=file["basis"][()] if "basis" in file else None,
         geometry=geometry,
         time_stamps={name.removesuffix(_TIME): file[name][()] for name in clocks},
         header=Header(tick_ms=1.0),

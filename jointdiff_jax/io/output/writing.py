@@ -44,6 +44,11 @@ def write_result(target: Target, origin: Origin, parts: Callable[[Finished], Ite
             check_fits(Images(result, target.complex), target.path)
             if target.sensitivities:
                 check_fits(Maps(result), target.sensitivities)
+        if origin.basis is not None:
+            coefficients = list(
+                origin.coefficients(result["reconstruction"], result["phase"], result["noise_floor"])
+            )
+            result.create_dataset("coefficients", data=coefficients, fletcher32=True)
         if target.sensitivities:
             export_array(Maps(result), target.sensitivities, record_of(result), origin.bart_axes)
         if target.preview is not None:

@@ -8,19 +8,20 @@ from dataclasses import replace
 import numpy as np
 
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.io.bands import with_bands
 from jointdiff_jax.io.raw import epi
 from jointdiff_jax.io.raw.ismrmrd_header import Encoding
+from jointdiff_jax.io.raw.multiband import for_each_band, with_references
 from jointdiff_jax.io.raw.off_grid import off_grid, whole_shots
 from jointdiff_jax.io.raw.placement import on_grid
 from jointdiff_jax.io.raw.readouts import (
     CLOCKS,
     COUNTERS,
-    SIMULTANEOUS,
     USER_COUNTERS,
     Kind,
     Readouts,
+    in_spatial_order,
     kept_samples,
-    occurrences,
 )
 from jointdiff_jax.io.scan import ReadOptions, Scan
 
@@ -34,8 +35,9 @@ def assemble(readouts: Readouts, options: ReadOptions, resources: ExitStack) -> 
         raise InputError("its readouts say where they belong. Leave out --axes and --domain.")
     if options.as_noise:
         return _noise_alone(readouts)
-    if readouts.encoding.multiband or _has_single_band_references(readouts.table):
-        raise InputError(SIMULTANEOUS)
+    readouts, bands = (
+        (readouts, None) if options.as_reference else with_references(readouts, options.multiband)
+    )
     readouts, notes = _without_epi(whole_shots(readouts, options), options)
     is_epi = bool(notes)
     table, encoding = readouts.table.copy(), readouts.encoding
@@ -45,6 +47,7 @@ def assemble(readouts: Readouts, options: ReadOptions, resources: ExitStack) -> 
     _check_is_readable(table, encoding)
     unencoded = _drop_unencoded_echo_train(table, readouts)
     _drop_idle_user_counters(table)
+    table = for_each_band(table, bands[0]) if bands else table
     imaging = table[table["kind"] == Kind.IMAGING]
     cartesian = encoding.trajectory == "cartesian" and options.trajectory is None
     is_calibration = (table["kind"] == Kind.CALIBRATION) & (table["coils"] == imaging["coils"][0])
@@ -52,11 +55,16 @@ def assemble(readouts: Readouts, options: ReadOptions, resources: ExitStack) -> 
     if cartesian:
         _settle_reversed_centres(table, readouts)
     frames = _frames(table[(table["kind"] == Kind.IMAGING) | (is_calibration & merges)])
-    references = _references(table[is_calibration], frames) if cartesian and not merges else []
+    references = _references(table[is_calibration], frames) if not merges and (cartesian or bands) else []
     if cartesian:
         scan = on_grid(readouts, frames, references, resources)
     else:
         scan = off_grid(readouts, frames, options, resources)
+        scan = (
+            replace(scan, read_calibration=on_grid(readouts, references, [], resources).read_slice)
+            if references
+            else scan
+        )
 
     depth = scan.shape[0] // len(frames)
     firsts = np.repeat(np.array([frame[0] for frame in frames]), depth)
@@ -83,20 +91,21 @@ def assemble(readouts: Readouts, options: ReadOptions, resources: ExitStack) -> 
     scan = replace(scan, positions=positions, names_its_frames=positions.max() + 1 < len(positions))
     stamps = {name: np.repeat([_middle_value(frame[name]) for frame in frames], depth) for name in CLOCKS}
     scan = replace(scan, slices_per_slab=depth, time_stamps=stamps, is_epi=is_epi and depth == 1)
-    return replace(scan, counters=counters, noise=noise, notes=(*scan.notes, *notes))
+    scan = replace(scan, counters=counters, noise=noise, notes=(*scan.notes, *notes))
+    scan = replace(scan, sample_times=_sample_times(scan, frames[0], encoding))
+    return with_bands(scan, *bands) if bands else scan
 
 
-def _has_single_band_references(table: np.ndarray) -> bool:
-    """Converters lose their flag. But some slices then have only those lines, which the others repeat."""
-    table = table[table["kind"] <= Kind.CALIBRATION]
-    slices, counts = np.unique(table["slice"], return_counts=True)
-    if len({*counts}) != 2 or len(slices) % sum(counts == max(counts)) or max(counts) < 1.5 * min(counts):
-        return False
-    is_fuller = np.isin(table["slice"], slices[counts == counts.max()])
-    repeats = occurrences(*(table[name] for name in (*COUNTERS, "average", "partition", "line")))
-    return Kind.IMAGING not in table["kind"][~is_fuller] or bool(
-        repeats[is_fuller].any() and not repeats[~is_fuller].any()
-    )
+def _sample_times(scan: Scan, frame: np.ndarray, encoding: Encoding) -> np.ndarray | None:
+    """In seconds: of the samples of a shot, or of the lines of an EPI."""
+    times: np.ndarray = np.zeros(1)
+    if scan.trajectory is not None:
+        times = (encoding.dwell_us or frame[0]["dwell"]) * np.arange(scan.shape[3])[None]
+    elif scan.is_epi and len(frame) > 1:
+        step = np.median(np.diff(frame["line"][frame["address"].argsort()]))
+        spacing = encoding.echo_spacing_us or sum((encoding.ramps or [0])[:3])
+        times = spacing / (step or 1) * np.arange(scan.shape[2])[:, None]
+    return times * 1e-6 if times.any() else None
 
 
 def _without_epi(readouts: Readouts, options: ReadOptions) -> tuple[Readouts, list[str]]:
@@ -215,14 +224,12 @@ def _frames(table: np.ndarray) -> list[np.ndarray]:
     table = table[np.lexsort([table["kind"], *(table[name] for name in reversed(COUNTERS))])]
     changes = np.flatnonzero(np.any([np.diff(table[name]) for name in COUNTERS], axis=0)) + 1
     frames = [frame for frame in np.split(table, changes) if frame[0]["kind"] == Kind.IMAGING]
-    normal = frames[0][0]["directions"][2]
-    heights = {int(frame[0]["slice"]): float(frame[0]["position"] @ normal) for frame in reversed(frames)}
-    steps = np.diff([heights[number] for number in sorted(heights)])
-    if (steps > 0).any() and (steps < 0).any():  # counted in the order of an interleaved acquisition
-        frames.sort(
-            key=lambda frame: (*(frame[0][name] for name in COUNTERS[:-1]), heights[frame[0]["slice"]])
-        )
-    return frames
+    firsts = np.array([frame[0] for frame in frames])
+    slices = firsts[np.unique(firsts["slice"], return_index=True)[1]]
+    order = slices["slice"][in_spatial_order(slices)].tolist()
+    return sorted(
+        frames, key=lambda frame: (*frame[0][list(COUNTERS[:-1])].item(), order.index(frame[0]["slice"]))
+    )
 
 
 def _noise_alone(readouts: Readouts) -> Scan:

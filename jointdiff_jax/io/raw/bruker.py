@@ -61,8 +61,8 @@ def _encoding(dataset: Any) -> Encoding:
         Space((*sizes.round().astype(int).tolist(), 1)[:3], (*lengths.tolist(), thickness)[:3])
         for sizes, lengths in ((matrix * wider / finer, fov * wider), (matrix, fov))
     )
-    multiband = bool(_values(dataset, "PVM_MbEncAccelFactor", 1)[0] > 1)
-    return Encoding(encoded=encoded, recon=recon, centres=(ORIGIN, ORIGIN), multiband=multiband)
+    bands = int(_values(dataset, "PVM_MbEncAccelFactor", 1)[0])
+    return Encoding(encoded=encoded, recon=recon, centres=(ORIGIN, ORIGIN), bands=bands)
 
 
 def read_scan(path: Path, options: ReadOptions, resources: ExitStack) -> Scan:

@@ -57,7 +57,10 @@ class Encoding:
     maxima: tuple[int | None, int | None] = (None, None)
     trajectory: str = "cartesian"
     separate_calibration: bool | None = None  # None where the header is silent
-    multiband: bool = False
+    bands: int = 1  # slices that are excited at once
+    band_shift: float = 0.0  # from one to the next, as a share of the field of view; 0 if it is not known
+    dwell_us: float = 0.0  # if the readouts' own is a placeholder
+    echo_spacing_us: float = 0.0  # between the lines of an EPI
     from_siemens: bool = False  # through a converter, which has habits
     from_koma: bool = False  # the simulator, whose trajectories have one scale for all axes
     noise_bandwidth: float = 1.0
@@ -154,7 +157,8 @@ def _encoding(element: ElementTree.Element, root: ElementTree.Element) -> Encodi
         maxima=limits("maximum"),
         trajectory="epi" if is_epi else trajectory or "cartesian",
         separate_calibration=mode in ("separate", "external") if mode not in ("", "other") else None,
-        multiband=(_number(element, "parallelImaging/multiband/multiband_factor") or 1) > 1,
+        bands=int(_number(element, "parallelImaging/multiband/multiband_factor") or 1),
+        echo_spacing_us=1000 * (_number(root, "sequenceParameters/echo_spacing") or 0),
         from_siemens=_is_from(root, "siemens"),
         from_koma=_is_from(root, "koma"),
         segments=int(_number(element, "encodingLimits/segment/maximum") or 0) + 1,

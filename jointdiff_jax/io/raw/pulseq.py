@@ -176,6 +176,8 @@ def with_sequence(readouts: Readouts, path: Path) -> Readouts:
         encoded=Space((0, 0, 0), tuple(sizes / steps)),
         recon=Space((0, 0, 0), tuple(sizes)),
         separate_calibration=None,
+        dwell_us=1e6 * np.median(np.diff(sequence.times)),
+        echo_spacing_us=1e6 * np.median(np.diff(sequence.times[starts], prepend=0)),
     )
     in_steps = paths.mapped(np.diag(_scanner_signs(rows, paths, sequence) / steps))
     if placed := onto_lines(rows, in_steps, encoding):

@@ -20,6 +20,7 @@ _FAT_SATURATION_SECONDS = 6e-3  # such a pulse is longer, and off resonance
 
 class Sequence(NamedTuple):
     points: np.ndarray  # (sample, 3) in 1/m, in the order of acquisition
+    times: np.ndarray  # (sample,) in seconds
     excitations: np.ndarray  # (sample,): how many came before
     refocusings: np.ndarray  # (sample,)
     once: np.ndarray  # (sample,): 1 if it is played only in the first run, 2 if only in the last
@@ -89,6 +90,7 @@ def _described(sequence: Any, fov: np.ndarray, may_state_uses: bool) -> Sequence
     is_defined = thickness.dtype.kind in "if" and thickness.size == 1 and thickness[0] > 0
     return Sequence(
         points=along_axes(times) - np.array(origins)[latest],
+        times=times,
         excitations=np.searchsorted(pulses[~refocuses], times),
         refocusings=np.searchsorted(pulses[refocuses], times),
         once=np.repeat(np.broadcast_to(labels.get("ONCE", 0), lengths.shape), lengths),

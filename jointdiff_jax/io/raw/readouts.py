@@ -16,6 +16,7 @@ class Kind(IntEnum):
     NOISE = 2
     PHASE_CORRECTION = 3
     OTHER = 4
+    SINGLE_BAND = 5  # a reference for one slice of a multiband scan
 
 
 # Readouts that differ in one of these belong to different images. The last varies fastest in the result.
@@ -35,10 +36,6 @@ READOUT = np.dtype(
         ("position", "f4", 3),  # LPS millimetres
         ("directions", "f4", (3, 3)),  # readout, phase, slice; zeros when unknown
     ]
-)
-SIMULTANEOUS = (
-    "it is a simultaneous multi-slice (multiband) scan. Separate the slices first, as with Gadgetron or "
-    "BART, and give the k-space of single slices."
 )
 Loader = Callable[[np.ndarray], Iterable[np.ndarray]]  # rows of a READOUT table -> one array for each
 
@@ -76,6 +73,14 @@ def occurrences(*columns: np.ndarray) -> np.ndarray:
     counts = np.empty(len(kinds), int)
     counts[order] = np.arange(len(kinds)) - np.searchsorted(kinds[order], kinds[order])
     return counts
+
+
+def in_spatial_order(slices: np.ndarray) -> np.ndarray:
+    """The order of one readout for each slice: that of their counters, unless those are interleaved."""
+    heights = slices["position"] @ slices[0]["directions"][2]
+    return (
+        heights.argsort(kind="stable") if {-1, 1} <= {*np.sign(np.diff(heights))} else np.arange(len(slices))
+    )
 
 
 def count_on(table: np.ndarray, name: str, values: np.ndarray) -> None:

@@ -19,7 +19,7 @@ from jointdiff_jax.errors import InputError
 from jointdiff_jax.io.arrays.domain import refuse_epi
 from jointdiff_jax.io.raw import pulseq
 from jointdiff_jax.io.raw.assembly import assemble
-from jointdiff_jax.io.raw.readouts import READOUT, SIMULTANEOUS, USER_COUNTERS, Kind, Readouts
+from jointdiff_jax.io.raw.readouts import READOUT, USER_COUNTERS, Kind, Readouts
 from jointdiff_jax.io.raw.siemens_protocol import Protocol
 from jointdiff_jax.io.scan import ReadOptions, Scan
 
@@ -152,8 +152,6 @@ def _describe(
 
 def _row(block: Mdb, dwell_us: float) -> np.ndarray:
     head, counter, place = block.mdh, block.mdh.Counter, block.mdh.SliceData.SlicePos
-    if block.is_flag_set("SLICE_ACCEL_REFSCAN"):
-        raise InputError(SIMULTANEOUS)
     row = np.zeros((), READOUT)
     values = {
         "address": block.mem_pos,
@@ -190,8 +188,10 @@ def _row(block: Mdb, dwell_us: float) -> np.ndarray:
 def _kind(block: Mdb) -> Kind:
     if block.is_flag_set("NOISEADJSCAN"):
         return Kind.NOISE
-    if block.is_flag_set("PHASCOR"):
+    if block.is_flag_set("PHASCOR") or block.is_flag_set("SLICE_ACCEL_PHASCOR"):
         return Kind.PHASE_CORRECTION
+    if block.is_flag_set("SLICE_ACCEL_REFSCAN"):
+        return Kind.SINGLE_BAND
     if block.is_flag_set("RETRO_DUMMYSCAN"):
         return Kind.OTHER
     if block.is_image_scan():

@@ -144,6 +144,8 @@ class Protocol:
             (geometry.internal_os * base, int(kspace["lPhaseEncodingLines"]), partitions),
             tuple(size * factor for size, factor in zip(fov, oversampling, strict=True)),
         )
+        parts = protocol.get("sSliceAcceleration", {}).get("lFOVShiftFactor", 0)
+        parts *= protocol.get("sPat", {}).get("lAccelFactPE", 1)  # of the view that the measured lines span
         return Encoding(
             encoded=encoded,
             recon=Space((base, round(base * fov[1] / fov[0]), images), fov),
@@ -151,6 +153,7 @@ class Protocol:
             trajectory=_TRAJECTORIES.get(kspace.get("ucTrajectory", 1), "non-Cartesian"),
             separate_calibration=protocol.get("sPat", {}).get("ucRefScanMode", 1)
             not in _INTEGRATED_CALIBRATION,
-            multiband=self.bands > 1,
+            bands=self.bands,
+            band_shift=1 / parts if self.bands > 1 and parts else 0.0,
             noise_bandwidth=_NOISE_BANDWIDTH,
         )

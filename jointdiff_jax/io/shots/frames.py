@@ -32,6 +32,8 @@ def in_frames(scan: Scan, shots: int, resources: ExitStack) -> Scan:
     count, coils, total, samples = scan.shape
     if scan.trajectory is None:
         raise InputError("--shots-per-frame is for spokes or spirals, and this is Cartesian. Leave it out.")
+    if scan.bands is not None:
+        raise InputError("--shots-per-frame cannot cut a multiband scan. Leave it out.")
     if isinstance(shots, bool) or not isinstance(shots, int | np.integer) or not 1 <= shots <= total:
         raise InputError(f"--shots-per-frame must be from 1 to the scan's {total} shots, not {shots!r}.")
     frames, left = divmod(total, int(shots))

@@ -76,4 +76,8 @@ def complete(coil_images: jax.Array, physical: Measurement, frame: Frame, window
     if frame.support is not None:
         coil_images, extent = CartesianFourier(frame.support).normal(coil_images), frame.support.mean()
     floor = noise_floor(residual, frame.operator, frame.noise_level / physical.scale, extent)
+    if (
+        window.overlap is not None
+    ):  # in a full scan of them all, each band has the noise of that many averages
+        floor /= len(window.overlap.kernels)
     return Completed(coil_images, floor, residual, misfit, unexplained)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jointdiff_jax.physics.fourier import central_spectrum
 from jointdiff_jax.physics.masks import central_block
-from jointdiff_jax.physics.model import Measurement, rss, unit_rss
+from jointdiff_jax.physics.model import Measurement, energy, root, rss, unit_rss
 from jointdiff_jax.pipeline.finish import phase, statistics
 from jointdiff_jax.pipeline.finish.completion import complete
 from jointdiff_jax.pipeline.finish.error_bar import Sample
@@ -25,7 +25,7 @@ from jointdiff_jax.pipeline.verdict import (
     suspects_lines,
     with_shared_cause,
 )
-from jointdiff_jax.samplers.fast import FastSettings, second_sensitivities
+from jointdiff_jax.samplers.fast import FastSettings, relative_scales, second_sensitivities
 from jointdiff_jax.samplers.least_squares import combine
 from jointdiff_jax.samplers.method import Estimate, Method, as_stack, frame_of, over_frames
 from jointdiff_jax.samplers.tv import sample_tv
@@ -54,7 +54,8 @@ class Outcome(NamedTuple):
 def _has_reference(window: Window, frame: Frame) -> jax.Array:
     """Given maps count as one: they spare the scan its centre, and may not match it."""
     is_filled = frame.filled is not None and (frame.filled[0] > frame.operator.weights).any()
-    return jnp.asarray(window.sensitivities is not None or is_filled)
+    is_for_mixture = window.overlap is not None and window.reference is not None
+    return jnp.asarray(window.sensitivities is not None or is_for_mixture or is_filled)
 
 
 def _second_opinion(image: jax.Array, run: Run, window: Window) -> jax.Array:
@@ -72,14 +73,15 @@ def finish(run: Run, window: Window, method: Method) -> Outcome:
     kept = ..., *central_block(shape, window.matrix)
     units = run.physical.scale * math.sqrt(math.prod(window.matrix) / math.prod(shape))
 
-    def conclude(estimate: Estimate, physical: Measurement, frame: Frame, unit: jax.Array) -> tuple:
+    def conclude(
+        estimate: Estimate, physical: Measurement, frame: Frame, unit: jax.Array, given: jax.Array | None
+    ) -> tuple:
         """The solution's `phase` is still a complex image."""
         _, sensitivities, coil_images = estimate
         completed = complete(to_physical(window, coil_images), physical, frame, window)
         if window.mixing is not None:  # given maps come back with what the compression left out
-            given = window.sensitivities
             sensitivities = unit_rss(
-                to_physical(window, sensitivities) if given is None else canvas.crop(jnp.asarray(given))
+                to_physical(window, sensitivities) if given is None else canvas.crop(given)
             )
         coil_images, sensitivities = completed.coil_images[kept], sensitivities[kept]
         spectrum = central_spectrum(coil_images, phase.spectrum_shape(window.matrix))
@@ -110,24 +112,56 @@ def finish(run: Run, window: Window, method: Method) -> Outcome:
             noise_level=jnp.where(has_signal, noise_level / frame.operator.inner.gain, 0),
             echo_offset=jnp.asarray(frame.echo_offset),
             gradient_delays=jnp.asarray(frame.gradient_delays),
-            zero_filled=rss(physical.zero_filled)[kept] * unit,
             dropped=jnp.zeros(shape, bool) if frame.operator.is_cartesian else None,
             mended=dict.fromkeys(MENDED, jnp.zeros(())) | {"ghost_phase": ghost[0], "ghost_delay": ghost[1]},
         )
         unknown_noise = jnp.sqrt(jax.lax.stop_gradient(completed.floor) / len(coil_images))
         return solution, spectrum, unknown_noise, signs, coil_images * unit
 
-    estimates = method.estimate(run.state, run.virtual)
+    estimates, physical, given = method.estimate(run.state, run.virtual), run.physical, window.sensitivities
+    if window.overlap is not None:  # each image is finished with the data that the others leave
+        scales = relative_scales(physical)[:, None, None, None]
+        images = jax.vmap(functools.partial(to_physical, window))(estimates.coil_images) * scales
+        physical = physical._replace(
+            zero_filled=physical.zero_filled - window.overlap.of_others(images) / scales
+        )
+    given = None if given is None else jnp.broadcast_to(given, (len(units), *given.shape[-3:]))
     solution, spectra, unknown_noise, signs, coil_images = over_frames(
-        conclude, estimates if is_fast else as_stack(estimates), run.physical, window.frames, units
+        conclude, estimates if is_fast else as_stack(estimates), physical, window.frames, units, given
     )
-    solution, carry = _across_frames(solution, spectra, run, window)
+    solution = solution._replace(zero_filled=rss(run.physical.zero_filled)[kept] * units[:, None, None])
+    if window.overlap is not None and window.basis is None:  # bands have coils of their own
+        alone = jax.vmap(lambda one, own: _across_frames(as_stack(one), own[None], run, window))(
+            solution, spectra
+        )
+        solution, carry = jax.tree.map(lambda leaf: leaf[:, 0], alone[0]), frame_of(alone[1], 0)
+    else:
+        solution, carry = _across_frames(solution, spectra, run, window)
     if any(canvas.margins):
         maps = jax.vmap(functools.partial(to_physical, window))(second_sensitivities(run.state, run.virtual))
         solution = solution._replace(second_sensitivities=unit_rss(maps))
     unknown_noise *= units * (solution.noise_level > 0)
+    if window.basis is not None:
+        solution, unknown_noise = _in_frames(solution, unknown_noise, window)
     sample = Sample(solution.image, solution.phase, unknown_noise[:, None, None])
     return Outcome(solution, sample, carry, signs, coil_images)
+
+
+def _in_frames(images: Solution, noise: jax.Array, window: Window) -> tuple[Solution, jax.Array]:
+    """From the images of a basis. All else is that of the likest image, but a mark on any holds for all."""
+    assert window.basis is not None
+    factors, unit = jnp.asarray(window.basis.from_images), images.image.max() + 1e-30
+    frames = jnp.tensordot(factors, images.image / unit * jnp.exp(1j * images.phase), 1, precision="highest")
+    level = (jnp.minimum(window.basis.noise_gains * images.data_fit, 1) * images.noise_level).min()
+    pixels = math.prod(window.matrix) / math.prod(window.frames.operator.shape)
+    floor = level * math.sqrt(images.sensitivities.shape[1] * pixels)
+    floors, verdicts = (jnp.full(len(noise), value) for value in (floor, images.verdict.max()))
+    solution, noise = frame_of(
+        (images._replace(verdict=verdicts, noise_floor=floors), noise), jnp.abs(factors).argmax(1)
+    )
+    return solution._replace(
+        image=unit * root(energy(frames) + (floor / unit) ** 2), phase=phase.angle(frames)
+    ), noise
 
 
 def _across_frames(

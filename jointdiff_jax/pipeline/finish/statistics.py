@@ -98,7 +98,10 @@ def assess(
     noise_level, found = frame.noise_level / scale, {"unexplained": completed.unexplained}
     spikes, axis = jnp.zeros((), bool), jnp.zeros((), jnp.int32)
     if frame.operator.is_cartesian:
-        residual, mask = centred_fft(completed.residual), frame.operator.mask
+        residual, mask = (
+            centred_fft(completed.residual) / jnp.maximum(frame.operator.weights.max(), 1e-3),
+            frame.operator.mask,
+        )
         power = energy(residual).sum(0) * mask
         spikes = signs.spikes(power, energy(jnp.asarray(frame.kspace) * (1 / scale)).sum(0), mask)
         found["spikes"] = (power * spikes).sum() / (power.sum() + 1e-20)

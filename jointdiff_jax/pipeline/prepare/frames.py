@@ -7,10 +7,11 @@ import numpy as np
 
 from jointdiff_jax.physics.masks import central_block
 from jointdiff_jax.pipeline.prepare.corrections import find_delays
-from jointdiff_jax.pipeline.prepare.inputs import Slice, Slices, fully_sampled_centre
+from jointdiff_jax.pipeline.prepare.inputs import MOST_IMAGES, Slice, Slices, fully_sampled_centre
+from jointdiff_jax.pipeline.prepare.models import anchored
 from jointdiff_jax.pipeline.prepare.survey import Survey
 
-LONGEST_WINDOW = 20
+LONGEST_WINDOW = MOST_IMAGES
 _LONGEST_UNCOUPLED = 5  # under coils that are known. Several windows are under way at once, and take memory.
 _REFERENCE_SIDE, _DELAY_PROBES = 32, 7
 # A relative standard error of the mean over time. Lines that are measured once, or in step with the change,
@@ -35,6 +36,7 @@ class Position(NamedTuple):
     lead: int  # the first bright frame: its window finds the coils, and it sets their phase
     pilot: Survey | None = None  # if the frames share their coils, it decides their compression and margins
     reference: SelfReference = SelfReference()
+    frames: Sequence[int] = ()  # under a basis, the places of all that follow from those that are solved for
 
     def windows(self, *, are_coupled: bool = True) -> list[range]:
         """The frames that are solved together, with the lead's window first."""
@@ -118,21 +120,27 @@ def common_delays(slices: Slices, positions: Sequence[Sequence[int]]) -> tuple[f
 def survey_position(
     slices: Slices, survey: Callable[..., Survey], shares_coils: bool, places: Sequence[int]
 ) -> Position:
+    if slices.bands or slices.basis is not None:
+        solved = places if slices.basis is None else [places[n] for n in anchored(slices.basis)[0]]
+        surveys = [survey(slices.read(place)) for place in solved]
+        rows, columns = np.any([found.touches for found in surveys], 0).tolist()
+        pilot = surveys[0]._replace(touches=(rows, columns))
+        return Position(solved, surveys, 0, pilot, frames=() if slices.bands else places)
     shares_coils = shares_coils and len(places) > 1
     surveys = [survey(slices.read(place), is_pilot=not shares_coils) for place in places]
     peaks = np.array([found.peak for found in surveys])
     position = Position(places, surveys, int(np.argmax(peaks >= _BRIGHT_ENOUGH * peaks.max())))
     if not shares_coils:
         return position
-    pilot, reference = slices.read(places[int(peaks.argmax())]), SelfReference()
-    if pilot.trajectory is not None:
+    first, reference = slices.read(places[int(peaks.argmax())]), SelfReference()
+    if first.trajectory is not None:
         window = position._replace(pilot=surveys[0]).windows()[0]
-        pilot = _with_shots_of(pilot, (slices.read(places[n]) for n in window))
+        first = _with_shots_of(first, (slices.read(places[n]) for n in window))
     if all(found.has_centre for found in surveys):
-        return position._replace(pilot=survey(pilot))
-    if pilot.calibration is None:
-        pilot, reference = self_reference(slices.read, places, position.lead)
-    chosen = survey(pilot)
+        return position._replace(pilot=survey(first))
+    if first.calibration is None:
+        first, reference = self_reference(slices.read, places, position.lead)
+    chosen = survey(first)
     frames = (read_frame(slices, place, reference) for place in places)
     surveys = [survey(frame, is_pilot=False, echo_offset=chosen.echo_offset) for frame in frames]
     return Position(places, surveys, position.lead, chosen, reference)

@@ -15,9 +15,25 @@ from jointdiff_jax.io import Scan
 from jointdiff_jax.io.arrays.maps import maps_reader
 from jointdiff_jax.physics.user_operator import Probed, probe, wrapped
 
+MOST_IMAGES = 20  # that are solved together
 _SMALLEST_SIDE = 4
 _SMALLEST_REFERENCE, _LARGEST_REFERENCE = 8, 96
 _ENCODED_PEAK = 5  # the strongest line over a typical one, along an axis of k-space
+
+
+class Field(NamedTuple):
+    hertz: np.ndarray  # (row, column)
+    seconds: np.ndarray  # of the samples, broadcastable to them
+    segments: int
+
+
+class Share(NamedTuple):
+    """An image's part in samples y = sum over i of factor_i F z_i."""
+
+    overlaps: np.ndarray  # (image, ...): its factor's conjugate times each one's
+    samples: np.ndarray  # (coil, ...): its factor's conjugate times y
+    number: int  # its own among the images
+    noise: np.ndarray | float = 1.0  # the power of that in `samples`, over that in y
 
 
 class Slice(NamedTuple):
@@ -28,6 +44,8 @@ class Slice(NamedTuple):
     calibration: np.ndarray | None = None  # (coil, fewer rows, fewer columns)
     sensitivities: np.ndarray | None = None  # (set, coil, row, column), if the user gives them
     probed: Probed | None = None  # the user's operator
+    field: Field | None = None
+    share: Share | None = None
 
 
 class Slices(NamedTuple):
@@ -44,6 +62,9 @@ class Slices(NamedTuple):
     is_volume: bool = False  # the slices come from a 3D scan
     epi_axis: int | None = None  # along which the lines of an EPI follow each other
     has_slice_axis: bool = True
+    bands: list[list[int]] | None = None  # the places of those that were excited at once
+    basis: np.ndarray | None = None  # (frame, coefficient)
+    echo_times: np.ndarray | None = None  # (slice,), in seconds
 
 
 def _as_mask(name: str, mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
@@ -96,6 +117,7 @@ def from_arrays(
     support: ArrayLike | None = None,
     calibration: ArrayLike | None = None,
     sensitivities: ArrayLike | None = None,
+    band_phases: ArrayLike | None = None,
 ) -> Slices:
     arrays = kspace, mask, trajectory, noise, calibration, sensitivities
     if any(isinstance(array, jax.core.Tracer) for array in arrays):
@@ -139,12 +161,59 @@ def from_arrays(
             mask = None if mask is None else _in_our_layout(mask, stack, given.ndim)
         slices = _slices(stack.__getitem__, stack.shape, mask, trajectory, matrix, noise, support)
     slices = slices._replace(has_slice_axis=given.ndim == 4)
+    if band_phases is not None:
+        phases = along_samples("band_phases", band_phases, slices, 1, shots=True)
+        read, count = slices.read, slices.length
+        slices = slices._replace(
+            read=lambda index: read(index % count), length=count * len(phases), has_slice_axis=True
+        )
+        slices = in_bands(slices, phases, np.arange(slices.length).reshape(-1, count).T)
     if sensitivities is not None:
         return with_sensitivities(slices, maps_in(sensitivities, slices))
     if calibration is None:
         return slices
     centres = _checked_calibration(calibration, slices)
     return slices._replace(read=lambda index: slices.read(index)._replace(calibration=centres[index]))
+
+
+def along_samples(name: str, values: ArrayLike, slices: Slices, leading: int, shots: bool) -> np.ndarray:
+    """Real (..., row or 1, column or 1). A list is for the lines, and off the grid for `shots` or samples."""
+    values, piece = np.asarray(values), slices.read(slices.length // 2)
+    plane, mask = piece.kspace.shape[1:], np.asarray(piece.kspace.any(0))
+    if values.ndim == leading + 1:
+        lacks_rows = np.diff(np.flatnonzero(mask.any(1))).max(initial=1) > 1 or values.shape[-1] != plane[1]
+        is_down = shots if piece.trajectory is not None else lacks_rows and values.shape[-1] == plane[0]
+        values = values[..., None] if is_down else values[..., None, :]
+    fits = values.ndim == leading + 2 and all(
+        n in (1, m) for n, m in zip(values.shape[-2:], plane, strict=True)
+    )
+    if piece.probed or not (
+        fits and values.size and values.dtype.kind in "iuf" and np.isfinite(values).all()
+    ):
+        raise InputError(
+            f"`{name}` is {values.dtype} {values.shape}. Give finite real numbers"
+            f"{' for each band' * leading}, which broadcast to the samples {plane}. "
+            "They cannot go with an operator of your own."
+        )
+    return values.astype(float)
+
+
+def in_bands(slices: Slices, phases: np.ndarray, places: np.ndarray) -> Slices:
+    """`places` are (excitation, band). The bands' factors have a norm of 1, as each operator has."""
+    if not 2 <= (count := len(phases)) <= MOST_IMAGES:
+        raise InputError(
+            f"There are {count} bands. Give their phases as (band, line), for 2 to {MOST_IMAGES}."
+        )
+    turns = np.exp(1j * phases).astype(np.complex64)
+
+    def read(index: int) -> Slice:
+        ((excitation, band),) = np.argwhere(places == index).tolist()
+        kspace = (piece := slices.read(places[excitation, 0])).kspace * turns[band].conj()
+        return piece._replace(
+            kspace=kspace, share=Share(turns[band].conj() * turns / count, kspace / count, band)
+        )
+
+    return slices._replace(read=read, bands=places.tolist())
 
 
 def maps_in(sensitivities: ArrayLike, slices: Slices) -> Callable[[int], np.ndarray]:
@@ -192,6 +261,9 @@ def from_scan(scan: Scan, masks: np.ndarray | None, sensitivities: Path | np.nda
     slices = slices._replace(
         is_volume=scan.slices_per_slab > 1, epi_axis=scan.phase_axis if scan.is_epi else None
     )
+    if scan.bands is not None and scan.band_phases is not None:
+        chosen = scan.bands[np.isin(scan.bands[:, 0], numbers)]
+        slices = in_bands(slices, scan.band_phases, np.searchsorted(numbers, chosen))
     if sensitivities is None:
         return slices._replace(read=read)
     whole = slices._replace(length=scan.shape[0])
@@ -312,7 +384,7 @@ def _run_around_peak(strength: np.ndarray, most: int) -> slice:
 def _checked_calibration(calibration: ArrayLike, slices: Slices) -> np.ndarray:
     """Its fully sampled centre, for each slice."""
     calibration, count, coils = np.asarray(calibration), slices.length, slices.coils
-    if not slices.is_cartesian:
+    if not (slices.is_cartesian or slices.bands):
         raise InputError(
             "A calibration scan is for Cartesian data; a trajectory has its own centre. Leave it out."
         )

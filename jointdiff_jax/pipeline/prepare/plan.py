@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import statistics
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -11,6 +12,7 @@ import jax
 import numpy as np
 
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.physics.factors import OffResonant, Overlap
 from jointdiff_jax.physics.foldover import FoldOver
 from jointdiff_jax.physics.fourier import CartesianFourier
 from jointdiff_jax.physics.masks import central_block
@@ -20,9 +22,10 @@ from jointdiff_jax.pipeline.options import Options
 from jointdiff_jax.pipeline.prepare.coils import COIL_COUNTS, compression, enough_coils, whitening
 from jointdiff_jax.pipeline.prepare.frames import Position, common_delays, read_frame, survey_position
 from jointdiff_jax.pipeline.prepare.inputs import Slice, Slices
+from jointdiff_jax.pipeline.prepare.models import anchored, in_basis
 from jointdiff_jax.pipeline.prepare.reference import moved_back, with_centre
 from jointdiff_jax.pipeline.prepare.survey import Survey, centred, mask_of, operator_along, survey
-from jointdiff_jax.pipeline.problem import Frame, Problem, Window
+from jointdiff_jax.pipeline.problem import Basis, Frame, Problem, Window
 from jointdiff_jax.samplers.method import Method
 
 _FIXED_VIRTUAL_COILS = 16
@@ -43,7 +46,14 @@ class Plan:
     """Made by reading each slice once. `pack` reads it again, so that a scan need not fit in memory."""
 
     def __init__(self, slices: Slices, groups: Places, options: Options, threads: Executor) -> None:
+        self._mixture = "bands" if slices.bands else "" if slices.basis is None else "basis"
+        slices, groups = (
+            in_basis(slices, groups) if self._mixture == "basis" else slices,
+            slices.bands or groups,
+        )
         self.slices, self.options, method = slices, options, options.asked
+        if self._mixture and not options.is_fast:
+            raise InputError(f"Only the method fast takes bands or a basis, not {options.name}. Use fast.")
         if method.is_supervised and not slices.is_cartesian:
             raise InputError("The method varnet needs a Cartesian scan, and this is none. Use fast.")
         if slices.has_sensitivities and not options.is_fast:
@@ -52,9 +62,15 @@ class Plan:
         self._white = whitening(slices.noise if self._is_whitened else None, slices.coils)
         coils = _virtual_coils(options, slices.coils)
         white = None if coils == slices.coils else self._white
-        delays = common_delays(slices, groups) if options.finds_delays and not slices.is_cartesian else None
+        delays: tuple[float, ...] | None = None
+        if self._mixture:  # spokes that cross do not agree then
+            delays = (0.0, 0.0, 0.0)
+        elif options.finds_delays and not slices.is_cartesian:
+            delays = common_delays(slices, groups)
+        # A field moves each echo by itself, which centring would take for a fault.
+        asked = options if slices.echo_times is None else dataclasses.replace(options, centre_echo=False)
         look = functools.partial(
-            survey, shape=slices.shape, options=options, white=white, delays=delays, epi_axis=slices.epi_axis
+            survey, shape=slices.shape, options=asked, white=white, delays=delays, epi_axis=slices.epi_axis
         )
         at_position = functools.partial(survey_position, slices, look, options.frames_share_coils)
         self.positions = list(threads.map(at_position, groups))
@@ -66,7 +82,14 @@ class Plan:
 
         self._coils = coils or enough_coils([found.components for found in pilots if found.components])
         self._situation = options.situation(slices.is_cartesian, max(found.step_factor for found in pilots))
+        self._situation = self._situation._replace(mixture=self._mixture)
         self._has_reference = any(found.uses_reference for found in frames)
+        has_coils = slices.has_sensitivities or all(found.uses_reference for found in frames)
+        if slices.bands and not has_coils and (slices.is_cartesian or self._has_reference):
+            raise InputError(
+                "Each band of a multiband scan needs a reference scan. Give them as the calibration, "
+                "(band, coil, row, column)."
+            )
         self._choose_room(np.any([found.touches for found in pilots], 0))
         # A mask of whole lines as (1, column) or (row, 1) halves the cost of its operator.
         rows, columns = np.any([found.mask_varies for found in frames], 0)
@@ -74,7 +97,8 @@ class Plan:
         if not (options.is_fast or method.is_supervised):  # one program for every mask
             self._mask_part = np.s_[:, :, :]
         self.lattice = statistics.mode([found.lattice for found in frames if found.lattice] or [None])
-        has_lines = options.is_fast and slices.is_cartesian
+        is_plain = not (self._mixture or slices.read(self.positions[0].places[0]).field)
+        has_lines = options.is_fast and slices.is_cartesian and is_plain
         axes = {0, 1}.intersection(*(found.line_axes for found in frames))
         # A line is judged by what the coils predict for it.
         self.mends, self._line_axes = (
@@ -93,6 +117,8 @@ class Plan:
         grid = sizes if self.slices.is_cartesian else np.where(touches, 32 * -(-3 * sizes // 64), sizes)
         canvas = (grid * (1 + 2 * margins)).astype(int)
         self._margins, self.grid, self.canvas = (tuple(pair.tolist()) for pair in (margins, grid, canvas))
+        inside = central_block(self.grid, self.slices.shape)
+        self._beyond = [(part.start, size - part.stop) for part, size in zip(inside, self.grid, strict=True)]
 
     def _frame(self, piece: Slice, found: Survey, pilot: Survey, position: Position) -> Frame:
         kspace = found.ghost.removed(centred(piece.kspace, found.echo_offset))
@@ -104,7 +130,15 @@ class Plan:
             fourier = operator_along(piece.trajectory, found.gradient_delays, self.grid)
         else:
             fourier = CartesianFourier(self._mask(kspace))
-        if self._has_reference:
+        if (share := piece.share) is not None:
+            own = share.overlaps[share.number].real.astype(np.float32)
+            kspace = (share.samples / np.maximum(own, 1e-12)).astype(np.complex64)
+        if (field := piece.field) is not None:
+            hertz = np.pad(field.hertz, self._beyond, "edge")
+            fourier = OffResonant.of(
+                fourier, hertz, centred(field.seconds, found.echo_offset), field.segments
+            )
+        if self._has_reference and share is None:
             known = with_centre(kspace, mask_of(kspace), piece.calibration)
             filled = (self._mask(kspace), kspace) if known is None else (self._mask(known), known)
         rows, columns = np.logical_or(pilot.touches, self._chosen_margins)
@@ -127,41 +161,91 @@ class Plan:
             np.array(found.ghost.axis, np.int32),
         )
 
+    def _shared(self, frames: list[Frame], pieces: list[Slice]) -> tuple[list[Frame], Overlap]:
+        """Each image's operator is its own part of their overlap."""
+        overlaps = np.stack([piece.share.overlaps for piece in pieces if piece.share]).astype(np.complex64)
+        if self.slices.is_cartesian:
+            overlaps = overlaps[:, *self._mask_part]
+        fourier: Any = frames[0].operator.inner
+        kernels = np.asarray(fourier.spectrum(overlaps), np.complex64)
+
+        def alone(number: int, frame: Frame) -> Frame:
+            weights = np.asarray(fourier.weights) * overlaps[number, number].real
+            parts = (
+                {"mask": weights}
+                if fourier.is_cartesian
+                else {"weights": weights, "kernel": kernels[number, number].real}
+            )
+            return frame._replace(
+                operator=dataclasses.replace(frame.operator, inner=dataclasses.replace(fourier, **parts))
+            )
+
+        return list(itertools.starmap(alone, enumerate(frames))), Overlap(kernels)
+
+    def _basis(self, basis: np.ndarray, frames: list[Frame], pieces: list[Slice]) -> Basis:
+        def gain(frame: Frame, share: Any) -> float:
+            own, weights = np.broadcast_arrays(share.overlaps[share.number].real, frame.operator.weights)
+            return np.sqrt(
+                np.sum(weights**2) / (np.sum(share.noise * (weights / np.maximum(own, 1e-12)) ** 2) or 1)
+            )
+
+        gains = np.array(
+            [gain(frame, piece.share) for frame, piece in zip(frames, pieces, strict=True)], np.float32
+        )
+        return Basis(
+            anchored(basis)[1], np.linalg.pinv(basis).astype(np.complex64), gains * (not self.options.denoise)
+        )
+
     def _mask(self, kspace: np.ndarray) -> np.ndarray:
         return mask_of(kspace[self._mask_part]).astype(np.float32)
 
     def pack(self, position: Position, span: range) -> Window:
-        pilot, frames = position.pilot or position.surveys[span[0]], []
-        reference = np.zeros((self.slices.coils, *self.grid), np.complex64) if self._has_reference else None
-        maps = None
-        for number in reversed(span):  # so that the first frame's reference scan stays
-            piece = read_frame(self.slices, position.places[number], position.reference)
-            if maps is not None and np.any(maps != piece.sensitivities):
-                raise InputError(
-                    "The frames at one position share their coils, but their given sensitivities differ. "
-                    "Give the same for all frames, or reconstruct the frames apart (--no-shared-coils)."
-                )
-            maps = piece.sensitivities
-            if piece.calibration is not None:
-                piece = piece._replace(calibration=moved_back(piece.calibration, pilot.reference_shift))
-            frames.append(self._frame(piece, position.surveys[number], pilot, position))
-            if (
-                reference is not None
-                and piece.calibration is not None
-                and position.surveys[number].uses_reference
-            ):
-                reference[:] = 0
-                reference[central_block(reference.shape, piece.calibration.shape)] = piece.calibration
+        pilot, surveys = position.pilot or position.surveys[span[0]], [position.surveys[n] for n in span]
+        pieces = [read_frame(self.slices, position.places[number], position.reference) for number in span]
+        pieces = [
+            piece
+            if piece.calibration is None
+            else piece._replace(calibration=moved_back(piece.calibration, pilot.reference_shift))
+            for piece in pieces
+        ]
+        frames = [self._frame(*pair, pilot, position) for pair in zip(pieces, surveys, strict=True)]
+        frames, overlap = self._shared(frames, pieces) if self._mixture else (frames, None)
+        # Only bands have coils of their own. Frames have the first one's reference scan.
+        under_coils = pieces if self.slices.bands else pieces[:1]
+        if not self.slices.bands and any(
+            np.any(piece.sensitivities != pieces[0].sensitivities) for piece in pieces
+        ):
+            raise InputError(
+                "The frames at one position share their coils, but their given sensitivities differ. "
+                "Give the same for all frames, or reconstruct the frames apart (--no-shared-coils)."
+            )
+        maps = [
+            self._on_canvas(piece.sensitivities, frames[0].operator)
+            for piece in under_coils
+            if piece.sensitivities is not None
+        ]
+        references = np.zeros((len(under_coils), self.slices.coils, *self.grid), np.complex64)
+        centres = [
+            np.asarray(piece.calibration)
+            for piece, found in zip(pieces, surveys, strict=True)
+            if found.uses_reference
+        ]
+        for reference, centre in zip(references, centres, strict=False):
+            reference[central_block(reference.shape, centre.shape)] = centre
+        each, times = np.s_[:] if self._mixture else 0, self.slices.echo_times
         mixes = self._is_whitened or self._coils < self.slices.coils
         return Window(
-            frames=stacked(frames[::-1]),
+            frames=stacked(frames),
             mixing=compression(pilot.components, self._white, self._coils) if mixes else None,
-            reference=reference,
+            reference=references[each] if self._has_reference else None,
             may_mismatch=np.array(position.reference.may_mismatch),
             lead=np.array(span.index(position.lead) if position.lead in span else 0, np.int32),
-            sensitivities=None if maps is None else self._on_canvas(maps, frames[0].operator),
+            sensitivities=np.stack(maps)[each] if maps else None,
+            overlap=overlap,
+            basis=None if self.slices.basis is None else self._basis(self.slices.basis, frames, pieces),
+            echo_times=None if times is None else times[[position.places[n] for n in span]],
             matrix=self.slices.shape,
-            is_bare=self.options.is_bare or bool(self.options.denoise),
+            is_bare=self.options.is_bare or bool(self.options.denoise) or self._mixture == "basis",
             lattice=self.lattice,
             line_axes=self._line_axes,
             mends=self.mends,
@@ -169,9 +253,7 @@ class Plan:
 
     def _on_canvas(self, maps: np.ndarray, fold_over: FoldOver) -> np.ndarray:
         """The second set goes into the margins, and off the grid the first goes on beyond its edges."""
-        inside = central_block(self.grid, self.slices.shape)
-        beyond = [(part.start, size - part.stop) for part, size in zip(inside, self.grid, strict=True)]
-        first, margins = np.pad(maps[0], [(0, 0), *beyond], "edge"), [(m, m) for m in fold_over.margins]
+        first, margins = np.pad(maps[0], [(0, 0), *self._beyond], "edge"), [(m, m) for m in fold_over.margins]
         if len(maps) == 1 or not any(fold_over.margins):
             return np.pad(first, [(0, 0), *margins])
         canvas = np.pad(maps[1], [(0, 0), *margins], "wrap")
@@ -183,19 +265,19 @@ class Plan:
         spans = self.positions[0].windows(are_coupled=self.options.series)
         packers = (functools.partial(self.pack, span=span) for span in spans)
         packed = [stacked(list(threads.map(pack, self.positions))) for pack in packers]
-        solved = [frame for span in spans for frame in span]
+        solved = [*range(len(self.positions[0].frames))] or [frame for span in spans for frame in span]
         settings = self.options.settings and dict(self.options.settings)
         return Problem(
             window=packed[0],
             later=jax.tree.map(lambda *leaves: np.stack(leaves, 1), *packed[1:]) if packed[1:] else None,
             options=dataclasses.replace(self.options, prior=None, weights=None, seed=0, settings=settings),
             situation=self._situation,
-            frame_order=tuple(map(solved.index, sorted(set(solved)))) if has_frames else 0,
+            frame_order=tuple(map(solved.index, sorted(set(solved)))) if has_frames or self._mixture else 0,
         )
 
     @functools.cached_property
     def method(self) -> Method:
-        return self.options.asked.resolved(self.options.network, self._situation)
+        return self.options.resolved(self.options.network, self._situation)
 
     @functools.cached_property
     def record(self) -> dict[str, Any]:

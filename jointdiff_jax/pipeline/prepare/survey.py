@@ -120,7 +120,8 @@ def survey(
     `echo_offset` is for a frame whose lines have gaps between them, which do not show the echo. `delays` are
     for one whose gradient delays were found together with others'.
     """
-    (kspace, trajectory, calibration, maps, probed), method = piece, options.asked
+    (kspace, trajectory, calibration, maps, probed, _, share), method = piece, options.asked
+    has_reference = share is not None and calibration is not None  # which alone shows that image's coils
     magnitude = _magnitude(kspace)
     if not np.isfinite(peak := float(magnitude.max())):
         raise InputError("k-space holds NaN or infinity; set the samples that were not measured to zero.")
@@ -136,13 +137,23 @@ def survey(
         noise_level = outer_noise(samples, np.linalg.norm(trajectory, axis=-1).ravel())
         if delays is None:
             delays = tuple(find_delays(kspace, trajectory).tolist() if options.finds_delays else [0.0] * 3)
-        if is_pilot and method.iterates:
+        if is_pilot and method.iterates and not has_reference:
             with jax.enable_x64(False):
                 regridded = np.asarray(_regridded(operator_along(trajectory, delays, shape), kspace))
             touches = touches_edges(regridded, noise_level)
-        return Survey(peak, noise_level, statistics, touches, components, gradient_delays=delays)
+        return Survey(
+            peak,
+            noise_level,
+            statistics,
+            touches,
+            components,
+            gradient_delays=delays,
+            uses_reference=has_reference,
+        )
 
-    if echo_offset is None or not missing_neighbours(mask):
+    if share is not None:
+        echo_offset = 0, 0
+    elif echo_offset is None or not missing_neighbours(mask):
         echo_offset = (
             find_echo(magnitude) if options.corrects and options.centre_echo and method.iterates else (0, 0)
         )
@@ -150,10 +161,13 @@ def survey(
     kspace, mask = centred(kspace, echo_offset), centred(mask, echo_offset)
     if options.denoise and len(kspace) == 1:  # this level then sets how much is removed
         noise_level = visible_noise(kspace, mask)
-    ghost = find_ghost(kspace, mask, epi_axis) if peak and not options.is_bare else Ghost()
+    ghost = find_ghost(kspace, mask, epi_axis) if peak and not (options.is_bare or share) else Ghost()
     ghost = ghost._replace(is_sure=ghost.is_sure and options.mends)
     kspace, filled, shift = ghost.removed(kspace), None, (0.0, 0.0)
-    if calibration is not None and method.iterates and not method.is_supervised:
+    if calibration is not None and has_reference:
+        filled = np.zeros_like(kspace)
+        filled[central_block(filled.shape, calibration.shape)] = calibration * (peak / len(kspace))
+    elif calibration is not None and method.iterates and not method.is_supervised:
         shift = find_shift(kspace, mask, calibration) if is_pilot and options.corrects else shift
         filled = with_centre(kspace, mask, moved_back(calibration, shift))
     known, known_mask = (kspace, mask) if filled is None else (filled, mask_of(filled))
@@ -167,9 +181,9 @@ def survey(
         touches = bool(maps[1:, :, [0, -1], across].any()), bool(maps[1:, :, down, [0, -1]].any())
     elif is_pilot and options.is_fast:
         touches = touches_edges(known, noise_level)
-    rows, columns = (
-        any((part != part.take([0], axis)).any() for part in (mask, known_mask)) for axis in (0, 1)
-    )
+    known_mask = mask if has_reference else known_mask
+    parts = (mask, known_mask, *(() if share is None else share.overlaps))
+    rows, columns = (any((part != part.take([0], axis)).any() for part in parts) for axis in (0, 1))
     return Survey(
         peak,
         noise_level,
@@ -183,7 +197,7 @@ def survey(
         reference_shift=shift,
         # Where the centre has gaps, coils and image can trade shading, and they settle slowly.
         step_factor=round(min(acceleration_near_centre(known_mask, _CENTRE), 1e6)) if peak else 1,
-        lattice=None if options.is_bare or options.denoise else lattice_of(mask),
+        lattice=None if options.is_bare or options.denoise or share or piece.field else lattice_of(mask),
         ghost=ghost,
-        line_axes=_line_axes(mask),
+        line_axes=frozenset() if share or piece.field else _line_axes(mask),
     )
