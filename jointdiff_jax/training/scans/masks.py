@@ -28,7 +28,7 @@ def layout_in(mask: np.ndarray) -> str:
 def _lines(size: int, rng: np.random.Generator) -> np.ndarray:
     offsets = np.arange(size) - size // 2
     centre = np.abs(offsets + 0.5) < max(round(size * log_uniform(rng, 0.035, 0.15)), 4) / 2
-    if rng.random() < 0.35:
+    if rng.random() < 0.45:
         kept = centre | (np.abs(offsets + 0.5) < 5) | (offsets % rng.choice([2, 2, 3, 3, 4, 4, 4, 5]) == 0)
     else:
         odds = ~centre * np.exp(-np.abs(offsets) / size * rng.choice([0, 0, 3, 5]))

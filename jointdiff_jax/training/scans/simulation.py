@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 from ml_collections import ConfigDict
-from scipy.ndimage import fourier_shift
+from scipy.ndimage import fourier_shift, gaussian_filter
 
 from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.physics.fourier import centred_fft, offsets_from_centre
@@ -116,6 +116,10 @@ def _anatomy(
     augmentation = draw_augmentation(size, side, data, True, rng)
     if rng.random() < 0.2:
         augmentation = augmentation.with_calm_phase(log_uniform(rng, 0.05, 0.5))
+    if rng.random() < 0.75:  # real phase follows the anatomy, and seldom has blobs of its own
+        augmentation = augmentation._replace(
+            rough=augmentation.rough._replace(heights=augmentation.rough.heights / 4)
+        )
     anatomy = np.asarray(
         _scan_like(pixels.astype(np.float32), augmentation, side=side, gradient_echoes=True)
     )[coarse]
@@ -141,6 +145,37 @@ def _with_flow(anatomy: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         inside = _plateau(((rows - row) ** 2 + (columns - column) ** 2) / radius**2)
         anatomy = anatomy * (1 + inside * complex(rng.uniform(0, 2) * np.exp(1j * rng.normal(0, 1.2)) - 1))
     return anatomy
+
+
+def _with_susceptibility(anatomy: np.ndarray, bright: float, rng: np.random.Generator) -> np.ndarray:
+    """Veins, bone and fat turn the phase, in themselves and by their dipole fields around them."""
+    rows, columns = scipy.fft.fftfreq(len(anatomy))[:, None], scipy.fft.rfftfreq(anatomy.shape[1])
+    kernel = rng.normal() + rng.normal() * np.cos(2 * (np.arctan2(rows, columns) + rng.uniform(0, np.pi)))
+    kernel *= 1 - np.exp(-(rows**2 + columns**2) / log_uniform(rng, 0.02, 0.2) ** 2)
+    sources = np.log(np.abs(anatomy) / bright + log_uniform(rng, 0.05, 0.4))
+    phase = scipy.fft.irfft2(scipy.fft.rfft2(sources) * kernel, anatomy.shape)
+    phase *= log_uniform(rng, 0.05, 0.7) * (1 + 0.7 * _smooth_field(anatomy.shape, 5, rng))
+    return anatomy * np.exp(1j * phase).astype(np.complex64)
+
+
+def _with_decay(anatomy: np.ndarray, bright: float, rng: np.random.Generator) -> np.ndarray:
+    """Signal fades and turns while k-space is measured, which gives edges an imaginary part and ringing.
+
+    It does so along the readout and from echo to echo of a train, and otherwise in each tissue and place.
+    """
+    frequencies = 2 * scipy.fft.fftfreq(len(anatomy))[:, None], 2 * scipy.fft.fftfreq(anatomy.shape[1])
+    echoes = rng.permutation([1000, rng.choice([2, 4, 8, 1000])])
+    in_time = [np.round(along * count) / count for along, count in zip(frequencies, echoes, strict=True)]
+    terms = [term for time in in_time for term in (time, 0.5j * np.abs(time), 0.5j * time**2, 0.3j * time)]
+    sizes = log_uniform(rng, 0.08, 0.7) * rng.normal(size=len(terms))
+    fading = sum(rng.uniform(0, 0.8) * np.abs(time) ** 1.5 for time in in_time) * (rng.random() < 0.5)
+    spectrum, versions = scipy.fft.fft2(anatomy) * np.exp(-fading), []
+    for _ in range(2):
+        exponent = sum(size * rng.normal(1, 0.5) * term for size, term in zip(sizes, terms, strict=True))
+        versions.append(scipy.fft.ifft2(spectrum * np.exp(exponent - np.log(np.cosh(exponent.real)))))
+    tissue = rng.normal(0, 3) * (gaussian_filter(np.abs(anatomy), 1.5) / bright - 0.5)
+    share = (1 + np.tanh(tissue + _smooth_field(anatomy.shape, 3, rng))) / 2
+    return (versions[0] * share + versions[1] * (1 - share)).astype(np.complex64)
 
 
 def _loop_fields(count: int, rows: np.ndarray, columns: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -218,7 +253,9 @@ def simulate(image: np.ndarray, kind: Kind, data: ConfigDict, rng: np.random.Gen
     rows, columns = (round(share * size) * folds for share, size in zip(kind.margins, view, strict=True))
     anatomy, lesions = _anatomy(image, view, (rows, columns), data, rng)
     bright = float(np.percentile(np.abs(anatomy), 99)) + 1e-6
-    anatomy = _with_shifted_fat(anatomy, bright, rng) if rng.random() < 0.3 else anatomy
+    anatomy = _with_susceptibility(anatomy, bright, rng) if rng.random() < 0.6 else anatomy
+    anatomy = _with_shifted_fat(anatomy, bright, rng) if rng.random() < 0.45 else anatomy
+    anatomy = _with_decay(anatomy, bright, rng) if rng.random() < 0.8 else anatomy
     anatomy = _with_flow(anatomy, rng) if rng.random() < 0.3 else anatomy
     grain = log_uniform(rng, 0.004, 0.04) * (rng.random() < 0.35)  # noise that all coils see alike
     anatomy = anatomy + bright * grain * _white(anatomy.shape, rng)
