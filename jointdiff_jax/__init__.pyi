@@ -4,8 +4,11 @@ from . import training as training
 from .compilation import compiler_options as compiler_options
 from .errors import DataFitWarning as DataFitWarning
 from .errors import InputError as InputError
+from .evaluation.api import evaluate as evaluate
 from .io.geometry import Geometry as Geometry
 from .io.opening import open_scan as open_scan
+from .io.scan import Scan as Scan
+from .metrics import nmse as nmse
 from .metrics import psnr as psnr
 from .metrics import ssim as ssim
 from .physics.fourier import CartesianFourier as CartesianFourier
@@ -43,6 +46,7 @@ from .samplers.series import SeriesSettings as SeriesSettings
 from .samplers.series import sample_series as sample_series
 from .samplers.tv import TvSettings as TvSettings
 from .samplers.tv import sample_tv as sample_tv
+from .sampling.patterns import make_mask as make_mask
 from .training.loss import reconstruction_loss as reconstruction_loss
 from .training.objective import score_matching_loss as score_matching_loss
 from .varnet.file import load_varnet as load_varnet

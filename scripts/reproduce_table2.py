@@ -2,7 +2,8 @@
 
     python scripts/reproduce_table2.py FOLDER -o DIR --prior knee.npz
 
-The paper's methods run as in the paper (`--faithful`), and our default, fast, has a column of its own.
+The paper's methods run as in the paper (`--faithful`). Our default, fast with the bundled prior, has a
+column of its own.
 For each contrast, the spline is fitted on the validation files and applied to the test files. It resumes.
 The files, presets and published figures are in configs/table2.py. It has not been run on fastMRI itself.
 """
@@ -16,17 +17,19 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from jointdiff_jax.cli.evaluate import DEFAULT_METHODS, add_exchange_options, find_externals, warn_of_notes
+from jointdiff_jax.cli.evaluate import add_exchange_options, find_externals, warn_of_notes
 from jointdiff_jax.cli.shared.failures import explain
-from jointdiff_jax.cli.shared.study_options import at_least, chosen_prior, listed
+from jointdiff_jax.cli.shared.study_options import at_least, listed
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.evaluation.evaluate import evaluate
+from jointdiff_jax.evaluation.api import DEFAULT_METHODS
+from jointdiff_jax.evaluation.evaluate import carry_out
 from jointdiff_jax.evaluation.report.findings import Findings
 from jointdiff_jax.evaluation.report.tables import Cell, Table
 from jointdiff_jax.evaluation.solver import Solver
 from jointdiff_jax.evaluation.study import Study, Subject
+from jointdiff_jax.io.settings_file import read_settings
 from jointdiff_jax.metrics import PAPER_CONVENTION
-from jointdiff_jax.varnet.file import load_varnet
+from jointdiff_jax.samplers.paper import PRESETS
 
 CONFIG = Path(__file__).resolve().parent.parent / "configs" / "table2.py"
 HEADINGS = {"fast": "our default (fast)", "varnet": "VN (varnet)"}
@@ -39,7 +42,14 @@ def parse(words: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("folder", type=Path, help="fastMRI's knee multicoil_val")
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="DIR")
     parser.add_argument(
-        "--prior", type=Path, metavar="FILE", help="default: the bundled, which knows no knees"
+        "--prior", type=Path, metavar="FILE", help="for the method paper (default: the bundled)"
+    )
+    parser.add_argument(
+        "--config",
+        action="append",
+        default=[],
+        metavar="[ROW=]FILE",
+        help="from `jointdiff tune`, for all rows of Table 1 or one such as cartesian-pd; repeatable",
     )
     parser.add_argument("--weights", type=Path, metavar="FILE", help="a variational network, for its column")
     parser.add_argument("--methods", type=listed, default=DEFAULT_METHODS, metavar="A,B")
@@ -63,6 +73,19 @@ def check_files(args: argparse.Namespace, config: Any) -> None:
         print(f"warning: {message} The means are not comparable with the paper's.", file=sys.stderr)
 
 
+def tuned_files(requests: Sequence[str], method: str) -> dict[str, Path]:
+    """By the row of Table 1; under "" for all other rows."""
+    files = {row: [] for row in ("", *PRESETS)}
+    for request in requests:
+        row, _, file = request.partition("=") if "=" in request else ("", "", request)
+        if row not in files:
+            raise InputError(f"--config: Table 1 has no row {row!r}. Use one of {', '.join(PRESETS)}.")
+        files[row] += [Path(file)] * (read_settings(Path(file)).method == method)
+    if any(paths[1:] for paths in files.values()):
+        raise InputError(f"--config gives {method} two files for one row. Write ROW=FILE for each.")
+    return {row: paths[0] for row, paths in files.items() if paths}
+
+
 def run_contrast(args: argparse.Namespace, config: Any, contrast: str) -> Findings | None:
     def present(names: Sequence[str]) -> list[Subject]:
         return [
@@ -72,16 +95,18 @@ def run_contrast(args: argparse.Namespace, config: Any, contrast: str) -> Findin
         ]
 
     presets = {pattern: f"{row}-{contrast.lower()}" for pattern, row in config.preset_rows.items()}
-    prior, patterns = chosen_prior(args), tuple(presets)
+    patterns = tuple(presets)
     methods = [*args.methods, *["varnet"] * (args.weights is not None and "varnet" not in args.methods)]
-    own = {
-        "paper": {"presets": presets, "steps": args.steps},
-        "varnet": {"weights": args.weights and load_varnet(args.weights)},
-    }
-    solvers = [
-        Solver(method=method, prior=prior, faithful=method != "fast", **own.get(method, {}))
-        for method in methods
-    ]
+    own = {"paper": {"prior": args.prior, "steps": args.steps}, "varnet": {"weights": args.weights}}
+    solvers = []
+    for method in methods:
+        files = tuned_files(args.config, method)
+        by_pattern = {
+            pattern: {"config": files.get(row, files.get("")), "preset": row if method == "paper" else None}
+            for pattern, row in presets.items()
+        }
+        options = {"method": method, "faithful": method != "fast", **own.get(method, {})}
+        solvers.append(Solver.of(method, options, by_pattern))
     test = Study(
         subjects=present(config.test_files[contrast]),
         patterns=patterns,
@@ -92,12 +117,12 @@ def run_contrast(args: argparse.Namespace, config: Any, contrast: str) -> Findin
     if not test.subjects:
         return None
     test.check()  # before the hours that the hold-out scans take
-    corrected = [solver for solver in solvers if solver.method in ("tv", "paper")]
+    corrected = [solver for solver in solvers if solver.name in ("tv", "paper")]
     if corrected and (subjects := present(config.validation_files[contrast])):
         hold_out = Study(subjects=subjects, patterns=patterns, solvers=corrected, fit_spline=True)
-        correction = evaluate(hold_out, args.output / f"{contrast}-validation").correction
+        correction = carry_out(hold_out, args.output / f"{contrast}-validation").correction
         test = dataclasses.replace(test, correction=correction)
-    findings = evaluate(test, args.output / contrast)
+    findings = carry_out(test, args.output / contrast)
     warn_of_notes(findings)
     return findings
 

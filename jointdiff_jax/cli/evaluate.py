@@ -1,32 +1,28 @@
 """`jointdiff evaluate`: undersample fully sampled scans, reconstruct and score them."""
 
 import argparse
-import re
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 from jointdiff_jax.cli.shared.study_options import (
     add_study_options,
     at_least,
-    chosen_prior,
-    find_subjects,
+    chosen_data,
     listed,
 )
 from jointdiff_jax.errors import InputError
-from jointdiff_jax.evaluation.evaluate import INPUTS, METRICS, REPORT, SPLINE, evaluate
+from jointdiff_jax.evaluation.api import DEFAULT_METHODS
+from jointdiff_jax.evaluation.evaluate import INPUTS, METRICS, REPORT, SPLINE, carry_out
 from jointdiff_jax.evaluation.exchange import External
 from jointdiff_jax.evaluation.patterns import PAPER_PATTERNS
 from jointdiff_jax.evaluation.report.findings import Findings
-from jointdiff_jax.evaluation.report.plates import REFERENCE
 from jointdiff_jax.evaluation.report.tables import summary
 from jointdiff_jax.evaluation.solver import Solver
 from jointdiff_jax.evaluation.spline import read_correction
-from jointdiff_jax.evaluation.study import Study
-from jointdiff_jax.io.settings_file import Tuned, read_settings
+from jointdiff_jax.evaluation.study import BASELINE, Study
+from jointdiff_jax.io.settings_file import read_settings
 from jointdiff_jax.pipeline.options import METHODS
-from jointdiff_jax.varnet.file import load_varnet
-
-DEFAULT_METHODS = ("zero-filled", "tv", "paper", "fast")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,12 +35,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=listed,
         default=DEFAULT_METHODS,
         metavar="A,B",
-        help=f"default: {','.join(DEFAULT_METHODS)}",
+        help=f"each a METHOD, or NAME=METHOD:PRIOR (default: {','.join(DEFAULT_METHODS)})",
     )
     add_study_options(parser, patterns=PAPER_PATTERNS)
     parser.add_argument("--weights", type=Path, metavar="FILE", help="for the method varnet, as safetensors")
     parser.add_argument(
-        "--faithful", action="store_true", help="the paper's procedure for all methods but fast"
+        "--denoise", action="store_true", help="score each method's own estimate, as other tools give theirs"
     )
     parser.add_argument(
         "--config",
@@ -84,23 +80,21 @@ def add_exchange_options(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME=FOLDER",
-        help="also score FOLDER/PATTERN/SCAN.h5, in fastMRI's layout; repeatable",
+        help="also score FOLDER/PATTERN/SCAN.h5, or .cfl, .npy, .npz, .mat or .nii; repeatable",
     )
 
 
 def run(args: argparse.Namespace) -> int:
     study = Study(
         solvers=_solvers(args),
-        subjects=find_subjects(args, contrast=args.contrast),
-        patterns=args.patterns,
-        seed=args.seed,
-        externals=find_externals(args.external, args.patterns),
+        **(data := chosen_data(args, contrast=args.contrast)),
+        externals=find_externals(args.external, data["patterns"]),
         correction=None if args.spline is None else read_correction(args.spline),
         fit_spline=args.fit_spline,
         write_inputs=args.write_inputs,
         pictured=args.pictured,
     )
-    findings = evaluate(study, args.output, quiet=args.quiet)
+    findings = carry_out(study, args.output, quiet=args.quiet)
     warn_of_notes(findings)
     if not args.quiet:
         print(summary(findings))
@@ -116,48 +110,47 @@ def warn_of_notes(findings: Findings) -> None:
 
 
 def _solvers(args: argparse.Namespace) -> list[Solver]:
-    tuned: dict[str, Tuned] = {}
+    chosen = {}
+    for request in args.methods:
+        name, _, rest = request.partition("=")
+        method, _, prior = (rest or name).partition(":")
+        if name in chosen:
+            raise InputError(f"--methods has the name {name} twice. Choose another for one.")
+        chosen[name] = method, Path(prior).expanduser() if prior else args.prior
+    methods, configs = [method for method, _ in chosen.values()], dict[str, Path]()
     for path in args.config:
-        method = (found := read_settings(path)).method
-        if method not in args.methods:
+        if (method := read_settings(path).method) not in methods:
             raise InputError(f"{path} is for the method {method}. Add that to --methods, or leave it out.")
-        if method in tuned:
+        if method in configs:
             raise InputError(f"{path} is a second config for {method}. Give one for each method.")
-        tuned[method] = found
-    if args.preset and "paper" not in args.methods:
+        configs[method] = path
+    if args.preset and "paper" not in methods:
         raise InputError("--preset is for the method paper. Add that to --methods, or leave it out.")
-    if args.weights and "varnet" not in args.methods:
+    if args.weights and "varnet" not in methods:
         raise InputError("--weights is for the method varnet. Add that to --methods, or leave it out.")
-    prior, weights = chosen_prior(args), args.weights and load_varnet(args.weights)
-    solvers = [
-        Solver(
-            method=method,
-            prior=prior,
-            steps=args.steps,
-            seed=args.seed,
-            weights=weights if method == "varnet" else None,
-            faithful=args.faithful and method != "fast",
-            tuned_on=tuned[method].seen if method in tuned else "",
-            settings=tuned[method].settings if method in tuned else {},
-            presets=dict.fromkeys(args.patterns, args.preset) if args.preset and method == "paper" else {},
+    return [
+        Solver.of(
+            name,
+            {
+                "method": method,
+                "prior": prior,
+                "steps": args.steps,
+                "seed": args.seed,
+                "weights": args.weights if method == "varnet" else None,
+                "faithful": args.faithful and method != "fast",
+                "denoise": args.denoise and method not in (BASELINE, "varnet"),
+                "config": configs.get(method),
+                "preset": args.preset if method == "paper" else None,
+            },
         )
-        for method in args.methods
+        for name, (method, prior) in chosen.items()
     ]
-    for solver in solvers:
-        if solver.method in tuned:
-            tuned[solver.method].check_prior(solver.network, is_chosen=prior is not None)
-    return solvers
 
 
-def find_externals(requests: list[str], patterns: tuple[str, ...]) -> list[External]:
-    externals: dict[str, External] = {}
-    for request in requests:
-        name, _, folder = request.partition("=")
-        if not folder or not re.fullmatch(r"\w[\w .-]*", name):
-            raise InputError(
-                f"--external takes NAME=FOLDER with a name of letters and digits, not {request!r}."
-            )
-        if name in (*METHODS, *externals, REFERENCE):
-            raise InputError(f"--external: the name {name} is taken. Choose another.")
-        externals[name] = External.find(name, Path(folder).expanduser(), patterns)
-    return list(externals.values())
+def find_externals(requests: list[str], patterns: Sequence[str]) -> list[External]:
+    pairs = [request.partition("=")[::2] for request in requests]
+    if not all(folder for _, folder in pairs):
+        raise InputError(f"--external takes NAME=FOLDER, not {' '.join(requests)!r}.")
+    if taken := [name for name, _ in pairs if name in METHODS]:
+        raise InputError(f"--external: the name {taken[0]} is taken. Choose another.")
+    return [External.find(name, Path(folder).expanduser(), patterns) for name, folder in pairs]

@@ -20,7 +20,6 @@ from jointdiff_jax.io.origin import Origin
 from jointdiff_jax.io.output import targets
 from jointdiff_jax.io.output.targets import ARRAY_SUFFIXES, DICOM, SUFFIXES, Target
 from jointdiff_jax.io.output.writing import Finished, Written, write_result
-from jointdiff_jax.io.settings_file import Tuned, read_settings
 from jointdiff_jax.launch import process_share
 from jointdiff_jax.pipeline.job import FILE_OPTIONS, Job
 from jointdiff_jax.pipeline.options import LEAST, METHODS, Options
@@ -98,7 +97,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--seed", type=int, metavar="S", help=f"of the sampler and of --mask (default: {Options.seed})"
     )
     group.add_argument(
-        "--samples", type=int, metavar="K", help="average K runs, and store their std and an error bar"
+        "--samples", type=int, metavar="K", help="average K stochastic runs, and store their std"
+    )
+    group.add_argument(
+        "--replicas", type=int, metavar="N", help="N more runs with noise added, for noise_std and g_factor"
     )
     group.add_argument("--virtual-coils", type=int, metavar="N", help="compress to N coils while solving")
     group.add_argument("--preset", metavar="NAME", help="settings from Table 1 of the paper")
@@ -160,8 +162,8 @@ def _target(args: argparse.Namespace, path: Path) -> Target:
 
 
 def _run_file(source: Path, target: Target, args: argparse.Namespace, job: Job) -> None:
-    if job.options.samples > 1 and not target.is_hdf5:
-        warnings.warn("only an .h5 result stores std and error_bar; other formats lose them.", stacklevel=1)
+    if job.options.runs > 1 and not target.is_hdf5:
+        warnings.warn("only an .h5 result stores the spread of several runs.", stacklevel=1)
     offsets: list[np.ndarray] = []
     delays: list[np.ndarray] = []
     mended: list[np.ndarray] = []
@@ -195,15 +197,6 @@ def _say(args: argparse.Namespace, line: str) -> None:
 
 
 def _job(args: argparse.Namespace) -> Job:
-    tuned = read_settings(args.config) if args.config else Tuned(args.method or str(Options.method), {})
-    method, settings = tuned.method, tuned.settings
-    if args.method not in (None, method):
-        raise InputError(
-            f"{args.config} is for --method {method}, not {args.method}. Leave out one of the two."
-        )
-    settings |= dict(map(_setting, args.set))
-    if args.steps is not None:
-        settings.pop("steps", None)
     for name, least in LEAST.items():
         if (value := getattr(args, name)) is not None and value < least:
             raise InputError(f"--{name.replace('_', '-')} must be at least {least}, not {value}.")
@@ -211,10 +204,7 @@ def _job(args: argparse.Namespace) -> Job:
         raise InputError("The frames of a series share their coils. Leave out --series or --no-shared-coils.")
 
     asked: dict[str, Any] = {name: getattr(args, name, None) for name in FILE_OPTIONS}
-    asked |= {"method": method, "settings": settings, "crop": not args.no_crop}
-    job = Job.of(asked)
-    tuned.check_prior(job.options.network, is_chosen=args.prior is not None)
-    return dataclasses.replace(job, inputs=job.inputs | targets.identities(filter(None, [args.config])))
+    return Job.of(asked | {"settings": dict(map(_setting, args.set)), "crop": not args.no_crop})
 
 
 def _setting(text: str) -> tuple[str, float | str | None]:

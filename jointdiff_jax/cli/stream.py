@@ -47,8 +47,8 @@ def run_stream(job: Job, *, is_complex: bool) -> int:
         raise InputError(
             "A stream is binary, and this is a terminal. Pipe it in, and pipe or redirect the output."
         )
-    if job.options.samples > 1:
-        warnings.warn("only an .h5 result stores std and error_bar; a stream loses them.", stacklevel=1)
+    if job.options.runs > 1:
+        warnings.warn("only an .h5 result stores the spread of several runs.", stacklevel=1)
     whole_positions = job.options.share_coils or job.options.series
     scans = stream_scans(sys.stdin.buffer, ReadOptions(**job.reading), whole_positions=whole_positions)
     sender = ImageSender(sys.stdout.buffer)

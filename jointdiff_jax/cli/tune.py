@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from jointdiff_jax.cli.shared.study_options import add_study_options, chosen_prior, find_subjects
+from jointdiff_jax.cli.shared.study_options import add_study_options, chosen_data
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.evaluation import tuning
 from jointdiff_jax.evaluation.slice_cache import SliceCache
@@ -46,15 +46,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    presets = dict.fromkeys(args.patterns, args.preset) if args.preset else {}
-    base = Solver(
-        method=args.method, prior=chosen_prior(args), steps=args.steps, seed=args.seed, presets=presets
+    plain = {"method": args.method, "prior": args.prior}
+    base = Solver.of(
+        args.method, plain | {name: getattr(args, name) for name in ("steps", "seed", "preset", "faithful")}
     )
-    study = Study(subjects=find_subjects(args), patterns=args.patterns, solvers=[base], seed=args.seed)
+    study = Study(solvers=[base], **chosen_data(args))
     _check_output(args, study)
 
     def settings_at(changes: dict[str, Any]) -> dict[str, Any]:
-        return tuning.with_changes(base, changes).resolved(args.patterns[0])
+        return base.changed(**changes).resolved()
 
     grid = _grid(args.grid) or tuning.default_grid(settings_at({}))
     # Resolving checks every value, and turns text into numbers, before anything runs.
@@ -69,14 +69,16 @@ def run(args: argparse.Namespace) -> int:
                 tqdm.write(_spell(trial))
     best = tuning.best_of(trials)
     # Untouched defaults stay out of the file, so that the method may still adapt them to a scan.
-    defaults = Solver(method=args.method, prior=base.prior).resolved("")
-    changed = {
-        name: value for name, value in settings_at(best.changes).items() if value != defaults.get(name)
-    }
+    untuned, wanted, changed = Solver.of(args.method, plain), settings_at(best.changes), dict[str, Any]()
+    # One default can follow from another setting.
+    while differing := dict(wanted.items() - untuned.changed(**changed).resolved().items()):
+        changed |= differing
     weights, seen = weights_digest(base.network), as_text(map(fingerprint, _images(study)))
-    kind = "bundled" if base.prior is None or str(args.prior) == "bundled" else "file"
+    kind = "bundled" if args.prior is None or str(args.prior) == "bundled" else "file"
     prior = f"{kind}:{weights}" if weights else ""
-    write_settings(args.output, Tuned(args.method, changed | best.changes, seen, prior))
+    write_settings(
+        args.output, Tuned(args.method, dict(sorted((changed | best.changes).items())), seen, prior)
+    )
     shutil.rmtree(unfinished)
     if not args.quiet:
         print(f"best mean PSNR ({PAPER_CONVENTION}): {_spell(best)}\nwrote {args.output}")

@@ -22,7 +22,7 @@ class Case:
 
     images: dict[str, list[np.ndarray]] = field(default_factory=dict)
     seconds: dict[str, list[float]] = field(default_factory=dict)
-    poor_fits: dict[str, list[int]] = field(default_factory=dict)  # slice numbers
+    causes: dict[str, list[str]] = field(default_factory=dict)  # of each slice's mark, or ""
     residuals: dict[str, list[np.ndarray]] = field(default_factory=dict)
     maps: dict[str, np.ndarray] = field(default_factory=dict)  # `pictured_maps` of the middle slice
 
@@ -50,8 +50,7 @@ def run_case(
                 if "image" in outcome:
                     case.images.setdefault(method, []).append(outcome["image"])
                     case.seconds.setdefault(method, []).append(float(outcome["seconds"]))
-                    if outcome["poor_fit"]:
-                        case.poor_fits.setdefault(method, []).append(number)
+                    case.causes.setdefault(method, []).append(str(outcome["cause"]))
                 if "residual" in outcome:
                     case.residuals.setdefault(method, []).append(outcome["residual"])
                     if number == middle:
@@ -83,10 +82,10 @@ def _run_chunk(
     def solve(solver: Solver, places: list[int]) -> list[Arrays]:
         result, seconds = solver.timed(np.stack([measured(place) for place in places]), sampling, scan)
         outcomes = [
-            {"image": scan.cropped(image), "seconds": seconds / len(places), "poor_fit": poor_fit}
-            for image, poor_fit in zip(result.image, result.poor_fit, strict=True)
+            {"image": scan.cropped(image), "seconds": seconds / len(places), "cause": cause}
+            for image, cause in zip(result.image, result.poor_fit_cause, strict=True)
         ]
-        if with_coils and solver.method != BASELINE:
+        if with_coils and solver.asked().name != BASELINE:
             sets = [maps for maps in (result.sensitivities, result.second_sensitivities) if maps is not None]
             for outcome, maps, place in zip(outcomes, np.stack(sets, 1), places, strict=True):
                 outcome |= coil_quality.judge_coils(maps, kspace[place], scan)
@@ -99,8 +98,9 @@ def _run_chunk(
 
     outcomes = {}
     for solver in solvers:
-        keys = [digest(entry, solver.recipe(sampling.name)) for entry in data]
-        outcomes[solver.method] = cache.fetch(keys, functools.partial(solve, solver))
+        keys = [digest(entry, solver.recipe(sampling.name), "cause") for entry in data]
+        compute, places = functools.partial(solve, solver), list(range(len(keys)))
+        outcomes[solver.name] = cache.fetch(keys, compute) if solver.can_resume else compute(places)
         progress(len(kspace))
     if any("residual" in scores[0] for scores in outcomes.values()):
         keys = [digest(entry, coil_quality.ESPIRIT, espirit.implementations()) for entry in data]

@@ -1,20 +1,26 @@
-"""Undersampled inputs for other tools, and their results back, both in fastMRI's layout."""
+"""Other tools and the user's own functions: their undersampled inputs, and their results back."""
 
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
-import h5py
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jointdiff_jax.atomic import atomic_path, remove_leftovers
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.evaluation.patterns import Sampling
 from jointdiff_jax.io import Scan
 from jointdiff_jax.io.arrays.padding import bounds
-from jointdiff_jax.io.containers import hdf5
-from jointdiff_jax.io.formats import blaming
+from jointdiff_jax.io.containers.variables import choose_by_name, open_variables
+from jointdiff_jax.io.formats import blaming, detect
 from jointdiff_jax.io.output.result import describe_result, opened_to_write
 from jointdiff_jax.io.scan import middle, spell_shape
+
+_ENDINGS = (".h5", "_v2.h5", ".cfl", ".npy", ".npz", ".mat", ".nii", ".nii.gz")
 
 
 def write_input(path: Path, scan: Scan, sampling: Sampling, contrast: str) -> None:
@@ -55,13 +61,13 @@ def _header(scan: Scan) -> bytes:
 
 @dataclass(frozen=True)
 class External:
-    """Another tool's results: a folder of SCAN.h5 for each pattern that it covers."""
+    """Another tool's results: for each pattern that it covers, a folder with a file for each scan."""
 
     name: str
     folders: dict[str, Path]
 
     @classmethod
-    def find(cls, name: str, folder: Path, patterns: tuple[str, ...]) -> "External":
+    def find(cls, name: str, folder: Path, patterns: Sequence[str]) -> "External":
         """FOLDER/PATTERN/; with one pattern, FOLDER itself will do."""
         if not folder.is_dir():
             raise InputError(f"{folder} is not a folder. Name the one that holds the results of {name}.")
@@ -75,24 +81,53 @@ class External:
 
     def read(self, pattern: str, scan_name: str, scan: Scan) -> np.ndarray:
         """(slice, row, column) like the reference, from a result for the chosen slices or for all."""
-        candidates = [self.folders[pattern] / f"{scan_name}{ending}" for ending in (".h5", "_v2.h5")]
-        path = next(filter(Path.is_file, candidates), None)
-        if path is None:
-            raise InputError(f"{candidates[0]} is missing. Run {self.name} on that scan, or leave it out.")
-        with blaming(path), h5py.File(path, "r") as file:
+        stem = self.folders[pattern] / scan_name
+        found = [path for ending in _ENDINGS if (path := Path(f"{stem}{ending}")).is_file()]
+        if not found:
+            raise InputError(
+                f"{stem}.h5 is missing, and so is a .cfl, .npy, .npz, .mat or .nii of that name. "
+                f"Run {self.name} on that scan, or leave it out."
+            )
+        if found[1:]:
+            raise InputError(f"{found[0]} and {found[1].name} may both be the result. Remove one.")
+        with blaming(path := found[0]), ExitStack() as resources:
+            if ".nii" in path.name[len(scan_name) :]:
+                import nibabel
+
+                return _like_reference(
+                    np.asarray(cast(nibabel.Nifti1Image, nibabel.load(path)).dataobj), scan
+                )
             describe_result(path)  # which refuses an unfinished one of ours
-            stored = hdf5.open_arrays(file).get("reconstruction")
-            if stored is None:
-                raise InputError("it has no dataset 'reconstruction'. Save the result in fastMRI's layout.")
-            return _like_reference(stored.read_all(), scan)
+            variables = open_variables(path, detect(path), resources)
+            return _like_reference(choose_by_name(variables, ("reconstruction", "image")).read_all(), scan)
+
+
+def call_function(
+    name: str, function: Callable[..., ArrayLike], scan: Scan, sampling: Sampling
+) -> tuple[np.ndarray, list[float]]:
+    """The images of the user's function for the chosen slices, and its seconds for each."""
+    images, seconds = [], []
+    arguments = {} if sampling.trajectory is None else {"trajectory": sampling.trajectory}
+    for number in scan.slice_numbers:
+        measured, start = sampling.apply(scan.read_slice(number)), time.perf_counter()
+        images.append(np.asarray(function(measured, **arguments)))
+        seconds.append(time.perf_counter() - start)
+    try:
+        return _like_reference(np.stack(images), scan), seconds
+    except InputError as error:
+        raise InputError(f"The method {name}: {error}") from error
 
 
 def _like_reference(volume: np.ndarray, scan: Scan) -> np.ndarray:
-    count, plane = len(scan.slice_numbers), scan.crop or scan.image_shape
-    if volume.ndim == 2 or (volume.ndim == 4 and volume.shape[1] == 1):  # fastMRI's U-Net keeps a channel
-        volume = volume.reshape(-1, *volume.shape[-2:])
-    fits = volume.ndim == 3 and volume.shape[1:] in (plane, scan.image_shape)
-    if not fits or len(volume) not in (count, scan.shape[0]):
+    """Slices may come first, or last as in BART and MATLAB."""
+    count, plane, volume = len(scan.slice_numbers), scan.crop or scan.image_shape, volume.squeeze()
+    planes, volume = (plane, scan.image_shape), volume[None] if volume.ndim == 2 else volume
+    volume = (
+        np.moveaxis(volume, -1, 0)
+        if volume.shape[1:] not in planes and volume.shape[:-1] in planes
+        else volume
+    )
+    if volume.shape[1:] not in planes or len(volume) not in (count, scan.shape[0]):
         raise InputError(
             f"its reconstruction is {spell_shape(volume.shape)}. Save it as {spell_shape((count, *plane))}."
         )

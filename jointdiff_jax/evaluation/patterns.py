@@ -54,15 +54,19 @@ def check_pattern(name: str) -> None:
         raise InputError(f"{name!r} is not a sampling pattern. Use {PATTERN_HELP}.")
 
 
-def sampling_for(name: str, scan: Scan, *, seed: int = 0) -> Sampling:
-    """On the grid, this is the mask of `jointdiff recon --mask NAME --seed SEED`."""
-    check_pattern(name)
-    if match := _OFF_GRID.fullmatch(name):
+def sampling_for(name: str, scan: Scan, *, seed: int = 0, own: np.ndarray | None = None) -> Sampling:
+    """On the grid, this is the mask of `jointdiff recon --mask NAME --seed SEED`, or the user's `own`."""
+    if own is not None:
+        trajectory, mask = None, (masks := mask_for(scan, own))[0]
+        if (masks != mask).any():
+            raise InputError(f"the mask {name} differs from slice to slice. Give one for all of them.")
+    elif match := _OFF_GRID.fullmatch(name):
         trajectory = _TRAJECTORIES[match[1]](int(match[2]), scan.image_shape)
         mask = np.zeros(scan.image_shape, bool)
         nearest = (np.rint(trajectory * mask.shape).astype(int) + np.array(mask.shape) // 2) % mask.shape
         mask[nearest[..., 0], nearest[..., 1]] = True
     else:
+        check_pattern(name)
         trajectory, mask = None, mask_for(scan, name, seed=seed)[0]
     factor = float(acceleration(mask, scan.support))
     return Sampling(

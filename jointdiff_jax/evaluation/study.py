@@ -1,7 +1,9 @@
 """What to evaluate: fully sampled scans, their references, and the checks before any reconstruction."""
 
+import collections
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -16,12 +18,13 @@ from jointdiff_jax.evaluation.patterns import Sampling, check_pattern, sampling_
 from jointdiff_jax.evaluation.solver import Solver
 from jointdiff_jax.evaluation.spline import Correction
 from jointdiff_jax.io import Scan, open_scan
+from jointdiff_jax.io.output import targets
 from jointdiff_jax.io.scan import middle, reference_image
 from jointdiff_jax.metrics import SSIM_WINDOW
 from jointdiff_jax.physics.masks import acceleration, is_fully_sampled
 
 BASELINE = "zero-filled"  # it estimates no coils, and its intensities are not corrected
-UNNAMED_CONTRAST = "unnamed"
+UNNAMED_CONTRAST, REFERENCE = "unnamed", "reference"
 _FINGERPRINT_SIDE = 32
 
 
@@ -69,6 +72,36 @@ class Subject:
                 )
 
 
+def find_subjects(sources: Iterable[Path], helpers: Iterable[Path] = (), **fields: Any) -> list[Subject]:
+    """Scans are named as `recon` names its results. A folder may also hold `helpers`, such as a prior."""
+    names: dict[Path, str] = {}
+    for source in sources:
+        is_folder = source.is_dir()
+        plan = (
+            targets.plan_folder(source, Path(), targets.identities(helpers))
+            if is_folder
+            else {source: source}
+        )
+        names |= {path: result.stem for path, result in plan.items()}
+    if not names:
+        raise InputError("There are no scans. Give fully sampled raw files, or folders of them.")
+    name, count = collections.Counter(map(str.casefold, names.values())).most_common(1)[0]
+    if count > 1:
+        raise InputError(f"{count} scans are named {name}, so their scores would mix. Rename them.")
+    return [Subject(name=name, path=path, **fields) for path, name in names.items()]
+
+
+def _check_names(names: Iterable[str], kind: str) -> None:
+    """They become the names of folders."""
+    taken = {REFERENCE.casefold()}
+    for name in names:
+        if not re.fullmatch(r"\w[\w .-]{0,63}", name):
+            raise InputError(f"A {kind}'s name must be of letters and digits, not {name!r}.")
+        if name.casefold() in taken:
+            raise InputError(f"The name {name} is taken. Choose another for that {kind}.")
+        taken.add(name.casefold())
+
+
 def all_references(scan: Scan) -> list[np.ndarray]:
     """Of every slice of the file, chosen or not: the neighbours of a seen slice are no test either."""
     return [reference_image(scan, scan.read_slice(number)) for number in range(scan.shape[0])]
@@ -92,6 +125,8 @@ class Study:
     subjects: Sequence[Subject]
     patterns: Sequence[str]
     solvers: Sequence[Solver]
+    masks: Mapping[str, np.ndarray] = field(default_factory=dict)  # for the patterns that are the user's own
+    functions: Mapping[str, Callable] = field(default_factory=dict)  # the user's own methods
     seed: int = 0  # of the patterns
     externals: Sequence[External] = ()
     correction: Correction | None = None  # a spline to apply
@@ -101,17 +136,29 @@ class Study:
 
     def samplings(self, subject: Subject, scan: Scan) -> list[Sampling]:
         try:
-            return [sampling_for(pattern, scan, seed=self.seed) for pattern in self.patterns]
+            return [
+                sampling_for(name, scan, seed=self.seed, own=self.masks.get(name)) for name in self.patterns
+            ]
         except InputError as error:
             raise InputError(f"{subject.path}: {error}") from error
 
     def check(self) -> int:
         """Raise one `InputError` that names every unusable scan. Returns the number of slices."""
+        _check_names(
+            [
+                *(method.name for method in self.solvers),
+                *self.functions,
+                *(other.name for other in self.externals),
+            ],
+            "method",
+        )
         for pattern in self.patterns:
-            check_pattern(pattern)
+            if pattern not in self.masks:
+                check_pattern(pattern)
             for solver in self.solvers:
                 solver.recipe(pattern)
-        if self.fit_spline and all(solver.method == BASELINE for solver in self.solvers):
+        _check_names(self.patterns, "pattern")
+        if self.fit_spline and all(solver.name == BASELINE for solver in self.solvers):
             raise InputError(f"Splines are not fitted for {BASELINE}. Add another method to --methods.")
         slices, problems = 0, []
         for subject in self.subjects:
@@ -141,7 +188,7 @@ class Study:
                 "Fit it on hold-out scans, or leave this one out."
             )
         contrast = subject.find_contrast()
-        if not any((contrast, solver.method) in self.correction.splines for solver in self.solvers):
+        if not any((contrast, solver.name) in self.correction.splines for solver in self.solvers):
             fitted = ", ".join(f"{method} on {name}" for name, method in self.correction.splines)
             raise InputError(
                 f"{subject.path}: the spline has no curve for these methods on the contrast {contrast!r}, "

@@ -1,6 +1,5 @@
 """The paper's grid search. Settings are data to the compiled sampler, so the grid compiles nothing anew."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -50,18 +49,13 @@ def grid_points(grid: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
     return [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
 
 
-def with_changes(solver: Solver, changes: Mapping[str, Any]) -> Solver:
-    steps = None if "steps" in changes else solver.steps
-    return dataclasses.replace(solver, steps=steps, settings={**solver.settings, **changes})
-
-
 def search(
     study: Study, points: Sequence[dict[str, Any]], cache: SliceCache, progress: Callable[[int], object]
 ) -> Iterator[Trial]:
     """Try each point on the study's one solver. `progress` gets the number of slices just scored."""
     (base,) = study.solvers
     for changes in points:
-        solver, scores = with_changes(base, changes), []
+        solver, scores = base.changed(**changes), []
         for subject in study.subjects:
             with subject.open() as scan:
                 chunks = scan.chunks(slices_per_chunk(scan.coils, *scan.image_shape))

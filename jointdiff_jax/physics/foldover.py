@@ -156,6 +156,9 @@ def touches_edges(kspace: np.ndarray, noise_level: float = 0.0) -> tuple[bool, b
     centre = (centre * (1 / peak)).astype(np.complex64, copy=False)
 
     def touches(axis: int, *widths: float) -> bool:
+        # Across skipped lines, detail is aliasing. The centre alone has little, and so shows a faint speck.
+        lines = np.flatnonzero(measured.any(1 - axis))
+        widths, least = (widths[::-1], _TOUCHING / 2) if np.ptp(lines) >= len(lines) else (widths, _TOUCHING)
         reach = central_block(measured.shape, tuple(8 * int(width) + 1 for width in widths))
         down, across = (
             waves(near := offsets[part], len(offsets))
@@ -165,7 +168,7 @@ def touches_edges(kspace: np.ndarray, noise_level: float = 0.0) -> tuple[bool, b
         image = np.linalg.norm(down.T @ centre[:, *reach] @ across, axis=0)
         noise = np.sqrt(len(centre) * np.abs(down[:, 0]) ** 2 @ measured[reach] @ np.abs(across[:, 0]) ** 2)
         edge = np.minimum(image.take(0, axis), image.take(-1, axis)).max()
-        bright = (_TOUCHING + _ALIASING * gaps) * np.percentile(image, 99)
+        bright = (least + _ALIASING * gaps) * np.percentile(image, 99)
         return bool(edge > max(bright, _ABOVE_NOISE * noise * noise_level / peak))
 
     return touches(0, _ACROSS, _ALONG), touches(1, _ALONG, _ACROSS)

@@ -55,6 +55,7 @@ def reconstruct(
     steps: int | None = None,
     seed: int = Options.seed,
     samples: int = Options.samples,
+    replicas: int | None = None,
     trajectory: ArrayLike | None = None,
     operator: object = None,
     matrix: int | tuple[int, int] | None = None,
@@ -84,13 +85,15 @@ def reconstruct(
     Args:
         kspace: complex ([slice,] coil, row, column), centred, at any scale; with a trajectory,
             ([slice,] coil, shot, sample).
-        mask: the measured samples, broadcastable to ([slice,] row, column). By default the non-zero ones.
+        mask: the measured samples, broadcastable to ([slice,] row, column), or a pattern of `make_mask`.
+            By default the non-zero ones.
         method: "fast", "paper", "tv", "varnet" or "zero-filled"; or a `Method`, such as `TvSettings(mu=2)`.
         prior: a prior, its file, or a function (image, sigma) -> denoised image; by default the bundled one.
         weights: for the method varnet, a `VarNet` or its safetensors file.
         steps: the number of sampler steps.
         seed: the same seed gives the same result; on a GPU, only to rounding.
         samples: above 1, `image` is the mean of that many stochastic runs and `std` their spread.
+        replicas: the number of further runs with the scan's noise added, for `noise_std` and `g_factor`.
         trajectory: ([slice,] shot, sample, 2), along rows and along columns, in cycles per pixel.
         operator: a pytree whose `forward` maps images (coil, row, column) linearly to samples, in place of
             the FFT. `kspace` then holds those samples.
@@ -171,7 +174,8 @@ def reconstruct_file(
 
     The options are those of `open_scan`; those of `reconstruct` that do not describe the data; `mask`, a
     pattern, file or array by which to undersample; `sensitivities`, as a file or an array; `crop=False` to
-    keep oversampling; and `share_coils=False` to give each echo or time frame coils of its own.
+    keep oversampling; `share_coils=False` to give each echo or time frame coils of its own; and `config`, a
+    file from `jointdiff tune`.
 
     Raises:
         InputError: with the cause and the remedy.

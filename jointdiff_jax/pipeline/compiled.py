@@ -19,8 +19,8 @@ from jointdiff_jax.compilation import compiler_options, compiles_slowly, single_
 from jointdiff_jax.pipeline.batches import SPLIT, WHOLE, Batching
 from jointdiff_jax.pipeline.driver import Traced
 from jointdiff_jax.pipeline.finish.completion import is_worth_refining
-from jointdiff_jax.pipeline.finish.error_bar import Sample, pool
 from jointdiff_jax.pipeline.finish.outcome import Outcome, Signs
+from jointdiff_jax.pipeline.finish.samples import pool
 from jointdiff_jax.pipeline.options import Network
 from jointdiff_jax.pipeline.prepare.plan import Plan
 from jointdiff_jax.pipeline.problem import Carry, Solution, Window
@@ -29,9 +29,9 @@ from jointdiff_jax.samplers.method import Method, as_stack, frame_of
 
 _CONFIGURATION = ("jax_default_matmul_precision", "jax_disable_most_optimizations")
 _MOST_STEPS_PER_UPDATE = 8
-_pool = single_precision(jax.jit(jax.vmap(pool, (0, 0, None)), static_argnums=2))
+_pool = single_precision(jax.jit(jax.vmap(pool)))
 
-for _kind in (Outcome, Solution, Sample, Carry, Signs):
+for _kind in (Outcome, Solution, Carry, Signs):
     jax.export.register_namedtuple_serialization(_kind, serialized_name=f"jointdiff.{_kind.__name__}")
 
 
@@ -182,7 +182,7 @@ class Compiled:
         stride = min(1 + steps // (8 if len(self.leaves[0]) == 1 else 1), _MOST_STEPS_PER_UPDATE)
         for first in range(0, steps or 1, stride):
             run = self._call("take_steps", run, first, stop := min(first + stride, steps))
-            self.report((self.number + (stop / steps if steps else 1)) / self.plan.options.samples)
+            self.report((self.number + (stop / steps if steps else 1)) / self.plan.options.runs)
         return run
 
     def finish(self, run: PyTree) -> Outcome:
@@ -198,7 +198,7 @@ class Compiled:
         is_flawed = self.plan.mends and np.any(jax.device_get((plain.signs.has_spikes, plain.signs.in_lines)))
         return self._call("mend", plain) if is_flawed else plain
 
-    def pooled(self, one_run: Callable, count: int, weights: tuple | None) -> tuple[Solution, Carry]:
+    def pooled(self, one_run: Callable, count: int) -> tuple[Solution, Carry]:
         solution, first, carry = one_run(0)
         samples = [jax.device_get(first), *(jax.device_get(one_run(number)[1]) for number in range(1, count))]
-        return _pool(solution, jax.tree.map(lambda *leaves: np.stack(leaves, 1), *samples), weights), carry
+        return _pool(solution, jax.tree.map(lambda *leaves: np.stack(leaves, 1), *samples)), carry

@@ -12,12 +12,13 @@ from jax.typing import ArrayLike
 from jointdiff_jax.compilation import single_precision
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.physics.factors import coefficients
-from jointdiff_jax.pipeline.finish.error_bar import Sample, pool
 from jointdiff_jax.pipeline.finish.outcome import Outcome, finish
+from jointdiff_jax.pipeline.finish.samples import Sample, pool, replica
 from jointdiff_jax.pipeline.mending.passes import mend
-from jointdiff_jax.pipeline.options import Network, Options
+from jointdiff_jax.pipeline.options import Network
 from jointdiff_jax.pipeline.problem import Carry, Frame, Problem, Solution, Window
 from jointdiff_jax.pipeline.stages import Run, begin
+from jointdiff_jax.prior.model import critic_of
 from jointdiff_jax.samplers.method import Method, advance, frame_of
 from jointdiff_jax.varnet.network import VarNet
 
@@ -31,7 +32,11 @@ class Traced(NamedTuple):
     key: jax.Array  # the same for all slices, so that their order changes nothing
 
     def for_sample(self, number: Any) -> "Traced":
-        return self._replace(key=jax.random.fold_in(self.key, number))
+        key = jax.random.fold_in(self.key, number)
+        if self.window.frames.noise_colour is None:
+            return self._replace(key=key)
+        window = replica(self.window, key, jnp.greater(number, 0))
+        return self._replace(window=window, key=jax.random.fold_in(self.key, 0))
 
     def begin(self) -> Run:
         return begin(self.window, self.method, jax.random.split(self.key)[0])
@@ -41,7 +46,7 @@ class Traced(NamedTuple):
         return run._replace(state=advance(self.method, key, run.state, first, stop, run.virtual, self.prior))
 
     def finish(self, run: Run) -> Outcome:
-        return finish(run, self.window, self.method)
+        return finish(run, self.window, self.method, critic_of(self.prior))[0]
 
     def mend(self, plain: Outcome) -> Outcome:
         def again(frames: Frame) -> Outcome:
@@ -51,25 +56,24 @@ class Traced(NamedTuple):
 
         return mend(plain, self.window, again)
 
-    def pooled(self, one_run: Callable, count: int, weights: tuple | None) -> tuple[Solution, Carry]:
+    def pooled(self, one_run: Callable, count: int) -> tuple[Solution, Carry]:
         solutions, samples, carries = jax.lax.map(one_run, jnp.arange(count))
-        return pool(frame_of(solutions, 0), samples, weights), frame_of(carries, 0)
+        return pool(frame_of(solutions, 0), samples), frame_of(carries, 0)
 
 
 def run_once(stages: Any) -> Outcome:
     return stages.finish(stages.take_steps(stages.begin()))
 
 
-def drive(stages: Any, options: Options, prior: Network) -> tuple[Solution, Carry]:
+def drive(stages: Any, runs: int) -> tuple[Solution, Carry]:
     """All runs of a window, with `Traced` or `Compiled` stages."""
 
     def one_run(number: ArrayLike) -> tuple[Solution, Sample, Carry]:
-        sample = stages.for_sample(number)
-        return sample.mend(run_once(sample))[:3]
+        run = stages.for_sample(number)
+        solution, carry, *_ = run.mend(run_once(run))
+        return solution, Sample(solution.image, solution.phase), carry
 
-    if options.samples == 1:
-        return one_run(0)[::2]
-    return stages.pooled(one_run, options.samples, options.error_bar_weights(prior))
+    return one_run(0)[::2] if runs == 1 else stages.pooled(one_run, runs)
 
 
 def stages_of(key: jax.Array, problem: Problem, prior: Network) -> Traced:
@@ -107,12 +111,12 @@ def solve(key: jax.Array, problem: Problem, prior: Network) -> Solution:
             for tv and zero-filled, None will do.
     """
     stages = stages_of(key, problem, prior)
-    solution, carry = drive(stages, problem.options, prior)
+    solution, carry = drive(stages, problem.options.runs)
 
     def following(window: Window) -> Solution:
-        return drive(
-            stages._replace(window=dataclasses.replace(window, carry=carry)), problem.options, prior
-        )[0]
+        return drive(stages._replace(window=dataclasses.replace(window, carry=carry)), problem.options.runs)[
+            0
+        ]
 
     if problem.later is not None:
         others = jax.lax.map(following, problem.later)

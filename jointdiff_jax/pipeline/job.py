@@ -24,7 +24,7 @@ from jointdiff_jax.io.output.targets import identities
 from jointdiff_jax.io.output.writing import Finished
 from jointdiff_jax.io.scan import middle
 from jointdiff_jax.io.shots.trajectories import load_trajectory
-from jointdiff_jax.pipeline.options import Options
+from jointdiff_jax.pipeline.options import Options, tuned_options
 from jointdiff_jax.pipeline.prepare.inputs import from_scan
 from jointdiff_jax.pipeline.prepare.models import MODELS, models_of, with_models
 from jointdiff_jax.pipeline.result import Part
@@ -32,7 +32,15 @@ from jointdiff_jax.pipeline.schedule import Progress, solve_scan
 from jointdiff_jax.pipeline.verdict import warn_of
 from jointdiff_jax.sampling.patterns import is_pattern
 
-FILE_OPTIONS = (*READING_OPTIONS, *Options.__annotations__, *MODELS, "mask", "sensitivities", "crop")
+FILE_OPTIONS = (
+    *READING_OPTIONS,
+    *Options.__annotations__,
+    *MODELS,
+    "mask",
+    "sensitivities",
+    "crop",
+    "config",
+)
 _FILES = (
     "trajectory",
     "calibration",
@@ -46,7 +54,18 @@ _FILES = (
 )
 # Always in a result's request. Other options are there only if they were changed.
 _RECORDED = ("method", "settings", "seed", "samples", "steps", "virtual_coils", "preset", "prior", "mask")
-_IMAGES = ("image", "phase", "sensitivities", "second_sensitivities", "zero_filled", "std", "error_bar")
+_IMAGES = (
+    "image",
+    "phase",
+    "sensitivities",
+    "second_sensitivities",
+    "zero_filled",
+    "std",
+    "error_bar",
+    "doubtful",
+    "noise_std",
+    "g_factor",
+)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -66,6 +85,8 @@ class Job:
         if unknown := [name for name in asked if name not in FILE_OPTIONS]:
             raise TypeError(f"There is no option {unknown[0]!r}. The options are {', '.join(FILE_OPTIONS)}.")
         given = {name: value for name, value in asked.items() if value is not None}
+        config = [Path(given.pop("config"))] if "config" in given else []
+        given = tuned_options(config[0], given) if config else given
         options = Options.among(given)
         _ = options.network
         for name in _FILES:
@@ -96,7 +117,7 @@ class Job:
             },
             crop=crop,
             request=json.loads(json.dumps(request | {"no_crop": not crop}, default=_fingerprint)),
-            inputs=identities(value for value in given.values() if isinstance(value, Path)),
+            inputs=identities(value for value in (*config, *given.values()) if isinstance(value, Path)),
         )
 
     def masks(self, scan: Scan) -> np.ndarray | None:

@@ -6,16 +6,18 @@ import math
 import os
 import warnings
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.io.settings_file import read_settings
 from jointdiff_jax.physics.foldover import WIDEST_MARGIN
 from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.prior.function import as_pytree
-from jointdiff_jax.prior.model import Prior, guide_of
+from jointdiff_jax.prior.model import Prior
 from jointdiff_jax.prior.schedule import Denoiser
 from jointdiff_jax.samplers.direct import VarNetSettings, ZeroFilledSettings
 from jointdiff_jax.samplers.fast import FastSettings
@@ -32,12 +34,14 @@ METHODS: dict[str, Method] = {
     kind.name: kind()
     for kind in (FastSettings, PaperSettings, TvSettings, VarNetSettings, ZeroFilledSettings)
 }
-LEAST = {"seed": 0, "samples": 1, "virtual_coils": 1}
+LEAST = {"seed": 0, "samples": 1, "replicas": 2, "virtual_coils": 1}
 
 
-_MAY_BE_ZERO = "noise_weight corrector_steps snr fine_phase window temperature row_margin column_margin"
+_MAY_BE_ZERO = (
+    "noise_weight corrector_steps snr fine_phase window temperature row_margin column_margin mu_pixels peak"
+)
+_NOT_IN_PRESETS = {"window", "corrects_ahead", "peak"}
 _LARGEST_COUNT = 1_000_000
-_ERROR_BAR_WEIGHTS = {True: (6.61, 2.24), False: (5.44, 1.79)}  # for priors without any: with a guide, or not
 
 
 def _checked(name: str, value: object, default: object) -> object:
@@ -68,6 +72,7 @@ class Options:
     steps: int | None = None
     seed: int = 0
     samples: int = 1
+    replicas: int | None = None
     centre_echo: bool = True
     correct_delays: bool = True
     virtual_coils: int | None = None
@@ -94,6 +99,8 @@ class Options:
             raise InputError(
                 f"The method {method} is not stochastic; use one sample, or the method fast or paper."
             )
+        if self.samples > 1 and self.replicas:
+            raise InputError("Samples vary the sampler's noise, and replicas the scan's. Ask for one kind.")
         if self.faithful and self.is_fast:
             raise InputError(
                 f"The method {method} is not in the paper, so it cannot be faithful. Use paper or tv."
@@ -161,12 +168,16 @@ class Options:
         changed = {
             name for name, value in vars(base).items() if np.any(value != getattr(type(base), name, None))
         }
-        chosen = {*self._changes, *(vars(base).keys() - {"window"} if self.preset else changed)}
+        chosen = {*self._changes, *(vars(base).keys() - _NOT_IN_PRESETS if self.preset else changed)}
         return Situation(frozenset(chosen), is_cartesian, step_factor, int(self.samples), bool(self.faithful))
 
     @property
     def name(self) -> str:
         return self._base.name or type(self._base).__name__
+
+    @property
+    def runs(self) -> int:
+        return int(self.samples + (self.replicas or 0))
 
     @property
     def is_fast(self) -> bool:
@@ -218,10 +229,6 @@ class Options:
             )
         return as_pytree(prior)  # type: ignore[arg-type]
 
-    def error_bar_weights(self, network: Network) -> tuple[float, ...] | None:
-        fitted = network.error_bar_weights if isinstance(network, Prior) else None
-        return (fitted or _ERROR_BAR_WEIGHTS[bool(guide_of(network))]) if self.is_fast else None
-
     def record(self) -> dict[str, Any]:
         """As plain values, for the result."""
         card = self.network.card if isinstance(self.network, Prior | VarNet) else {}
@@ -230,6 +237,7 @@ class Options:
             "prior": None if self.network is None else card.get("name") or "unnamed",
             "preset": self.preset,
             **{name: int(getattr(self, name)) for name in ("seed", "samples")},
+            **({"replicas": int(self.replicas)} if self.replicas else {}),
             "virtual_coils": int(self.virtual_coils or 0) or "automatic",
             **{
                 name: self.corrects and bool(getattr(self, name))
@@ -238,3 +246,16 @@ class Options:
             **{name: bool(getattr(self, name)) for name in ("faithful", "series", "denoise")},
             "mend": self.mends,
         }
+
+
+def tuned_options(path: os.PathLike[str] | str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The options of a file from `jointdiff tune`, overridden by those that are given."""
+    tuned = read_settings(Path(path))
+    if given.get("method", tuned.method) != tuned.method:
+        raise InputError(f"{path} is for the method {tuned.method}, not {given['method']}. Leave out one.")
+    settings = {**tuned.settings, **given.get("settings", {})}
+    if "steps" in given:
+        settings.pop("steps", None)
+    options = {**given, "method": tuned.method, "settings": settings}
+    tuned.check_prior(Options.among(options).network, is_chosen="prior" in given)
+    return options

@@ -40,6 +40,7 @@ class Frame(NamedTuple):
     # (2,): a phase and a delay. They are already removed, unless the statistic "ghost" says that they may be.
     ghost: Array
     ghost_axis: Array  # (): along which its lines follow each other
+    noise_colour: Array | None = None  # (coil, coil), for replicas: makes the scan's noise of white noise
 
 
 class Basis(NamedTuple):
@@ -112,6 +113,13 @@ class Solution(NamedTuple):
     gradient_delays: jax.Array
     std: jax.Array | None = None
     error_bar: jax.Array | None = None
+    """Like `image`, with the method fast: a bound on each pixel's error that holds 9 times in 10."""
+    doubtful: jax.Array | None = None
+    """Like `image`, with the method fast: True where a false structure is likely."""
+    noise_std: jax.Array | None = None
+    """Like `image`, with replicas: the deviation that the scan's noise gives each pixel."""
+    g_factor: jax.Array | None = None
+    """With replicas: `noise_std` over a full scan's, and over the root of the acceleration."""
     second_sensitivities: jax.Array | None = None
     """Like `sensitivities`, for anatomy that folds in, and zero elsewhere. None without fold-over."""
     zero_filled: jax.Array | None = None

@@ -45,9 +45,15 @@ class Reconstruction:
     zero_filled: np.ndarray | None = None
     """Like `image`, from the measured samples alone: the root sum of squares of their inverse transform."""
     error_bar: np.ndarray | None = None
-    """With several samples of the method fast: a bound on each pixel's error that holds 9 times in 10."""
+    """Like `image`, with the method fast: a bound on each pixel's error that holds 9 times in 10."""
+    doubtful: np.ndarray | None = None
+    """Like `image`, with the method fast: True where a false structure is likely."""
+    noise_std: np.ndarray | None = None
+    """Like `image`, with replicas: the deviation that the scan's noise gives each pixel."""
+    g_factor: np.ndarray | None = None
+    """With replicas: `noise_std` over a full scan's, and over the root of the acceleration."""
     poor_fit_cause: np.ndarray = dataclasses.field(default_factory=lambda: np.array(""))
-    """([slice],): a word such as "sampling" where `poor_fit` is True (docs/method.md), and otherwise ""."""
+    """([slice],): a word such as "sampling" where `poor_fit` is True (docs/warnings.md), and otherwise ""."""
     echo_offset: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(2, int))
     """([slice,] 2): the rows and columns by which the echo was found beyond the centre, and moved back."""
     gradient_delays: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(3, np.float32))

@@ -112,7 +112,7 @@ class _Solver:
             try:
                 programs, leaves = self.programs(windows[0], batch), batch.to_devices(windows, self._threads)
                 stages = Compiled(programs, leaves, self._arguments_for(batch), self._plan, report)
-                solution, carry = drive(stages, self._plan.options, self._plan.options.network)
+                solution, carry = drive(stages, self._plan.options.runs)
                 return jax.device_get((solution, carry if is_leading else None))
             except Exception as error:
                 if smaller is None or not is_out_of_memory(error):
@@ -180,7 +180,7 @@ def solve_scan(
         plan = Plan(slices, positions, options, threads)
         wanted = [at for at in plan.positions if not finished >= set(at.frames or at.places)]
         done[-1] = slices.length - sum(len(at.frames or at.places) for at in wanted)
-        is_brief = slices.length * options.samples * math.prod(plan.grid) <= _BRIEF
+        is_brief = slices.length * options.runs * math.prod(plan.grid) <= _BRIEF
         if is_brief and isinstance(network, Prior):
             network = dataclasses.replace(network, network=without_tiles(network.network))
         solver = _Solver(plan, network, threads)

@@ -64,11 +64,6 @@ class Symptoms(NamedTuple):
         return self.statistics["unexplained"] / jnp.maximum(self.statistics["data_fit"], 1e-9)
 
     @property
-    def gaps_matter(self) -> Array:
-        """Not in a slice of air. A scan with a reference may have no centre lines, and still be sound."""
-        return ~self.has_reference & (self.noise_share < 0.8)
-
-    @property
     def is_ring_above_noise(self) -> Array:
         """A prior smooths away weak signal, so a noisy slice leaves some of that in its residual."""
         return self.statistics["ring_residual"] > 0.6 * self.noise_share
@@ -117,9 +112,7 @@ CHECKS = (
     Check("residual", "ring_residual", 0.05, lambda case: case.fits_closely & ~case.is_noticeable),
     Check("lines", "line_excess", 0.07),  # sound scans reach 0.012, and a wrong reference far more
     Check("method", "second_opinion", 1),
-    Check("shading", "gap_distance", 0.85, lambda case: case.gaps_matter),
-    # Where the phase turns quickly, a place's signal lies off the centre. A wide gap there leaves it dark.
-    Check("shading", "outer_gap_distance", 2.0, lambda case: case.gaps_matter),
+    Check("shading", "false_structure", 0),
 )
 # Mending is tried for these, and for fainter signs than mark a slice.
 SPIKES_TO_MEND = 0.02

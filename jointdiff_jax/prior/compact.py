@@ -19,14 +19,14 @@ _conv = functools.partial(nnx.Conv, kernel_size=(3, 3), conv_general_dilated=con
 _linear = functools.partial(nnx.Linear, dot_general=pointwise)
 
 
-def _to_depth(x: jax.Array) -> jax.Array:
+def to_depth(x: jax.Array) -> jax.Array:
     """(batch, 2 h, 2 w, c) -> (batch, h, w, 4 c)."""
     batch, rows, columns, _ = x.shape
     x = x.reshape(batch, rows // 2, 2, columns // 2, 2, -1)
     return x.swapaxes(2, 3).reshape(batch, rows // 2, columns // 2, -1)
 
 
-def _to_space(x: jax.Array) -> jax.Array:
+def to_space(x: jax.Array) -> jax.Array:
     """(batch, h, w, 4 c) -> (batch, 2 h, 2 w, c)."""
     batch, rows, columns, _ = x.shape
     x = x.reshape(batch, rows, columns, 2, 2, -1)
@@ -93,7 +93,7 @@ class CompactNet(nnx.Module):
         """Denoise given maps (batch, row, column, INPUT_MAPS), and also give the next hidden state."""
         context = guide["context"][0] + conditioning @ guide["context"][1:]
         if self.avoids_convolutions:
-            extra_features = pointwise(_to_depth(maps), jnp.asarray(guide["hints"]))
+            extra_features = pointwise(to_depth(maps), jnp.asarray(guide["hints"]))
         else:  # XLA would fuse that product with the making of the maps into a slow loop
             kernel, layout = jnp.reshape(guide["hints"], (2, 2, INPUT_MAPS, -1)), ("NHWC", "HWIO", "NHWC")
             extra_features = jax.lax.conv_general_dilated(
@@ -101,7 +101,7 @@ class CompactNet(nnx.Module):
             )
         denoised, features = self._run(images, sigma, extra_features.astype(self.head.dtype), context)
         features = features.astype(images.dtype)
-        return denoised, _to_space(jnp.tanh(pointwise(features, jnp.asarray(guide["notes"]))))
+        return denoised, to_space(jnp.tanh(pointwise(features, jnp.asarray(guide["notes"]))))
 
     def guide_shapes(self) -> dict[str, tuple[int, ...]]:
         width = self.head.out_features
@@ -124,16 +124,16 @@ class CompactNet(nnx.Module):
         spread = jnp.hypot(sigma, _IMAGE_SPREAD)
         # Weak noise is a tiny part of the image; on its own scale the network learns it far sooner.
         detail = _detail(images) / jnp.hypot(sigma, _DETAIL_SPREAD)
-        x = self.head(_to_depth(jnp.concatenate([images / spread, detail], axis=-1))) + extra_features
+        x = self.head(to_depth(jnp.concatenate([images / spread, detail], axis=-1))) + extra_features
 
         run = jax.checkpoint(_Block.__call__) if self.remat else _Block.__call__
         skips = []
         for block, down in zip(self.encoder, self.down, strict=False):
             skips.append(run(block, x, embedding))
-            x = down(_to_depth(skips[-1]))
+            x = down(to_depth(skips[-1]))
         x = run(self.decoder[-1], run(self.encoder[-1], x, embedding), embedding)
         for index in reversed(range(len(skips))):
-            x = run(self.decoder[index], skips[index] + _to_space(self.up[index](x)), embedding)
+            x = run(self.decoder[index], skips[index] + to_space(self.up[index](x)), embedding)
 
-        correction = _to_space(self.tail(x)).astype(images.dtype)
+        correction = to_space(self.tail(x)).astype(images.dtype)
         return images * (_IMAGE_SPREAD / spread) ** 2 + correction * sigma * _IMAGE_SPREAD / spread, x

@@ -18,12 +18,13 @@ from jointdiff_jax.atomic import atomic_path
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.identity import digest
 from jointdiff_jax.prior.compact import CompactNet
+from jointdiff_jax.prior.critic import SHAPES
 from jointdiff_jax.prior.guide import STEP_SHAPES
 from jointdiff_jax.prior.model import Prior, build_network
 
 FORMAT_VERSION = 2
 BUNDLED = Path(__file__).with_name("bundled.npz")
-_HEADER, _GUIDE = "jointdiff_prior", "guide/"
+_HEADER, _PARTS = "jointdiff_prior", ("guide", "critic")
 _DAMAGE = (ValueError, KeyError, TypeError, IndexError, EOFError, OSError, zipfile.BadZipFile, zlib.error)
 
 
@@ -45,7 +46,8 @@ def save_prior(prior: Prior, path: os.PathLike[str] | str, *, name: str | None =
     weights = {
         _weight_name(at): np.asarray(value[...]) for at, value in nnx.to_flat_state(nnx.state(prior.network))
     }
-    weights |= {_GUIDE + part: np.asarray(value) for part, value in (prior.guide or {}).items()}
+    for part in _PARTS:
+        weights |= {f"{part}/{at}": np.asarray(value) for at, value in (getattr(prior, part) or {}).items()}
     header = json.dumps(
         {"format_version": FORMAT_VERSION, **json.loads(prior.description), "checksum": digest(weights)}
     )
@@ -124,17 +126,20 @@ def _assemble(arrays: Mapping[str, np.ndarray], path: Path | str) -> Prior:
     prior = Prior.of(
         network, architecture=header["architecture"], window=header["window"], card=header["card"]
     )
-    if "error_bar" in header:
-        fitted = np.array(header["error_bar"], float)
-        if fitted.shape not in ((2,), (3,)) or not np.isfinite(fitted).all() or not fitted.any():
-            raise ValueError("its error bar needs two finite weights")
-        prior = prior.described(error_bar=fitted.tolist())
-    guide = {name.removeprefix(_GUIDE): arrays[name] for name in arrays if name.startswith(_GUIDE)}
-    prior = dataclasses.replace(
-        prior, guide={name: x.astype(np.float32) for name, x in guide.items()} or None
+    guide, critic = (
+        {
+            name.partition("/")[2]: arrays[name].astype(np.float32)
+            for name in arrays
+            if name.startswith(f"{part}/")
+        }
+        for part in _PARTS
     )
-    found = {name: value.shape for name, value in (_migrated(prior).guide or {}).items()}
-    is_finite = all(np.isfinite(value).all() for value in guide.values())
-    if guide and not (isinstance(network, CompactNet) and found == network.guide_shapes() and is_finite):
-        raise ValueError("its guide does not fit its network")
+    prior = dataclasses.replace(prior, guide=guide or None, critic=critic or None)
+    of_guide = network.guide_shapes() if isinstance(network, CompactNet) else {}
+    for part, stored, fitting in zip(
+        _PARTS, (_migrated(prior).guide, critic), (of_guide, SHAPES), strict=True
+    ):
+        found = {name: value.shape for name, value in (stored or {}).items() if np.isfinite(value).all()}
+        if stored and found != fitting:
+            raise ValueError(f"its {part} does not fit its network")
     return prior

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jointdiff_jax.aliases import static
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.prior.compact import CompactNet
+from jointdiff_jax.prior.critic import Critic, default_critic
 from jointdiff_jax.prior.guide import Guide
 from jointdiff_jax.prior.ncsnpp import NCSNpp
 
@@ -37,6 +38,10 @@ _NOISE_PEAK = 6  # sigmas
 
 def guide_of(denoiser: object) -> Guide | None:
     return denoiser.guide if isinstance(denoiser, Prior) else None
+
+
+def critic_of(denoiser: object) -> Critic:
+    return (denoiser.critic if isinstance(denoiser, Prior) else None) or default_critic()
 
 
 def new_prior(name: str = "compact", *, seed: int = 0, **sizes: Any) -> "Prior":
@@ -77,9 +82,11 @@ class Prior:
 
     network: Network
     description: str = static()
-    """JSON with `architecture`, `window`, `card` and perhaps `error_bar`; text, which is hashable."""
+    """JSON with `architecture`, `window` and `card`; text, which is hashable."""
     guide: Guide | None = None
     """What fits this very network into the sampler `fast`. Train both, with `reconstruction_loss`."""
+    critic: Critic | None = None
+    """What tells the error of this prior's reconstructions. Without one, the bundled prior's does."""
 
     @classmethod
     def of(
@@ -99,11 +106,6 @@ class Prior:
     @property
     def card(self) -> dict[str, Any]:
         return json.loads(self.description)["card"]
-
-    @property
-    def error_bar_weights(self) -> tuple[float, ...] | None:
-        """Those that were fitted to this prior at the end of its training."""
-        return tuple(json.loads(self.description).get("error_bar", ())[:2]) or None
 
     def described(self, **entries: Any) -> "Prior":
         """A copy with these entries in its description."""

@@ -191,11 +191,11 @@ class FastSettings(Method):
             return Estimate(rss(coil_images), canvas.crop(sensitivities), coil_images)
 
         return jax.vmap(one)(
-            data.fourier, _turned(state.iterates.fitted, state.phases), _maps_of_each(state, data)
+            data.fourier, _turned(state.iterates.fitted, state.phases), maps_of_each(state, data)
         )
 
 
-def _maps_of_each(state: FastState, data: Data) -> jax.Array:
+def maps_of_each(state: FastState, data: Data) -> jax.Array:
     return jnp.broadcast_to(unit_rss(state.coils.maps(data)), data.zero_filled.shape)
 
 
@@ -207,7 +207,7 @@ def second_sensitivities(state: FastState, data: Data) -> jax.Array:
         has_anatomy = blur(energy(image), _LAYER_WIDTH) > _FAINTEST_LAYER**2
         return canvas.fold(sensitivities * (outside * has_anatomy))
 
-    return jax.vmap(one)(data.fourier, state.iterates.fitted, _maps_of_each(state, data))
+    return jax.vmap(one)(data.fourier, state.iterates.fitted, maps_of_each(state, data))
 
 
 def sample_frames(

@@ -15,7 +15,6 @@ from jointdiff_jax.linear_algebra import conjugate_gradient
 from jointdiff_jax.physics.factors import Overlap
 from jointdiff_jax.physics.foldover import FoldOver
 from jointdiff_jax.physics.model import unit_rss
-from jointdiff_jax.prior.guide import HIDDEN_MAPS
 from jointdiff_jax.samplers import least_squares as linear
 from jointdiff_jax.samplers.coils import Coils, first_coils, over_norm, refit_coils
 from jointdiff_jax.samplers.fast import FastSettings, FastState, for_first_coils, relative_scales
@@ -69,9 +68,7 @@ class MixtureSettings(FastSettings):
         corrections = _corrections(data, known.overlap, maps, images, zero, weights)
         residuals = data.zero_filled - _normal(data, known.overlap, maps * (images + corrections)[:, None])
         misfits = jax.vmap(linear.misfit_of)(data, residuals)
-        hidden = jnp.zeros((*images.shape, HIDDEN_MAPS), jnp.float32)
-        iterates = Iterate(images + corrections, corrections, images, zero, hidden, misfits, 0 * misfits)
-        return FastState(iterates, None, coils, known.overlap)
+        return FastState(Iterate.first(images, corrections, misfits), None, coils, known.overlap)
 
     def step(self, key: jax.Array, state: FastState, index: jax.Array, data: Data, prior: Any) -> FastState:
         (iterates, _, coils, overlap), maps = state, state.coils.maps(data)
@@ -118,7 +115,6 @@ class MixtureSettings(FastSettings):
         guess = learnt.warm_start[:, None, None] * proposals.iterate.correction
         maps = unit_rss(coils.maps(data))
         corrections = _corrections(data, overlap, maps, proposals.centre, guess, proposals.weight)
-        iterates = proposals.iterate._replace(
-            fitted=proposals.centre + corrections, correction=corrections, misfit=misfits
+        return self._relaxed(
+            state, state._replace(iterates=proposals.corrected(corrections, misfits), coils=coils)
         )
-        return self._relaxed(state, state._replace(iterates=iterates, coils=coils))

@@ -41,7 +41,7 @@ from jointdiff_jax.samplers.method import (
     sample,
 )
 
-_MU_PIXELS = 256**2
+_MU_PIXELS, _PAPERS_PIXELS = 256**2, 640 * 368
 _LEAST_CURVATURE = 0.25
 _LONG_STEP = 1.8
 
@@ -90,8 +90,10 @@ def data_step(image: jax.Array, coils: jax.Array, measurement: Measurement, size
     return image - size * image_gradient(measurement, image, coils)
 
 
-def _smoothing(mu: ArrayLike, image: jax.Array, adaptive: ArrayLike) -> jax.Array:
-    return jnp.where(adaptive, image.size / _MU_PIXELS, 1) * mu
+def _smoothing(mu: ArrayLike, image: jax.Array, adaptive: ArrayLike, pixels: ArrayLike) -> jax.Array:
+    """The prox blurs by sqrt(mu) pixels, which must stay the same share of the field of view."""
+    pixels = jnp.where(jnp.greater(pixels, 0), pixels, jnp.where(adaptive, _MU_PIXELS, image.size))
+    return image.size / pixels * mu
 
 
 def coil_step(
@@ -102,19 +104,21 @@ def coil_step(
     *,
     adaptive: ArrayLike = False,
     turn: ArrayLike = 1.0,
+    mu_pixels: ArrayLike = 0,
 ) -> jax.Array:
     """A gradient step on the data fit in the coils, then the smoothing prox: prox_mu(c - mu dD/dc).
 
     The step has size mu, capped where it would diverge. If `adaptive`, each pixel's step is the inverse of
-    its curvature `x^2 / |c|^2`, mu holds for 256 x 256 pixels and grows with their number, and the coils are
-    brought back to unit root sum of squares. `turn` is a phase factor of the image.
+    its curvature `x^2 / |c|^2`, and the coils are brought back to unit root sum of squares. The prox's mu
+    holds for `mu_pixels` and grows with the image's number of pixels; 0 means this image's, or 256 x 256 if
+    `adaptive`. `turn` is a phase factor of the image.
     """
     power = energy(coils).sum(0)
     capped = jnp.minimum(mu, power / jnp.maximum(jnp.max(image**2), 1e-20))
     size = jnp.where(adaptive, power / jnp.maximum(image**2, _LEAST_CURVATURE), capped)
     coils = smooth_coils(
         coils - size * jnp.conj(turn) * coil_gradient(measurement, image, coils * turn),
-        _smoothing(mu, image, adaptive),
+        _smoothing(mu, image, adaptive, mu_pixels),
     )
     return jnp.where(adaptive, unit_rss(coils), coils)
 
@@ -153,18 +157,19 @@ class PaperSettings(Method):
     lambda_end: float = 1.0
     mu_start: float = 6.0
     mu_end: float = 0.2
-    adaptive_coils: bool = True  # see `coil_step`
+    mu_pixels: int = 0  # see `coil_step`
+    adaptive_coils: bool = True  # likewise
+    corrects_ahead: bool = True  # at the noise level that the predictor has reached, not at the one it left
+    peak: float = 0.0  # where the zero-filled image's peak is put; 0 leaves its bright tissue at 0.7
     fine_phase: float = 0.5  # the width in pixels of a phase map beside the smooth coils; 0 for none
     window: int = static(default=0)  # 0: the whole image
     # Diffuse the real and the imaginary part, which needs no phase map, but a prior for complex images.
     complex_image: bool = static(default=False)
 
     def resolved(self, prior: Any, situation: Situation) -> Self:
-        this = self.unless_chosen(
-            situation,
-            window=getattr(prior, "window", None) or 0,
-            fine_phase=self.fine_phase * (not situation.faithful),
-        )
+        this = self.unless_chosen(situation, window=getattr(prior, "window", None) or 0)
+        if situation.faithful:
+            this = this.unless_chosen(situation, fine_phase=0.0, corrects_ahead=False, peak=1.0)
         # A guided prior knows complex images, but only under moderate noise.
         is_usual = (
             this.fine_phase == PaperSettings.fine_phase and this.sigma_start <= PaperSettings.sigma_start
@@ -174,15 +179,18 @@ class PaperSettings(Method):
         for_complex = this.unless_chosen(situation, sigma_end=0.01, lambda_start=size, lambda_end=size)
         return for_complex if this.complex_image else this
 
+    def _gain(self, data: Measurement) -> jax.Array:
+        return jnp.where(self.peak > 0, self.peak / (rss(data.zero_filled).max() + 1e-20), 1)
+
     def init(self, key: jax.Array, data: Measurement, known: Known) -> PaperState:
-        zero_filled = data.zero_filled
+        data = data._replace(zero_filled=(zero_filled := data.zero_filled * self._gain(data)))
         if self.complex_image:
             whole = on_canvas(data, FoldOver.of(data.fourier, zero_filled.shape))
             coils = unit_rss(basis_for(whole).expand(first_coils(whole)))
             mean = self.warm_start * combine(coils, zero_filled)
         else:
             mean = jnp.where(self.warm_start, rss(zero_filled), 0)
-            smoothing = _smoothing(self.mu_start, mean, self.adaptive_coils)
+            smoothing = _smoothing(self.mu_start, mean, self.adaptive_coils, self.mu_pixels)
             coils = unit_rss(smooth_coils(zero_filled, smoothing))
         return PaperState(_diffused(key, mean, self.sigma_start), coils, jnp.ones_like(coils[0]))
 
@@ -194,7 +202,9 @@ class PaperSettings(Method):
         now, is_last = progress(index, self.steps), index == self.steps - 1
         sigma = geometric(self.sigma_start, self.sigma_end, index / jnp.maximum(self.steps - 1, 1))
         next_sigma = geometric(self.sigma_start, self.sigma_end, progress(index + 1, self.steps))
-        next_sigma, corrector_sigma = jnp.where(is_last, 0, next_sigma), next_sigma
+        corrector_sigma = jnp.where(self.corrects_ahead, next_sigma, sigma)
+        next_sigma = jnp.where(is_last, 0, next_sigma)
+        data = data._replace(zero_filled=data.zero_filled * self._gain(data))
         data_size = geometric(self.lambda_start, self.lambda_end, now)
         window = _window(state.image.shape, self.window)
 
@@ -216,7 +226,9 @@ class PaperSettings(Method):
         centre = jax.lax.cond(is_last, lambda centre: centre, corrected, centre)
         image = pad_and_fit(padding_keys[1], centre)
         mu = geometric(self.mu_start, self.mu_end, now)
-        step_coils = functools.partial(coil_step, measurement=data, mu=mu, adaptive=self.adaptive_coils)
+        step_coils = functools.partial(
+            coil_step, measurement=data, mu=mu, adaptive=self.adaptive_coils, mu_pixels=self.mu_pixels
+        )
         if self.complex_image:
             return PaperState(
                 image, step_coils(root(energy(image)), state.coils, turn=phasor(image)), state.turn
@@ -230,9 +242,9 @@ class PaperSettings(Method):
         return PaperState(image, coils, turn)
 
     def estimate(self, state: PaperState, data: Measurement) -> Estimate:
-        sensitivities = unit_rss(state.coils)
-        magnitude = root(energy(state.image)) if self.complex_image else state.image
-        return Estimate(magnitude, sensitivities, state.image * state.turn * sensitivities)
+        sensitivities, image = unit_rss(state.coils), state.image / self._gain(data)
+        magnitude = root(energy(image)) if self.complex_image else image
+        return Estimate(magnitude, sensitivities, image * state.turn * sensitivities)
 
 
 def _table_row(lambda_start: float, lambda_end: float, mu_end: float) -> PaperSettings:
@@ -247,6 +259,7 @@ def _table_row(lambda_start: float, lambda_end: float, mu_end: float) -> PaperSe
         lambda_end=lambda_end,
         mu_start=1e-6,
         mu_end=mu_end,
+        mu_pixels=_PAPERS_PIXELS,
         adaptive_coils=False,
         fine_phase=0.0,
     )
@@ -262,7 +275,7 @@ PRESETS = {
     "radial-pd": _table_row(0.70, 0.21, 20.0),
     "radial-pdfs": _table_row(0.70, 0.21, 20.0),
 }
-"""Table 1 of the paper."""
+"""Table 1 of the paper, for its 640 x 368 pixels. The smoothing follows any other matrix."""
 
 
 def sample_paper(

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from jointdiff_jax.samplers.fast import FastSettings
 
 _CENTRE_NOISE, _CALM_STEPS = 1.5, 2  # more noise ranks errors better, but the bar then holds less evenly
+_MEMORY = 0.7  # of the drift, from step to step
 _USUAL_ERROR, _WIDEST_FORECAST = 0.01, 4.0
 _WIDEST_PRECISION = 3.0  # e-folds by which the first hidden map can change the prox's weight
 
@@ -38,8 +39,16 @@ class Iterate(NamedTuple):
     denoised: jax.Array  # x: the prior's last answer
     dual: jax.Array  # d: what the prior keeps removing and the data keep asking for
     hidden: jax.Array  # h, (..., HIDDEN_MAPS): what a guided network tells the next step
+    drift: jax.Array  # how the last few steps changed the magnitude of v
     misfit: jax.Array  # (): the mean squared residual of a sample
     least_misfit: jax.Array  # (): the noise's power, where the residual cannot show it
+
+    @classmethod
+    def first(cls, image: jax.Array, correction: jax.Array, misfit: jax.Array) -> "Iterate":
+        hidden, zero = jnp.zeros((*image.shape, HIDDEN_MAPS), jnp.float32), jnp.zeros_like(image)
+        return cls(
+            image + correction, correction, image, zero, hidden, zero.real, misfit, jnp.zeros_like(misfit)
+        )
 
 
 class Proposal(NamedTuple):
@@ -51,14 +60,18 @@ class Proposal(NamedTuple):
     centre: jax.Array  # of the prox that is the next image solve
     weight: jax.Array  # of that prox
 
+    def corrected(self, correction: jax.Array, misfit: jax.Array) -> Iterate:
+        fitted, last = self.centre + correction, self.iterate
+        drift = _MEMORY * last.drift + jax.lax.stop_gradient(jnp.abs(fitted) - jnp.abs(last.fitted))
+        return last._replace(fitted=fitted, correction=correction, drift=drift, misfit=misfit)
+
 
 def first_iterate(data: Data, sensitivities: jax.Array, image: jax.Array, coupling: float) -> Iterate:
     """One image solve, centred on the zero-filled `image`."""
     zero = jnp.zeros_like(image)
     correction = linear.fit_image(data, sensitivities, image, zero, coupling * linear.precision(image))
     misfit = linear.misfit_of(data, data.residual(sensitivities * (image + correction)))
-    hidden = jnp.zeros((*image.shape, HIDDEN_MAPS), jnp.float32)
-    return Iterate(image + correction, correction, image, zero, hidden, misfit, jnp.zeros_like(misfit))
+    return Iterate.first(image, correction, misfit)
 
 
 def _within_its_window(denoiser: Denoiser, noisy: jax.Array, sigma: jax.Array) -> jax.Array:
@@ -174,9 +187,8 @@ def propose(
 def refit_image(data: Data, sensitivities: jax.Array, proposal: Proposal, misfit: jax.Array) -> Iterate:
     """Towards v = argmin_v D(v, c) + weight |v - centre|^2."""
     guess = proposal.learnt.warm_start * proposal.iterate.correction
-    correction = linear.fit_image(data, sensitivities, proposal.centre, guess, proposal.weight)
-    return proposal.iterate._replace(
-        fitted=proposal.centre + correction, correction=correction, misfit=misfit
+    return proposal.corrected(
+        linear.fit_image(data, sensitivities, proposal.centre, guess, proposal.weight), misfit
     )
 
 

@@ -9,17 +9,18 @@ from jointdiff_jax.physics.masks import acceleration
 from jointdiff_jax.physics.noise import frequencies
 
 PATTERN_HELP = (
-    "cartesianR, swappedR, equispacedR, gaussianR or poissonR (R is the acceleration; add _aclP for a full "
-    "centre of P percent, as in cartesian4_acl4), radialR, or spokesN for N radial spokes"
+    "regularR, cartesianR, swappedR, equispacedR, gaussianR or poissonR (R is the acceleration; add _aclP "
+    "for a full centre of P percent, as in cartesian4_acl4), radialR, or spokesN for N radial spokes"
 )
 _NUMBER = r"\d{1,6}(?:\.\d{1,6})?"
 _PATTERN = re.compile(
-    rf"(?P<kind>cartesian|swapped|equispaced|gaussian|poisson|radial|spokes)(?P<number>{_NUMBER})"
+    rf"(?P<kind>regular|cartesian|swapped|equispaced|gaussian|poisson|radial|spokes)(?P<number>{_NUMBER})"
     rf"(?:_acl(?P<centre>{_NUMBER}))?"
 )
 # fastMRI's pairs: 8 % of the lines at 4 times, 4 % at 8 times.
 _CENTRE_PERCENT_TIMES_ACCELERATION = 32
 _MOST_DEFAULT_CENTRE_PERCENT = 8
+_REGULAR_CENTRE = 24  # lines, as scanners have it, but at most a quarter of all
 _GAUSSIAN_WIDTH = 0.15  # standard deviation of the density, as a share of the matrix
 _DISC_GROWTH = 1.5  # from the centre to the edge, as a share of the radius at the centre
 _DISC_SHRINKAGE = 0.95
@@ -37,6 +38,7 @@ def make_mask(pattern: str, shape: tuple[int, int], *, seed: int = 0) -> np.ndar
     `equispaced4`: evenly spread columns. `gaussian4`: single samples with a 2D Gaussian density.
     `poisson4`: single samples that keep a distance from each other, which grows outwards.
     Each has a full centre of 8 % (above 4 times: 32 % / acceleration), or as in `cartesian4_acl4`.
+    `regular4`: every fourth column through the middle one, and a centre of 24 on top, as scanners measure.
     `radial11`: the fewest spokes on the grid that keep an eleventh. `spokes45`: 45 of them.
     """
     match = _PATTERN.fullmatch(pattern)
@@ -55,11 +57,16 @@ def make_mask(pattern: str, shape: tuple[int, int], *, seed: int = 0) -> np.ndar
         )
 
     default_percent = min(_MOST_DEFAULT_CENTRE_PERCENT, _CENTRE_PERCENT_TIMES_ACCELERATION / number)
+    default_percent = min(100 * _REGULAR_CENTRE / shape[1], 25) if kind == "regular" else default_percent
     centre_share = float(match["centre"] or default_percent) / 100
     if centre_share > 1:
         raise InputError(f"pattern {pattern}: the centre is a percentage, so at most 100.")
     rng = np.random.RandomState(seed % 2**32)  # the one generator whose stream NumPy keeps across releases
     rows, columns = (_centre(size, centre_share) for size in shape)
+    if kind == "regular":
+        if not number.is_integer():
+            raise InputError(f"pattern {pattern}: regular lines need a whole number. Use equispaced.")
+        return np.broadcast_to(columns | ((np.arange(shape[1]) - shape[1] // 2) % number == 0), shape).copy()
     if kind in ("gaussian", "poisson"):
         centre, draw = np.outer(rows, columns), _gaussian if kind == "gaussian" else _poisson
         return draw(centre, _budget(pattern, centre, number, "samples"), rng)

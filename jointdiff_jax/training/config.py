@@ -74,7 +74,8 @@ def default_config() -> ConfigDict:
     report.every_steps = 250
     report.checkpoint_seconds = 120.0
     report.validation_examples = 64
-    report.scans = 8  # held-out ones, for the comparison and the error bar at the end; 0 for neither
+    report.scans = 8  # held-out ones, for the comparison at the end; 0 for none, and for no critic
+    report.critic_scans = 48  # from which the critic then learns this prior's errors
     return config
 
 

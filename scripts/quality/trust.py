@@ -31,7 +31,7 @@ def head_of(reference: np.ndarray) -> np.ndarray:
 
 def spread_against_error(kspace: np.ndarray, mask: np.ndarray, reference: np.ndarray) -> tuple[float, float]:
     """Inside the head: the rank correlation over 5 x 5 averages, and the share that the error bar covers."""
-    result, head = reconstruct(kspace, mask, samples=8), head_of(reference)
+    result, head = reconstruct(kspace, mask), head_of(reference)
     error = np.abs(result.image - reference)
     maps = (ndimage.uniform_filter(x, 5)[head] for x in (result.error_bar, error))
     return float(stats.spearmanr(*maps).statistic), float(np.mean((error <= result.error_bar)[head]))

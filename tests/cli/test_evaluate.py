@@ -14,7 +14,16 @@ from jointdiff_jax.io import open_scan
 from jointdiff_jax.io.settings_file import Tuned, write_settings
 from jointdiff_jax.metrics import psnr
 from jointdiff_jax.sampling.patterns import make_mask
-from tests.evaluation.builders import SHAPE, gaussian_prior, phantom, read_rows, run, smooth_maps, write_scan
+from tests.evaluation.builders import (
+    SHAPE,
+    gaussian_prior,
+    phantom,
+    read_rows,
+    run,
+    smooth_maps,
+    use_as_any_prior,
+    write_scan,
+)
 from tests.io.builders import ifft, rss, write_h5, write_npy
 from tests.reference import assert_above
 
@@ -45,7 +54,7 @@ def calls(monkeypatch):
     seen = []
 
     def recording(kspace, **options):
-        if options["steps"] != 1:
+        if options.get("steps") != 1:
             seen.append((kspace, options))
         return reconstruct(kspace, **options)
 
@@ -106,7 +115,7 @@ def test_it_resumes_after_an_interruption_and_repairs_damage(scan, out, calls, m
 
 def test_changed_data_settings_seeds_or_priors_are_not_resumed(scan, out, calls, tmp_path, monkeypatch):
     prior = gaussian_prior()
-    monkeypatch.setattr("jointdiff_jax.cli.evaluate.chosen_prior", lambda _args: prior)
+    use_as_any_prior(monkeypatch, lambda: prior)
 
     def is_computed(*flags):
         calls.clear()
@@ -225,7 +234,7 @@ def test_another_tool_is_scored_on_the_written_inputs(tmp_path, out, capsys):
     ("datasets", "cause"),
     [
         (None, "a.h5 is missing"),
-        ({"image": np.ones(3)}, "no dataset 'reconstruction'"),
+        ({"a": np.ones(3), "b": np.ones(3)}, "no array 'reconstruction'"),
         ({"reconstruction": np.ones((2, 36, 41))}, "Save it as 2 x 41 x 36"),
         ({"reconstruction": np.full((2, *SHAPE), np.nan)}, "NaN"),
     ],
@@ -268,6 +277,9 @@ def test_a_spline_applies_to_other_scans_of_its_contrast_only(tmp_path, out, cap
         (["--patterns", "spiral0"], "whole number from 1"),
         (["--external", "folder"], "NAME=FOLDER"),
         (["--external", "tv=."], "taken"),
+        (["--methods", "../up=tv"], "letters and digits"),
+        (["--methods", "a=tv,A=zero-filled"], "taken"),
+        (["--patterns", "own=absent.npy"], "absent.npy"),
         (["--preset", "radial-pd"], "method paper"),
         (["--fit-spline"], "another method"),
         (["--spline", "absent.json"], "absent.json"),
@@ -294,3 +306,15 @@ def test_files_that_are_not_ours_are_kept(scan, out):
     out.mkdir()
     (out / "metrics.csv").write_text("mine")
     assert evaluate(scan, out) == 1 and (out / "metrics.csv").read_text() == "mine"
+
+
+def test_a_study_takes_named_masks_and_several_priors(scan, out, tmp_path, calls, monkeypatch):
+    monkeypatch.setattr(
+        "jointdiff_jax.pipeline.options.load_prior",
+        lambda path: gaussian_prior().described(card={"name": path.stem}),
+    )
+    np.save(tmp_path / "mask.npy", mask := make_mask("swapped3", SHAPE, seed=4))
+    methods, patterns = "one=paper:a.npz,other=paper:b.npz", f"own={tmp_path / 'mask.npy'}"
+    assert evaluate(scan, out, "--central", 1, "--steps", 2, methods=methods, patterns=patterns) == 0
+    assert list(psnrs(out)) == ["one", "other"] and (calls[0][0].any((0, 1)) == mask).all()
+    assert [options["prior"].card["name"] for _, options in calls] == ["a", "b"]

@@ -3,7 +3,7 @@ import math
 import jax
 import pytest
 
-from jointdiff_jax import reconstruct
+from jointdiff_jax import reconstruct, reconstruct_file
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.evaluation import solver
 from jointdiff_jax.evaluation.tuning import Trial, best_of
@@ -12,13 +12,13 @@ from jointdiff_jax.metrics import psnr
 from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.sampling.patterns import make_mask
 from tests.cli.running import stored
-from tests.evaluation.builders import SHAPE, gaussian_prior, phantom, run, write_scan
+from tests.evaluation.builders import SHAPE, gaussian_prior, phantom, run, use_as_any_prior, write_scan
 from tests.io.builders import rss
 
 
 @pytest.fixture
 def scan(tmp_path, monkeypatch):
-    monkeypatch.setattr("jointdiff_jax.cli.tune.chosen_prior", lambda _args: gaussian_prior())
+    use_as_any_prior(monkeypatch, gaussian_prior)
     return write_scan(tmp_path / "scan.h5")
 
 
@@ -101,13 +101,26 @@ def test_an_interrupted_search_resumes(scan, tmp_path, monkeypatch):
     assert not list(tmp_path.glob(".*"))
 
 
-def test_settings_remember_their_prior(scan, tmp_path, capsys):
+def test_settings_remember_their_prior(scan, tmp_path, capsys, monkeypatch):
     config = tmp_path / "best.json"
-    assert run("tune", scan, "-o", config, "--grid", "steps=1") == 0
+    assert run("tune", scan, "-o", config, "--grid", "steps=1", "--prior", scan) == 0
     tuned = read_settings(config)
     tuned.check_prior(gaussian_prior(), is_chosen=True)
     with pytest.warns(match="another prior"):
         tuned.check_prior(load_prior(), is_chosen=True)
+    monkeypatch.undo()
     assert run("recon", scan, "-o", tmp_path / "a.h5", "--config", config) == 1
     assert run("evaluate", scan, "-o", tmp_path / "scores", "--config", config) == 1
     assert capsys.readouterr().err.count("a prior of your own") == 2
+
+
+@pytest.mark.filterwarnings("ignore:.*(presets belong|do not trust)")
+def test_the_papers_procedure_is_tuned_and_python_repeats_it(scan, tmp_path, capsys, monkeypatch):
+    monkeypatch.undo()  # the bundled prior, whose defaults follow from other settings
+    config, flags = tmp_path / "best.json", ["--preset", "cartesian-pd", "--faithful", "--steps", 4]
+    assert run("tune", scan, "-o", config, *flags, "--grid", "mu_end=1,25") == 0
+    result = reconstruct_file(scan, mask="cartesian4", config=config, faithful=True)
+    assert f"{psnr(result.image, rss(phantom())):.2f} dB" in capsys.readouterr().out.splitlines()[-2]
+    assert (result.settings["sigma_end"], result.settings["peak"]) == (0.01, 1)
+    with pytest.raises(InputError, match="for the method paper, not tv"):
+        reconstruct_file(scan, config=config, method="tv")

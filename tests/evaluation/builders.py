@@ -54,6 +54,10 @@ def read_rows(path):
         return list(csv.DictReader(file))
 
 
+def use_as_any_prior(monkeypatch, make):
+    monkeypatch.setattr("jointdiff_jax.pipeline.options.load_prior", lambda _path: make())
+
+
 def gaussian_prior():
     """A stand-in for a trained prior that compiles at once."""
     return Prior.of(_Shrinkage(), architecture={}, window=None, card={"name": "gaussian"})

@@ -6,8 +6,9 @@ from pathlib import Path
 import pytest
 
 from jointdiff_jax.evaluation import espirit
+from jointdiff_jax.io.settings_file import Tuned, write_settings
 from jointdiff_jax.samplers.paper import PRESETS
-from tests.evaluation.builders import gaussian_prior, read_rows, write_scan
+from tests.evaluation.builders import gaussian_prior, read_rows, use_as_any_prior, write_scan
 
 ROOT = Path(__file__).parents[2]
 CONFIG = runpy.run_path(str(ROOT / "configs" / "table2.py"))["get_config"]()
@@ -15,7 +16,7 @@ CONFIG = runpy.run_path(str(ROOT / "configs" / "table2.py"))["get_config"]()
 
 @pytest.fixture
 def script(monkeypatch):
-    monkeypatch.setattr("jointdiff_jax.cli.shared.study_options.chosen_prior", lambda _args: gaussian_prior())
+    use_as_any_prior(monkeypatch, gaussian_prior)
     monkeypatch.setattr(espirit, "implementations", lambda: ["own"])
     main = runpy.run_path(str(ROOT / "scripts" / "reproduce_table2.py"))["main"]
     return lambda *words: main([str(word) for word in words])
@@ -42,7 +43,9 @@ def test_it_prints_published_figures_beside_measured_ones(script, tmp_path, caps
     for seed, name in enumerate(("file1000593.h5", "file1001365.h5", "file1002187.h5")):
         write_scan(tmp_path / name, slices=3, seed=seed, crop=(20, 20))
     out = tmp_path / "out"
-    assert script(tmp_path, "-o", out, "--allow-missing", "--methods", "zero-filled,paper", "--steps", 3) == 0
+    write_settings(tmp_path / "tuned.json", Tuned("paper", {"mu_end": 0.123}))
+    flags = ["--methods", "zero-filled,paper", "--steps", 3, f"--config=radial-pd={tmp_path / 'tuned.json'}"]
+    assert script(tmp_path, "-o", out, "--allow-missing", *flags) == 0
     printed = capsys.readouterr().out
     rows = [row for row in read_rows(out / "PDFS" / "metrics.csv") if row["pattern"] == "swapped4"]
     assert [(row["method"], row["slices"]) for row in rows] == [
@@ -54,3 +57,18 @@ def test_it_prints_published_figures_beside_measured_ones(script, tmp_path, caps
     swapped_pdfs = "lambda_start = 0.8, lambda_end = 0.3, mu_start = 1e-06, mu_end = 10.0"
     assert swapped_pdfs in (out / "PDFS" / "report.html").read_text()
     assert swapped_pdfs not in (out / "PD" / "report.html").read_text()
+
+    assert [(out / name / "report.html").read_text().count("mu_end = 0.123") for name in ("PD", "PDFS")] == [
+        1,
+        0,
+    ]
+
+
+def test_our_default_keeps_the_bundled_prior(tmp_path, monkeypatch):
+    loaded, names = [], runpy.run_path(str(ROOT / "scripts" / "reproduce_table2.py"))
+    monkeypatch.setattr(
+        "jointdiff_jax.pipeline.options.load_prior", lambda path: loaded.append(path) or gaussian_prior()
+    )
+    args = names["parse"]([str(tmp_path), "-o", "out", "--prior", "knee.npz", "--methods", "fast,paper"])
+    names["run_contrast"](args, CONFIG, "PD")
+    assert loaded == [None, Path("knee.npz")]

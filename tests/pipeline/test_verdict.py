@@ -39,16 +39,6 @@ def test_a_turned_line_counts_but_a_stray_sample_does_not(samples, least, most):
     assert least <= float(_line_phase(kspace, kspace - model).max()) < most
 
 
-@pytest.mark.parametrize(("unexplained", "cause"), [(0.05, "shading"), (0.95, "")])
-def test_gaps_near_the_centre_do_not_mark_a_slice_of_air(unexplained, cause):
-    found = dict.fromkeys(STATISTICS, 0.0) | {
-        "gap_distance": 1.0,
-        "data_fit": 1.0,
-        "unexplained": unexplained,
-    }
-    assert cause_names(judge(Symptoms(METHODS["fast"], found, np.False_, np.False_, True))) == cause
-
-
 def test_the_residual_of_two_steps_marks_a_slice_but_sets_off_no_mending():
     found = dict.fromkeys(STATISTICS, 0.0) | {"ring_residual": 0.057, "unexplained": 0.067, "data_fit": 0.82}
     case = Symptoms(METHODS["fast"], found, np.False_, np.False_, True)

@@ -14,13 +14,16 @@ from jointdiff_jax import (
     coil_step,
     corrector_step,
     data_step,
+    make_mask,
     measure,
+    psnr,
+    reconstruct,
     sample_paper,
     smooth_coils,
 )
 from jointdiff_jax.physics.model import unit_rss
 from jointdiff_jax.samplers.method import Known
-from tests.reference import relative_error, small_scan
+from tests.reference import assert_above, relative_error, rss_image, small_scan
 
 MEAN, SPREAD = 0.6, 0.2
 
@@ -168,3 +171,33 @@ def paper_start(key, measurement, settings):
 
 def paper_step(key, state, index, measurement, denoiser, settings):
     return settings.step(key, state, index, measurement, denoiser)
+
+
+def test_a_preset_serves_a_small_matrix_and_smooths_by_its_printed_mu_at_the_papers():
+    full = small_scan()
+    mask, truth = make_mask("cartesian3_acl12", full.shape[1:]), rss_image(full)
+    data = measure(CartesianFourier(mask), full * mask)
+
+    def oracle(image, sigma):
+        return truth / data.scale + (image - truth / data.scale) * 0.03**2 / (0.03**2 + sigma**2)
+
+    scaled, printed = (
+        psnr(sample_paper(jax.random.key(0), data, oracle, settings=settings).image, truth)
+        for settings in (PRESETS["cartesian-pd"], dataclasses.replace(PRESETS["cartesian-pd"], mu_pixels=0))
+    )
+    assert_above(scaled - printed, 4.5)
+    assert PRESETS["radial-pd"].mu_pixels == 640 * 368
+
+
+def test_the_faithful_sampler_sees_a_peak_of_one_and_corrects_at_the_level_that_it_left():
+    seen = []
+
+    def recording(image, sigma):
+        jax.debug.callback(lambda peak, level: seen.append((float(peak), float(level))), image.max(), sigma)
+        return image
+
+    settings = {"steps": 2, "sigma_start": 2e-4, "sigma_end": 1e-4, "snr": 0}
+    result = reconstruct(small_scan(), method="paper", prior=recording, faithful=True, settings=settings)
+    assert seen[0][0] == pytest.approx(1, abs=1e-3)
+    assert [level for _, level in seen] == pytest.approx([2e-4, 2e-4, 1e-4])
+    assert relative_error(result.image, rss_image(small_scan())) < 0.05

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 from jointdiff_jax.errors import InputError
 from jointdiff_jax.physics.masks import acceleration
-from jointdiff_jax.pipeline.finish.statistics import distance_to_samples
 from jointdiff_jax.sampling.patterns import make_mask
 
 
@@ -110,8 +109,9 @@ def test_any_request_gives_samples_or_a_refusal(pattern, shape):
         assert mask.any()
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_distance_to_samples_is_scipys(seed):
-    mask = np.random.default_rng(seed).random((13, 18)) < 0.03
-    expected = np.minimum(scipy.ndimage.distance_transform_cdt(~mask, "taxicab"), 4)
-    np.testing.assert_array_equal(distance_to_samples(mask, 4), expected)
+def test_regular_lines_pass_through_the_middle_and_have_a_centre():
+    lines = np.flatnonzero(make_mask("regular3", (5, 131))[2]) - 65
+    assert set(lines) == {*range(-63, 66, 3), *range(-12, 12)}
+    assert np.flatnonzero(make_mask("regular4_acl0", (3, 9))[0]).tolist() == [0, 4, 8]
+    with pytest.raises(InputError, match="whole number"):
+        make_mask("regular2.5", (9, 99))

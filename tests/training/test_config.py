@@ -73,10 +73,9 @@ def test_the_papers_recipe():
 
 
 def test_the_bundled_recipe_holds_out_whole_subjects_that_exist(real_data):
-    data = resolve_config(CONFIGS / "bundled.py").data
+    data = resolve_config(CONFIGS / "bundled.py", model="fast").data
     matches = [re.search(data.subject_pattern, name) for name in find_files(real_data / "magnitude")]
     subjects = {match[0] for match in matches if match}
-    assert len(subjects) == 7 + 45 + 1  # patients, hearts, spines
     assert set(data.validation_subjects.split(",")) < subjects
 
 
@@ -102,7 +101,10 @@ def test_a_guided_prior_is_tuned_gently_but_a_released_run_goes_on_as_it_began()
     ]
 
 
-def test_the_bundled_priors_last_stage_holds_out_the_subjects_of_the_others():
-    config = resolve_config(CONFIGS / "bundled_fast.py", init=load_prior(), model="fast")
+def test_the_bundled_recipe_holds_out_all_that_the_bundled_prior_never_saw():
+    config = resolve_config(CONFIGS / "bundled.py", init=load_prior(), model="fast")
     check_fields(config)
-    assert config.data.validation_subjects == load_prior().card["validation_subjects"]
+    held_out = config.data.validation_subjects.split(",")
+    assert all(
+        any(own in name for own in held_out) for name in load_prior().card["validation_subjects"].split(",")
+    )

@@ -17,6 +17,7 @@ class ImageScore(NamedTuple):
     acceleration: float
     slices: int
     contrast: str
+    causes: list[str] | None = None  # of each slice's mark, or ""; None for a method that gives no marks
 
 
 class CoilScore(NamedTuple):
@@ -44,6 +45,8 @@ class Plate(NamedTuple):
     slice_number: int
     acceleration: float
     mask: str
+    white: float  # in the images, in the scan's units
+    window: tuple[float, ...]  # of the zoom: left, top, width and height, in percent of a panel's picture
     images: list[Panel]
     coils: list[Panel]
 
@@ -54,6 +57,8 @@ class Findings:
     coils: list[CoilScore] = field(default_factory=list)
     plates: list[Plate] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    finishes: dict[str, str] = field(default_factory=dict)  # what was done to each method's own image
+    remark: str = ""  # if that favours some
     correction: Correction | None = None  # the spline that was applied or fitted
     computed: int = 0  # reconstructions and ESPIRiT calibrations, counted per slice
     resumed: int = 0

@@ -27,6 +27,8 @@ def write_report(study: Study, findings: Findings, path: Path) -> None:
         version=__version__,
         device=jax.local_devices()[0].device_kind,
         paper_tables=tables.paper_tables(findings.images),
+        paired_tables=tables.paired_tables(findings.images),
+        psnr_plot=pictures.psnr_plot(tables.psnr_curves(findings.images)),
         other_tables=[*tables.fastmri_tables(findings.images), tables.seconds_table(findings.images)],
         null_space_tables=tables.null_space_tables(findings.coils),
         spline_plots={key: pictures.spline_plot(spline) for key, spline in splines.items()},
@@ -42,8 +44,6 @@ def _recipes(study: Study) -> dict[tuple[str, str], list[str]]:
     recipes: dict[tuple[str, str], list[str]] = {}
     for solver in study.solvers:
         for pattern in study.patterns:
-            settings = (
-                f"{name} = {value}" for name, value in solver.recipe(pattern).items() if name != "method"
-            )
-            recipes.setdefault((solver.method, ", ".join(settings)), []).append(pattern)
+            settings = (f"{name} = {value}" for name, value in solver.recipe(pattern).items())
+            recipes.setdefault((solver.name, ", ".join(settings)), []).append(pattern)
     return recipes

@@ -7,11 +7,10 @@ from jointdiff_jax.evaluation.coil_quality import pictured_maps, relative_residu
 from jointdiff_jax.evaluation.patterns import Sampling
 from jointdiff_jax.evaluation.report import pictures
 from jointdiff_jax.evaluation.report.findings import Panel, Plate
+from jointdiff_jax.evaluation.study import REFERENCE
 from jointdiff_jax.io import Scan
 from jointdiff_jax.io.scan import coil_images
 from jointdiff_jax.metrics import psnr, ssim
-
-REFERENCE = "reference"
 
 
 def make_plate(name: str, scan: Scan, sampling: Sampling, case: Case, references: np.ndarray) -> Plate:
@@ -23,6 +22,8 @@ def make_plate(name: str, scan: Scan, sampling: Sampling, case: Case, references
     for method, volume in case.images.items():
         image = volume[position]
         caption = f"{psnr(image, reference):.2f} dB, SSIM {ssim(image, reference):.3f}"
+        if method in case.causes and (cause := case.causes[method][position]):
+            caption += f", marked: {cause}"
         images.append(
             Panel(method, viewer.with_inlays(image), caption, viewer.error(np.abs(image - reference)))
         )
@@ -36,4 +37,6 @@ def make_plate(name: str, scan: Scan, sampling: Sampling, case: Case, references
         caption = f"{100 * relative_residual(residual, reference):.2f} %"
         coils.append(Panel(method, pictures.side_by_side(maps), caption, viewer.error(residual)))
     mask = pictures.plain(sampling.mask)
-    return Plate(name, sampling.name, number, sampling.acceleration, mask, images, coils)
+    return Plate(
+        name, sampling.name, number, sampling.acceleration, mask, viewer.white, viewer.window, images, coils
+    )

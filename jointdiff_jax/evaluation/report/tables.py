@@ -4,7 +4,10 @@ import csv
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from statistics import fmean
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
 
 from jointdiff_jax.atomic import atomic_path
 from jointdiff_jax.evaluation.coil_quality import ESPIRIT
@@ -34,14 +37,29 @@ class Table(NamedTuple):
         return f"{self.title}:\n\n{body}\n"
 
 
-def write_metrics(findings: Findings, path: Path) -> None:
+def metric_rows(findings: Findings) -> list[dict[str, Any]]:
+    """`poor_fit` counts the marked slices."""
     header = ["scan", "pattern", "method", *Scores._fields, "seconds", "convention"]
     header += [*(f"fastmri_{name}" for name in Scores._fields), "acceleration", "slices", "contrast"]
-    rows = (
-        [scan, pattern, method, *paper, seconds, PAPER_CONVENTION, *fastmri, *others]
-        for scan, pattern, method, paper, fastmri, seconds, *others in findings.images
-    )
-    _write_csv(path, header, rows)
+    return [
+        dict(
+            zip(
+                header,
+                [scan, pattern, method, *paper, seconds, PAPER_CONVENTION, *fastmri, *others],
+                strict=True,
+            )
+        )
+        | {
+            "poor_fit": causes and sum(map(bool, causes)),
+            "poor_fit_cause": " ".join(sorted(set(causes or ()) - {""})),
+        }
+        for scan, pattern, method, paper, fastmri, seconds, *others, causes in findings.images
+    ]
+
+
+def write_metrics(findings: Findings, path: Path) -> None:
+    rows = metric_rows(findings)
+    _write_csv(path, list(rows[0]), (list(row.values()) for row in rows))
 
 
 def write_null_space(findings: Findings, path: Path) -> None:
@@ -70,8 +88,13 @@ def write_summary(findings: Findings, path: Path) -> None:
 
 def summary(findings: Findings) -> str:
     """The main tables in Markdown."""
-    tables = [*paper_tables(findings.images)[:2], seconds_table(findings.images)]
-    return "\n".join(table.markdown() for table in (*tables, *null_space_tables(findings.coils)))
+    tables = [
+        *paper_tables(findings.images)[:2],
+        *paired_tables(findings.images),
+        seconds_table(findings.images),
+    ]
+    texts = [table.markdown() for table in (*tables, *null_space_tables(findings.coils))]
+    return "\n".join(texts + [f"{findings.remark}\n"] * bool(findings.remark))
 
 
 def paper_tables(scores: Sequence[ImageScore]) -> list[Table]:
@@ -90,7 +113,7 @@ def _metric_tables(
     scores: Sequence[ImageScore], convention: str, pick: Callable[[ImageScore], Scores]
 ) -> list[Table]:
     count = len({score.scan for score in scores})
-    detail = f"({convention}), mean of {count} scan{'s' * (count > 1)}"
+    detail = f"({convention}), {f'mean and deviation of {count} scans' if count > 1 else '1 scan'}"
     return [
         _means(f"PSNR in dB {detail}", scores, lambda score: pick(score).psnr, digits=2, best=max),
         _means(f"SSIM {detail}", scores, lambda score: pick(score).ssim, digits=3, best=max),
@@ -114,16 +137,60 @@ def _means(
     rows = []
     for label, group in groups.items():
         cases = {(score.scan, score.pattern): score.acceleration for score in group}
-        means = {}
+        means, texts = {}, {}
         for method in methods:
             values = [v for score in group if score.method == method and (v := value(score)) is not None]
             if len(values) == len(cases):
                 means[method] = fmean(values)
+                texts[method] = f"{means[method]:.{digits}f}"
+                if label != "all" and values[1:] and np.isfinite(values).all():
+                    texts[method] += f" ± {np.std(values, ddof=1):.{digits}f}"
         winner = best(means.values()) if best and len(means) > 1 else None
-        cells = {method: Cell(f"{mean:.{digits}f}", mean == winner) for method, mean in means.items()}
+        cells = {method: Cell(texts[method], mean == winner) for method, mean in means.items()}
         factor = "" if label == "all" else f"{fmean(cases.values()):.1f}"
         rows.append([Cell(label), Cell(factor), *(cells.get(method, Cell(_ABSENT)) for method in methods)])
     return Table(title, ["pattern", "acceleration", *methods], rows)
+
+
+def _grouped(scores: Sequence[ImageScore]) -> dict[str, dict[str, list[ImageScore]]]:
+    """By method and by pattern, in the order of the scans."""
+    groups: dict[str, dict[str, list[ImageScore]]] = {}
+    for score in scores:
+        groups.setdefault(score.method, {}).setdefault(score.pattern, []).append(score)
+    return groups
+
+
+def psnr_curves(scores: Sequence[ImageScore]) -> dict[str, list[tuple[float, float]]]:
+    return {
+        method: [
+            (fmean(s.acceleration for s in own), fmean(s.paper.psnr for s in own)) for own in groups.values()
+        ]
+        for method, groups in _grouped(scores).items()
+    }
+
+
+def paired_tables(scores: Sequence[ImageScore]) -> list[Table]:
+    """One table, or none for one method. Scans differ far more than methods, so each is its own control."""
+    groups, rows = _grouped(scores), []
+    for pattern in _patterns(scores):
+        psnrs = {
+            method: {score.scan: score.paper.psnr for score in own[pattern]}
+            for method, own in groups.items()
+            if pattern in own
+        }
+        _, best = max((fmean(own.values()), method) for method, own in psnrs.items())
+        for method in [name for name in psnrs if name != best]:
+            gains = [psnrs[best][scan] - psnr for scan, psnr in psnrs[method].items()]
+            interval = _ABSENT
+            if gains[1:] and np.isfinite(gains).all():
+                reach = stats.t.ppf(0.975, len(gains) - 1) * stats.sem(gains)
+                interval = f"{fmean(gains) - reach:+.2f} to {fmean(gains) + reach:+.2f}"
+            ahead = f"{sum(gain > 0 for gain in gains)} of {len(gains)}"
+            rows.append(
+                [*map(Cell, (pattern, f"{best} - {method}", f"{np.mean(gains):+.2f}", interval, ahead))]
+            )
+    header = ["pattern", "methods", "mean", "95 % interval", "scans ahead"]
+    return [Table("Paired differences of PSNR in dB, from the best method", header, rows)] if rows else []
 
 
 def null_space_tables(scores: Sequence[CoilScore]) -> list[Table]:

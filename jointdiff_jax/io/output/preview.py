@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image, ImageDraw, PngImagePlugin
+from PIL import Image, ImageDraw, ImageFilter, PngImagePlugin
 
 from jointdiff_jax.io.origin import Origin
 from jointdiff_jax.io.selection import spell_slices
@@ -18,6 +18,8 @@ _WHITE_PERCENTILE = 99.9  # one bright vessel must not darken the rest
 _MOST_SLICES, _MOST_FRAMES, _MOST_POSITIONS = 16, 6, 3
 _LINE, _LETTER, _SCALE_WIDTH, _LEAST_WIDTH = 14, 6, 128, 300  # pixels
 _ALARM = "#ff5050"
+_SPREADS = ("std", "noise_std", "error_bar")
+_OUTLINE_GAP = 4  # pixels around a doubtful place
 
 
 def save_picture(picture: Image.Image, path: Path, record: str) -> None:
@@ -57,27 +59,32 @@ class _Tiles:
         self._datasets, self._numbers = datasets, origin.slice_numbers
         self.whites = {
             name: max(float(np.percentile(datasets[name][place], _WHITE_PERCENTILE)) for place in places)
-            for name in ("reconstruction", "std")
+            for name in ("reconstruction", *_SPREADS)
             if name in datasets
         }
 
     def _levels(self, name: str, place: int) -> np.ndarray:
         return self._datasets[name][place] / (self.whites[name] or 1)
 
-    def grey(self, place: int) -> list[Image.Image]:
+    def grey(self, place: int, spreads: Sequence[str] = ("std",)) -> list[Image.Image]:
         label = str(self._numbers[place]) if len(self._numbers) > 1 else ""
         tiles = [_labelled(self._levels("reconstruction", place), label)]
-        if (white := self.whites.get("std")) is not None:
-            label = f"std x {self.whites['reconstruction'] / white:.3g}" if white else "std = 0"
-            tiles.append(_labelled(self._levels("std", place), label))
+        for name in spreads:
+            if (white := self.whites.get(name)) is not None:
+                factor = f"x {self.whites['reconstruction'] / white:.3g}" if white else "= 0"
+                tiles.append(_labelled(self._levels(name, place), f"{name} {factor}"))
         return tiles
 
     def in_colour(self, place: int) -> list[Image.Image]:
-        """A poor image has a red border. The phase is dark where there is no signal."""
-        (image, *spread), tiles = self.grey(place), []
+        """A poor image has a red border, and an outline where it is doubtful. Air has no phase."""
+        (image, *spread), tiles = self.grey(place, _SPREADS), []
         if cause := self._datasets["poor_fit_cause"][place].decode():
             draw = ImageDraw.Draw(image := image.convert("RGB"))
             draw.rectangle((0, 0, image.width - 1, image.height - 1), outline=_ALARM, width=2)
+            if "doubtful" in self._datasets:
+                doubtful = Image.fromarray(np.uint8(255) * self._datasets["doubtful"][place])
+                wider = doubtful.filter(ImageFilter.MaxFilter(2 * _OUTLINE_GAP + 1))
+                image.paste(_ALARM, mask=wider.filter(ImageFilter.FIND_EDGES))
             draw.text((4, image.height - _LINE - 2), f"poor: {cause}", fill=_ALARM)
         if "zero_filled" in self._datasets:
             levels = self._datasets["zero_filled"][place] / (self.whites["reconstruction"] or 1)
@@ -169,7 +176,7 @@ def _with_legend(sheet: Image.Image, datasets: Datasets, origin: Origin) -> Imag
 
 
 def preview(datasets: Datasets, origin: Origin) -> Image.Image:
-    """Some slices, each with its zero-filled image, `std` and phase; or the frames of some positions.
+    """Some slices, each with its zero-filled image, error bar and phase; or the frames of some positions.
 
     Above those of a volume stand three orthogonal cuts.
     """

@@ -13,7 +13,8 @@ from jointdiff_jax.physics.masks import central_block
 from jointdiff_jax.physics.model import Measurement, energy, root, rss, unit_rss
 from jointdiff_jax.pipeline.finish import phase, statistics
 from jointdiff_jax.pipeline.finish.completion import complete
-from jointdiff_jax.pipeline.finish.error_bar import Sample
+from jointdiff_jax.pipeline.finish.evidence import Traces, evidence_of
+from jointdiff_jax.pipeline.finish.samples import noise_without_amplification
 from jointdiff_jax.pipeline.problem import MENDED, Carry, Frame, Solution, Window
 from jointdiff_jax.pipeline.stages import Run, to_physical
 from jointdiff_jax.pipeline.verdict import (
@@ -25,7 +26,8 @@ from jointdiff_jax.pipeline.verdict import (
     suspects_lines,
     with_shared_cause,
 )
-from jointdiff_jax.samplers.fast import FastSettings, relative_scales, second_sensitivities
+from jointdiff_jax.prior.critic import Critic, Evidence, critique
+from jointdiff_jax.samplers.fast import FastSettings, maps_of_each, relative_scales, second_sensitivities
 from jointdiff_jax.samplers.least_squares import combine
 from jointdiff_jax.samplers.method import Estimate, Method, as_stack, frame_of, over_frames
 from jointdiff_jax.samplers.tv import sample_tv
@@ -45,7 +47,6 @@ class Signs(NamedTuple):
 
 class Outcome(NamedTuple):
     solution: Solution
-    sample: Sample
     carry: Carry
     signs: Signs
     coil_images: jax.Array  # (frame, coil, row, column), in the units of the input, with the echo centred
@@ -66,7 +67,7 @@ def _second_opinion(image: jax.Array, run: Run, window: Window) -> jax.Array:
     return statistics.second_opinion(image, rss(physical.zero_filled), other.image())
 
 
-def finish(run: Run, window: Window, method: Method) -> Outcome:
+def finish(run: Run, window: Window, method: Method, critic: Critic) -> tuple[Outcome, Evidence | None]:
     canvas, is_fast = window.frames.operator, isinstance(method, FastSettings)
     shape = canvas.shape
     # Off the grid, the room around the matrix is dropped, with its share of the FFT's norm.
@@ -74,7 +75,12 @@ def finish(run: Run, window: Window, method: Method) -> Outcome:
     units = run.physical.scale * math.sqrt(math.prod(window.matrix) / math.prod(shape))
 
     def conclude(
-        estimate: Estimate, physical: Measurement, frame: Frame, unit: jax.Array, given: jax.Array | None
+        estimate: Estimate,
+        physical: Measurement,
+        frame: Frame,
+        unit: jax.Array,
+        given: jax.Array | None,
+        traces: Traces | None,
     ) -> tuple:
         """The solution's `phase` is still a complex image."""
         _, sensitivities, coil_images = estimate
@@ -89,14 +95,24 @@ def finish(run: Run, window: Window, method: Method) -> Outcome:
         found["not_finite"] = jnp.mean(~jnp.isfinite(image := completed.image()))
         spikes, axis = jnp.zeros((), bool), jnp.zeros((), jnp.int32)
         if method.iterates:
-            noise_level, more, (spikes, axis) = statistics.assess(
-                completed, spectrum, frame, physical.scale, window, getattr(method, "coupled", False)
-            )
+            noise_level, more, (spikes, axis) = statistics.assess(completed, frame, physical.scale, window)
             found |= more
         if method.needs_second_opinion:
             found["second_opinion"] = _second_opinion(image, *jax.lax.stop_gradient((run, window)))
         has_signal, has_reference = frame.noise_level > 0, _has_reference(window, frame)
-        may_mismatch = has_reference & window.may_mismatch
+        may_mismatch, evidence, error_bar, doubtful = has_reference & window.may_mismatch, None, None, None
+        if traces is not None:
+            setting = (
+                2 * has_reference,
+                2 * canvas.is_cartesian,
+                2 * has_help,
+                method.steps / 8,
+                2 * getattr(method, "temperature", 0),
+            )
+            evidence = evidence_of(completed, physical.zero_filled, traces, found, setting)
+            error, odds = (values[kept] for values in critique(critic, evidence))
+            error_bar, doubtful = error * critic["coverage"] * has_signal * unit, (odds > 0) & has_signal
+            found["false_structure"] = odds.max()
         numbers = {name: jnp.where(has_signal, jax.lax.stop_gradient(found[name]), 0) for name in found}
         case = Symptoms(method, numbers, has_reference, may_mismatch, frame.operator.is_cartesian)
         in_lines = suspects_lines(case, method.steps) & bool(window.line_axes)
@@ -112,11 +128,15 @@ def finish(run: Run, window: Window, method: Method) -> Outcome:
             noise_level=jnp.where(has_signal, noise_level / frame.operator.inner.gain, 0),
             echo_offset=jnp.asarray(frame.echo_offset),
             gradient_delays=jnp.asarray(frame.gradient_delays),
+            error_bar=error_bar,
+            doubtful=doubtful,
             dropped=jnp.zeros(shape, bool) if frame.operator.is_cartesian else None,
             mended=dict.fromkeys(MENDED, jnp.zeros(())) | {"ghost_phase": ghost[0], "ghost_delay": ghost[1]},
         )
-        unknown_noise = jnp.sqrt(jax.lax.stop_gradient(completed.floor) / len(coil_images))
-        return solution, spectrum, unknown_noise, signs, coil_images * unit
+        if frame.noise_colour is not None:  # which `pool` holds the replicas against
+            plain = noise_without_amplification(frame, sensitivities, window.matrix)
+            solution = solution._replace(noise_std=plain)
+        return solution, spectrum, evidence, signs, coil_images * unit
 
     estimates, physical, given = method.estimate(run.state, run.virtual), run.physical, window.sensitivities
     if window.overlap is not None:  # each image is finished with the data that the others leave
@@ -126,8 +146,12 @@ def finish(run: Run, window: Window, method: Method) -> Outcome:
             zero_filled=physical.zero_filled - window.overlap.of_others(images) / scales
         )
     given = None if given is None else jnp.broadcast_to(given, (len(units), *given.shape[-3:]))
-    solution, spectra, unknown_noise, signs, coil_images = over_frames(
-        conclude, estimates if is_fast else as_stack(estimates), physical, window.frames, units, given
+    traces = (
+        Traces(run.state.iterates, run.virtual, maps_of_each(run.state, run.virtual)) if is_fast else None
+    )
+    has_help = window.basis is not None or (getattr(method, "coupled", False) and len(units) > 1)
+    solution, spectra, evidence, signs, coil_images = over_frames(
+        conclude, estimates if is_fast else as_stack(estimates), physical, window.frames, units, given, traces
     )
     solution = solution._replace(zero_filled=rss(run.physical.zero_filled)[kept] * units[:, None, None])
     if window.overlap is not None and window.basis is None:  # bands have coils of their own
@@ -140,14 +164,11 @@ def finish(run: Run, window: Window, method: Method) -> Outcome:
     if any(canvas.margins):
         maps = jax.vmap(functools.partial(to_physical, window))(second_sensitivities(run.state, run.virtual))
         solution = solution._replace(second_sensitivities=unit_rss(maps))
-    unknown_noise *= units * (solution.noise_level > 0)
-    if window.basis is not None:
-        solution, unknown_noise = _in_frames(solution, unknown_noise, window)
-    sample = Sample(solution.image, solution.phase, unknown_noise[:, None, None])
-    return Outcome(solution, sample, carry, signs, coil_images)
+    solution = solution if window.basis is None else _in_frames(solution, window)
+    return Outcome(solution, carry, signs, coil_images), evidence
 
 
-def _in_frames(images: Solution, noise: jax.Array, window: Window) -> tuple[Solution, jax.Array]:
+def _in_frames(images: Solution, window: Window) -> Solution:
     """From the images of a basis. All else is that of the likest image, but a mark on any holds for all."""
     assert window.basis is not None
     factors, unit = jnp.asarray(window.basis.from_images), images.image.max() + 1e-30
@@ -155,13 +176,11 @@ def _in_frames(images: Solution, noise: jax.Array, window: Window) -> tuple[Solu
     level = (jnp.minimum(window.basis.noise_gains * images.data_fit, 1) * images.noise_level).min()
     pixels = math.prod(window.matrix) / math.prod(window.frames.operator.shape)
     floor = level * math.sqrt(images.sensitivities.shape[1] * pixels)
-    floors, verdicts = (jnp.full(len(noise), value) for value in (floor, images.verdict.max()))
-    solution, noise = frame_of(
-        (images._replace(verdict=verdicts, noise_floor=floors), noise), jnp.abs(factors).argmax(1)
-    )
+    floors, verdicts = (jnp.full(len(images.verdict), value) for value in (floor, images.verdict.max()))
+    solution = frame_of(images._replace(verdict=verdicts, noise_floor=floors), jnp.abs(factors).argmax(1))
     return solution._replace(
         image=unit * root(energy(frames) + (floor / unit) ** 2), phase=phase.angle(frames)
-    ), noise
+    )
 
 
 def _across_frames(

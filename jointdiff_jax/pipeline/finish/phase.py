@@ -9,7 +9,7 @@ from jointdiff_jax.physics.fourier import from_central_spectrum, offsets_from_ce
 from jointdiff_jax.physics.model import phasor
 
 _WIDTH = 3.0  # k-space samples: the blur is exp(-radius / width)
-_REACH = 32  # samples on each side of the centre: more than the blur needs, for the check of gaps
+_REACH = 32  # samples on each side of the centre
 
 
 def spectrum_shape(shape: tuple[int, ...]) -> tuple[int, ...]:

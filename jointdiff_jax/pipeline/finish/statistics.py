@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jointdiff_jax.aliases import Array
-from jointdiff_jax.physics.fourier import centred_fft, from_central_spectrum, offsets_from_centre
+from jointdiff_jax.physics.fourier import centred_fft, offsets_from_centre
 from jointdiff_jax.physics.masks import central_block
-from jointdiff_jax.physics.model import energy, quantile, rss
+from jointdiff_jax.physics.model import energy, quantile
 from jointdiff_jax.physics.noise import frequencies
 from jointdiff_jax.pipeline.finish.completion import Completed
 from jointdiff_jax.pipeline.mending import signs
@@ -18,8 +18,6 @@ _NOISE_BAND = (0.1, 0.2)  # cycles per pixel: past most of the signal, and befor
 _RING = (3, 12)  # samples from the centre: far above the noise, yet too many for the model to bend to
 _LINES, _BEYOND_CHANCE = 33, 2.5
 _SURE_PHASE = 0.03  # radians: lines whose phase is known better than this count alike
-# In samples: how far from the centre gaps count, and the greatest distance that is told apart.
-_INNER_GAPS, _OUTER_GAPS = (6, 4), (np.inf, 8)
 _BETTER = 10 ** (-0.5 / 20)
 
 
@@ -58,27 +56,6 @@ def _line_phase(kspace: jax.Array, residual: jax.Array) -> jax.Array:
     return jnp.sqrt(jnp.maximum(jnp.stack(found), 0))
 
 
-def distance_to_samples(mask: jax.Array, most: int) -> jax.Array:
-    """(row, column): the steps along rows and columns to the nearest measured sample, up to `most`."""
-    distance = jnp.where(mask, 0.0, most)
-    for _ in range(2):  # along the columns, and then, transposed, along the rows
-        places = jnp.arange(distance.shape[1])
-        distance = (distance[None] + jnp.abs(places[:, None, None] - places)).min(2)
-    return distance
-
-
-def _gap_distance(spectrum: jax.Array, mask: jax.Array, width: float, most: int) -> jax.Array:
-    """The distance from a place's own spectrum to measured samples, in the anatomy's worst twentieth.
-
-    `spectrum` is the middle of the completed k-space (coil, row, column).
-    """
-    shape, (rows, columns) = spectrum.shape[1:], offsets_from_centre(spectrum.shape)
-    distance = distance_to_samples(mask[central_block(mask.shape, shape)], most)
-    weights = jnp.stack([jnp.ones(shape), distance]) * np.exp(-(rows**2 + columns**2) / (2 * width**2))
-    whole, far = rss(from_central_spectrum(spectrum * weights[:, None], shape))
-    return quantile(far / whole, 0.95, whole > 0.25 * quantile(whole, 0.99))
-
-
 def second_opinion(image: jax.Array, zero_filled: jax.Array, other: jax.Array) -> jax.Array:
     """Above 1, `image` is no nearer to another method's than zero filling is, within 0.5 dB."""
     ours, plain, whole = (jnp.linalg.norm(candidate - other) for candidate in (image, zero_filled, 0))
@@ -86,15 +63,10 @@ def second_opinion(image: jax.Array, zero_filled: jax.Array, other: jax.Array) -
 
 
 def assess(
-    completed: Completed,
-    spectrum: jax.Array,
-    frame: Frame,
-    scale: jax.Array,
-    window: Window,
-    is_coupled: bool,
+    completed: Completed, frame: Frame, scale: jax.Array, window: Window
 ) -> tuple[Array, dict[str, jax.Array], tuple[jax.Array, jax.Array]]:
     """The noise level, the statistics, the spikes, and the axis along which lines seem to be flawed."""
-    completed, spectrum, frame, scale = jax.lax.stop_gradient((completed, spectrum, frame, scale))
+    completed, frame, scale = jax.lax.stop_gradient((completed, frame, scale))
     noise_level, found = frame.noise_level / scale, {"unexplained": completed.unexplained}
     spikes, axis = jnp.zeros((), bool), jnp.zeros((), jnp.int32)
     if frame.operator.is_cartesian:
@@ -114,12 +86,6 @@ def assess(
         noise_level = jnp.maximum(noise_level, jnp.where(is_noise, jnp.sqrt(noise_power), 0))
         kspace, residual, mask = map(_centre_of, (frame.kspace * (1 / scale), residual * mask, mask))
         found["ring_residual"] = _ring_residual(kspace, residual, mask, noise_power)
-        seen = jax.vmap(lambda operator: operator.mask)(window.frames.operator).any(0)  # by any frame
-        found["gap_distance"] = _gap_distance(spectrum, seen, *_INNER_GAPS)
-        # Other frames fill the inner gaps through the coils, but the outer ones only if coupled, and in part.
-        masks = (frame.operator.mask, seen)[: 1 + is_coupled]
-        outer = [_gap_distance(spectrum, measured, *_OUTER_GAPS) for measured in masks]
-        found["outer_gap_distance"] = jnp.stack(outer).mean()
         if len(kspace) > 1:
             found["line_phase"] = (by_axis := _line_phase(kspace, residual)).max()
             axis = (by_axis + jnp.stack(excess)).argmax() if len(window.line_axes) > 1 else axis

@@ -12,6 +12,7 @@ from jointdiff_jax.pipeline.problem import CoilMixing
 
 COIL_COUNTS = (8, 12, 16, 24, 32)  # few, since each is compiled apart
 _LOST_SIGNAL = 5e-4
+_LOOSEST_BOUND = 8  # by which signal in the outer samples may overstate the noise
 _BLOCK = 4096  # samples
 
 
@@ -46,6 +47,19 @@ def whitening(noise: ArrayLike | None, coils: int) -> CoilMixing:
     return CoilMixing(
         directions / deviations @ directions.conj().T, directions * deviations @ directions.conj().T
     )
+
+
+def noise_colour(noise: ArrayLike | None, coils: int, at_most: float) -> np.ndarray:
+    """(coil, coil): what makes a scan's noise of white noise. `at_most` is the level of its outer samples.
+
+    A noise scan gives the level too, unless it is plainly in other units.
+    """
+    level = at_most
+    if noise is not None:
+        noise = np.asarray(noise, complex)
+        given = np.sqrt(np.mean(np.diag(noise).real if is_covariance(noise) else np.abs(noise) ** 2))
+        level = min(given, at_most) if _LOOSEST_BOUND * given > at_most else at_most
+    return np.asarray(level * whitening(noise, coils).to_physical, np.complex64)
 
 
 def principal_components(samples: np.ndarray, white: CoilMixing) -> Components:

@@ -13,7 +13,6 @@ _LONE_POWER = 8  # favours the pixels in which the object meets only air half a 
 # Anatomy that fills the view can mimic a ghost, but its rows then disagree about the ghost's phase.
 # The gain in sparsity must exceed the first number, and that disagreement times the second.
 _SURE, _LIKELY, _SURE_IN_EPI = (0.015, 1.5), (0.025, 0.5), (0.0, 0.15)
-_SURE_IN_ONE_COIL = (np.inf, 0.0)  # never, since a smooth phase can mimic it exactly
 _ONE_COIL = 0.95  # of the power, in the strongest principal component
 
 
@@ -22,6 +21,7 @@ class Ghost(NamedTuple):
     axis: int = 1  # along which the lines follow each other
     gain: float = 0.0
     is_sure: bool = False  # otherwise only the coils can tell, in `solve`
+    can_be_told: bool = True  # from a second object half a view away
 
     def removed(self, kspace: np.ndarray) -> np.ndarray:
         if not self.is_sure:
@@ -43,14 +43,19 @@ def _along(kspace: np.ndarray, signs: np.ndarray, axis: int, sure: tuple[float, 
         turned = (cross * np.exp(1j * (phase + delay * places))[:, None]).real
         return np.sqrt(np.maximum(power + turned, 0) + 1e-3 * power.mean())
 
-    phase, delay = (doubled / 2).tolist()
-    middle = image(phase, delay)[:, *central_block(power.shape[1:], (power.shape[1] // 2,))]
-    if abs(phase) > np.pi / 4 and middle.mean() < image(phase, delay).mean():  # the ghost was the brighter
-        phase -= np.copysign(np.pi, phase)
+    phase, delay = (doubled / 2).tolist()  # half a turn more would fit as well, and move the object
     gain = float(1 - image(phase, delay).sum() / image(0, 0).sum())
     disagreement = float(1 - total / (np.abs(votes).sum() + 1e-20))
     is_sure, is_likely = (gain > max(least, factor * disagreement) for least, factor in (sure, _LIKELY))
     return Ghost((phase, delay), axis, gain, is_sure) if is_sure or is_likely else Ghost()
+
+
+def _coils_vary(kspace: np.ndarray) -> bool:
+    """Along the lines. A ghost has its object's coils, which tells it from anatomy only if they do."""
+    rows = centred_ifft(kspace).swapaxes(0, 1)
+    powers = np.linalg.eigvalsh(rows @ rows.conj().mT).sum(0)
+    powers -= np.median(powers) * (len(powers) > 4)  # the noise
+    return bool(powers[-1] < _ONE_COIL * powers.clip(0).sum())
 
 
 def find_ghost(kspace: np.ndarray, mask: np.ndarray, epi_axis: int | None) -> Ghost:
@@ -61,12 +66,10 @@ def find_ghost(kspace: np.ndarray, mask: np.ndarray, epi_axis: int | None) -> Gh
         return Ghost()
     block = central_block(mask.shape, (_SIDE, _SIDE))
     centre = kspace[:, *block] / (np.abs(kspace[:, *block]).max() or 1)
-    samples = centre.reshape(len(centre), -1)
-    powers, found = np.linalg.eigvalsh(samples @ samples.conj().T), []
-    sure = _SURE_IN_ONE_COIL if powers[-1] > _ONE_COIL * powers.sum() else _SURE
+    found = []
     for axis in (0, 1) if epi_axis is None else (epi_axis,):
-        signs = polarities(np.asarray(mask.any(1 - axis)))[block[axis]]
-        found.append(
-            _along(centre.swapaxes(2, 1 + axis), signs, axis, sure if epi_axis is None else _SURE_IN_EPI)
-        )
+        signs, lines = polarities(np.asarray(mask.any(1 - axis)))[block[axis]], centre.swapaxes(2, 1 + axis)
+        ghost = _along(lines, signs, axis, _SURE if epi_axis is None else _SURE_IN_EPI)
+        is_open = ghost.gain and epi_axis is None and not _coils_vary(lines)
+        found.append(ghost._replace(is_sure=False, can_be_told=False) if is_open else ghost)
     return max(found, key=lambda ghost: (ghost.is_sure, ghost.gain))

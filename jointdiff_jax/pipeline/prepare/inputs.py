@@ -14,6 +14,7 @@ from jointdiff_jax.errors import InputError
 from jointdiff_jax.io import Scan
 from jointdiff_jax.io.arrays.maps import maps_reader
 from jointdiff_jax.physics.user_operator import Probed, probe, wrapped
+from jointdiff_jax.sampling.patterns import make_mask
 
 MOST_IMAGES = 20  # that are solved together
 _SMALLEST_SIDE = 4
@@ -118,6 +119,7 @@ def from_arrays(
     calibration: ArrayLike | None = None,
     sensitivities: ArrayLike | None = None,
     band_phases: ArrayLike | None = None,
+    seed: int = 0,
 ) -> Slices:
     arrays = kspace, mask, trajectory, noise, calibration, sensitivities
     if any(isinstance(array, jax.core.Tracer) for array in arrays):
@@ -158,6 +160,7 @@ def from_arrays(
     else:
         if trajectory is None:
             _refuse_coils_last(stack)
+            mask = make_mask(mask, stack.shape[2:], seed=seed) if isinstance(mask, str) else mask
             mask = None if mask is None else _in_our_layout(mask, stack, given.ndim)
         slices = _slices(stack.__getitem__, stack.shape, mask, trajectory, matrix, noise, support)
     slices = slices._replace(has_slice_axis=given.ndim == 4)

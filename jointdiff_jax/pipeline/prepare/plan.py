@@ -19,7 +19,13 @@ from jointdiff_jax.physics.masks import central_block
 from jointdiff_jax.physics.operator import Operator
 from jointdiff_jax.pipeline.batches import stacked
 from jointdiff_jax.pipeline.options import Options
-from jointdiff_jax.pipeline.prepare.coils import COIL_COUNTS, compression, enough_coils, whitening
+from jointdiff_jax.pipeline.prepare.coils import (
+    COIL_COUNTS,
+    compression,
+    enough_coils,
+    noise_colour,
+    whitening,
+)
 from jointdiff_jax.pipeline.prepare.frames import Position, common_delays, read_frame, survey_position
 from jointdiff_jax.pipeline.prepare.inputs import Slice, Slices
 from jointdiff_jax.pipeline.prepare.models import anchored, in_basis
@@ -54,6 +60,8 @@ class Plan:
         self.slices, self.options, method = slices, options, options.asked
         if self._mixture and not options.is_fast:
             raise InputError(f"Only the method fast takes bands or a basis, not {options.name}. Use fast.")
+        if self._mixture and options.replicas:
+            raise InputError("Replicas cannot be made of bands or under a basis. Leave them out.")
         if method.is_supervised and not slices.is_cartesian:
             raise InputError("The method varnet needs a Cartesian scan, and this is none. Use fast.")
         if slices.has_sensitivities and not options.is_fast:
@@ -146,8 +154,10 @@ class Plan:
         found_here = found.statistics | {"mean_error": mean_error, "unrepeated": unrepeated}
         found_here["reference_shift"] = max(map(abs, pilot.reference_shift))
         may_be_ghost = self.mends and not found.ghost.is_sure and found.ghost.axis in self._line_axes
+        may_be_ghost &= found.ghost.can_be_told
         found_here["ghost"] = found.ghost.gain * may_be_ghost
         found_here["unmended_ghost"] = found.ghost.gain * (not (found.ghost.is_sure or may_be_ghost))
+        gain = float(fourier.gain)
         return Frame(
             FoldOver.of(fourier, self.grid, self._margins, (rows, columns)),
             kspace,
@@ -159,6 +169,9 @@ class Plan:
             filled,
             np.array(found.ghost.correction, np.float32) * (found.ghost.is_sure or may_be_ghost),
             np.array(found.ghost.axis, np.int32),
+            gain * noise_colour(self.slices.noise, len(kspace), found.noise_level / gain)
+            if self.options.replicas
+            else None,
         )
 
     def _shared(self, frames: list[Frame], pieces: list[Slice]) -> tuple[list[Frame], Overlap]:

@@ -1,39 +1,26 @@
 """At the end of a run, on the held-out subjects: is the result better, and how wide is its error bar?"""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from ml_collections import ConfigDict
-from scipy.ndimage import binary_fill_holes
-from scipy.optimize import brentq, minimize
 
-from jointdiff_jax.compilation import tuned_jit
 from jointdiff_jax.errors import DataFitWarning
-from jointdiff_jax.physics.fourier import centred_ifft
-from jointdiff_jax.physics.masks import is_fully_sampled
-from jointdiff_jax.pipeline.driver import run_once
-from jointdiff_jax.pipeline.finish.error_bar import pool
-from jointdiff_jax.pipeline.prepare.survey import mask_of
 from jointdiff_jax.prior.file import load_prior, save_prior
-from jointdiff_jax.prior.model import Prior
-from jointdiff_jax.samplers.fast import SAMPLING_TEMPERATURE, FastSettings
-from jointdiff_jax.samplers.method import Situation
+from jointdiff_jax.prior.model import Prior, critic_of
+from jointdiff_jax.training.critic import calibrated, cases, trained
 from jointdiff_jax.training.run.progress import Metrics
 from jointdiff_jax.training.run.provenance import Start
-from jointdiff_jax.training.scans.examples import Example, Schedule, stages_for
 from jointdiff_jax.training.scans.sources import Source
-from jointdiff_jax.training.tasks.sampler import held_out_examples
 from jointdiff_jax.training.tasks.task import Task
 from jointdiff_jax.varnet.network import VarNet
 
-COVERAGE = 0.9
-_SAMPLES = 8
+_PASSES, _RATE_PER_SCAN, _MANY = 8, 1e-6, 2000  # a few scans can only nudge the critic
 _USUAL_PATTERNS = "cartesian4,gaussian4"
 _LEAST_GAIN = 0.05  # dB
 
@@ -70,55 +57,15 @@ def announce(scores: dict[str, list[float]], measure: str, start: str, say: Call
         )
 
 
-@tuned_jit
-def _ingredients(prior: Prior, example: Example, schedule: Schedule) -> tuple[jax.Array, jax.Array]:
-    """The mean image of several runs, and the two maps that the error bar's weights combine."""
-
-    def one(number: jax.Array) -> tuple:
-        return run_once(stages_for(prior, example._replace(seed=example.seed + number), schedule))[:2]
-
-    solutions, samples = jax.lax.map(one, jnp.arange(_SAMPLES, dtype=jnp.uint32))
-    pooled = [pool(solutions, samples, tuple(weights)) for weights in np.eye(2).tolist()]
-    return pooled[0].image[0], jnp.stack([jnp.asarray(solution.error_bar)[0] for solution in pooled])
-
-
-def fit_weights(cases: list[tuple[np.ndarray, np.ndarray]]) -> list[float]:
-    """For each scan's ingredients (2, pixel) and errors (pixel,), those of a bar with `COVERAGE`."""
-
-    def excesses(weights: np.ndarray) -> list[np.ndarray]:
-        return [(errors - np.sqrt(weights**2 @ parts**2)) / errors.mean() for parts, errors in cases]
-
-    def pinball(weights: np.ndarray) -> float:
-        return sum(
-            np.maximum(COVERAGE * excess, (COVERAGE - 1) * excess).mean() for excess in excesses(weights)
+def with_critic(prior: Prior, source: Source, scans: int) -> Prior:
+    """The critic goes on from the one that the prior has, and is calibrated on the held-out subjects."""
+    critic = critic_of(prior)
+    if examples := list(cases(source, prior, range(scans))):
+        critic = trained(
+            critic, examples, _PASSES * len(examples), _RATE_PER_SCAN * min(len(examples), _MANY)
         )
-
-    def shortfall(weights: np.ndarray) -> float:
-        return COVERAGE - float(np.mean([np.mean(excess <= 0) for excess in excesses(weights)]))
-
-    # The pinball loss sets the proportions, and a last factor makes the mean over scans come out right.
-    used = np.any([parts.any(1) for parts, _ in cases], 0)
-    weights = used * np.abs(minimize(pinball, [2, 1], method="Nelder-Mead").x)
-    if shortfall(weights * 1e3) > 0:
-        return []
-    return [float(f"{weight:.3g}") for weight in weights * brentq(lambda f: shortfall(f * weights), 0, 1e3)]
-
-
-def calibrated(prior: Prior, examples: list[Example]) -> Prior:
-    """With an error bar that is fitted inside the anatomy of fully sampled examples."""
-    schedule = Schedule(
-        np.array(FastSettings().resolved(prior, Situation()).steps, np.int32),
-        np.array(SAMPLING_TEMPERATURE, np.float32),
-    )
-    cases = []
-    for example in examples:
-        image, parts = jax.device_get(_ingredients(prior, example, schedule))
-        truth = np.linalg.norm(centred_ifft(np.asarray(example.kspace)), axis=0)
-        inside = binary_fill_holes(truth > 0.15 * np.percentile(truth, 99))
-        if np.isfinite(parts).all():
-            cases.append((parts[:, inside].astype(float), np.abs(image - truth)[inside].astype(float)))
-    weights = fit_weights(cases) if cases else []
-    return prior.described(error_bar=weights) if weights else prior
+    held_out = list(cases(source, prior, range(scans, scans + 1 + scans // 4), held_out=True))
+    return dataclasses.replace(prior, critic=calibrated(critic, held_out))
 
 
 def assess(
@@ -141,10 +88,7 @@ def assess(
         scores = [-10 * math.log10(row["validation_loss"] or math.inf) for row in (rows[0], rows[-1])]
         announce({"lines left out of the fit": scores}, "Accuracy", "the first weights", say)
     if isinstance(result, Prior) and psnrs:
-        examples = held_out_examples(
-            source, config.data.get("patterns", "").split(",")[0], config.report.scans
-        )
-        result = calibrated(
-            result, [example for example in examples if is_fully_sampled(mask_of(np.asarray(example.kspace)))]
+        result = (
+            with_critic(result, source, config.report.critic_scans) if config.report.critic_scans else result
         )
         save_prior(result.described(card=result.card | {"held_out_psnr": psnrs}), path)

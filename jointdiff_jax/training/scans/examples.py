@@ -38,13 +38,17 @@ class Schedule(NamedTuple):
     temperature: Array
 
 
-def example_of(scan: TrainingScan, kind: Kind, rng: np.random.Generator) -> Example:
+def compressed(scan: TrainingScan, kind: Kind) -> TrainingScan:
     """With the strongest virtual coils as its coils, so that their physical number does not compile anew."""
     samples = scan.kspace.reshape(len(scan.kspace), -1)
     samples = samples * np.float32(1 / np.abs(samples).max())
     mixing = np.linalg.eigh(samples @ samples.conj().T)[1][:, ::-1][:, : kind.coils].conj().T
-    kspace = (mixing @ samples).reshape(-1, *kind.shape)
     calibration = None if scan.calibration is None else np.tensordot(mixing, scan.calibration, 1)
+    return scan._replace(kspace=(mixing @ samples).reshape(-1, *kind.shape), calibration=calibration)
+
+
+def example_of(scan: TrainingScan, kind: Kind, rng: np.random.Generator) -> Example:
+    kspace, _, calibration, _ = compressed(scan, kind)
     margins = dict(zip(("row_margin", "column_margin"), kind.margins, strict=True))
     problem = prepare(
         kspace, scan.mask, calibration=calibration, virtual_coils=kind.coils, mend=False, settings=margins

@@ -44,7 +44,7 @@ def _places(shape: tuple[int, ...], view: tuple[int, int]) -> tuple[np.ndarray, 
     return rows[:, None], columns
 
 
-def _smooth_field(shape: tuple[int, ...], count: int, rng: np.random.Generator) -> np.ndarray:
+def smooth_field(shape: tuple[int, ...], count: int, rng: np.random.Generator) -> np.ndarray:
     """Of unit variance, with `count` bumps a side."""
     bumps = (np.exp(-((np.linspace(0, count - 1, size)[:, None] - np.arange(count)) ** 2)) for size in shape)
     rows, columns = (bump / np.linalg.norm(bump, axis=1, keepdims=True) for bump in bumps)
@@ -61,7 +61,7 @@ def _outline(shape: tuple[int, ...], reach: np.ndarray, rng: np.random.Generator
     rows, columns = _places(shape, (shape[0], shape[1]))
     power, reach = rng.uniform(2, 4), reach.astype(np.float32)
     radius = (np.abs(rows / reach[0]) ** power + np.abs(columns / reach[1]) ** power) ** (1 / power)
-    wobble = _smooth_field(shape, 4, rng)
+    wobble = smooth_field(shape, 4, rng)
     depth = (1 + rng.uniform(0, 0.06) * wobble - radius) * min(shape) / 2
     thickness = rng.uniform(2, 9)
     layer = rng.uniform(0, 1.2) * _plateau((depth / thickness) ** 2)
@@ -129,7 +129,7 @@ def _anatomy(
 
 def _with_shifted_fat(anatomy: np.ndarray, bright: float, rng: np.random.Generator) -> np.ndarray:
     """Bright tissue is displaced along one axis, as fat is, and there adds to water or cancels it."""
-    border = bright * (rng.uniform(0.45, 0.9) + 0.15 * _smooth_field(anatomy.shape, 4, rng))
+    border = bright * (rng.uniform(0.45, 0.9) + 0.15 * smooth_field(anatomy.shape, 4, rng))
     fat = anatomy * (1 + np.tanh((np.abs(anatomy) - border) / (bright * log_uniform(rng, 0.05, 0.25)))) / 2
     shift = rng.permutation([rng.uniform(-2.5, 2.5), 0])
     moved = scipy.fft.ifft2(fourier_shift(scipy.fft.fft2(fat), shift))
@@ -154,7 +154,7 @@ def _with_susceptibility(anatomy: np.ndarray, bright: float, rng: np.random.Gene
     kernel *= 1 - np.exp(-(rows**2 + columns**2) / log_uniform(rng, 0.02, 0.2) ** 2)
     sources = np.log(np.abs(anatomy) / bright + log_uniform(rng, 0.05, 0.4))
     phase = scipy.fft.irfft2(scipy.fft.rfft2(sources) * kernel, anatomy.shape)
-    phase *= log_uniform(rng, 0.05, 0.7) * (1 + 0.7 * _smooth_field(anatomy.shape, 5, rng))
+    phase *= log_uniform(rng, 0.05, 0.7) * (1 + 0.7 * smooth_field(anatomy.shape, 5, rng))
     return anatomy * np.exp(1j * phase).astype(np.complex64)
 
 
@@ -174,7 +174,7 @@ def _with_decay(anatomy: np.ndarray, bright: float, rng: np.random.Generator) ->
         exponent = sum(size * rng.normal(1, 0.5) * term for size, term in zip(sizes, terms, strict=True))
         versions.append(scipy.fft.ifft2(spectrum * np.exp(exponent - np.log(np.cosh(exponent.real)))))
     tissue = rng.normal(0, 3) * (gaussian_filter(np.abs(anatomy), 1.5) / bright - 0.5)
-    share = (1 + np.tanh(tissue + _smooth_field(anatomy.shape, 3, rng))) / 2
+    share = (1 + np.tanh(tissue + smooth_field(anatomy.shape, 3, rng))) / 2
     return (versions[0] * share + versions[1] * (1 - share)).astype(np.complex64)
 
 
@@ -210,7 +210,7 @@ def _coils(
     wave = rng.uniform(0, 1) ** 2
 
     def field(bumps: int) -> np.ndarray:
-        return _smooth_field(canvas, bumps, rng)
+        return smooth_field(canvas, bumps, rng)
 
     # At high field, waves in the tissue bend each coil's pattern.
     coils = np.stack([coil * (1 + wave * 0.3 * (field(3) + 1j * field(3))) for coil in coils])
@@ -227,11 +227,9 @@ def _through_slice(anatomy: np.ndarray, coils: np.ndarray, rng: np.random.Genera
     """Coil images of a slice in whose depth both anatomy and coils change, so that no one image fits all."""
     if rng.random() < 0.5:
         return coils * anatomy
-    tilts = (_smooth_field(anatomy.shape, 3, rng) for _ in range(2))
+    tilts = (smooth_field(anatomy.shape, 3, rng) for _ in range(2))
     change = sum(tilt * slope for tilt, slope in zip(tilts, np.gradient(anatomy), strict=True))
-    falloffs = np.stack([_smooth_field(anatomy.shape, 3, rng) for _ in coils]) * _white(
-        (len(coils), 1, 1), rng
-    )
+    falloffs = np.stack([smooth_field(anatomy.shape, 3, rng) for _ in coils]) * white((len(coils), 1, 1), rng)
     return coils * (anatomy + log_uniform(rng, 0.005, 0.08) * falloffs * change)
 
 
@@ -242,7 +240,7 @@ def _folded(canvas: np.ndarray, view: tuple[int, int]) -> np.ndarray:
     return folded
 
 
-def _white(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+def white(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
     return rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
 
 
@@ -258,20 +256,20 @@ def simulate(image: np.ndarray, kind: Kind, data: ConfigDict, rng: np.random.Gen
     anatomy = _with_decay(anatomy, bright, rng) if rng.random() < 0.8 else anatomy
     anatomy = _with_flow(anatomy, rng) if rng.random() < 0.3 else anatomy
     grain = log_uniform(rng, 0.004, 0.04) * (rng.random() < 0.35)  # noise that all coils see alike
-    anatomy = anatomy + bright * grain * _white(anatomy.shape, rng)
+    anatomy = anatomy + bright * grain * white(anatomy.shape, rng)
     if rng.random() < 0.2:  # a long echo time in a poorly shimmed field
         anatomy *= np.exp(
-            1j * log_uniform(rng, 0.5, 3) * _smooth_field(anatomy.shape, int(rng.integers(4, 9)), rng)
+            1j * log_uniform(rng, 0.5, 3) * smooth_field(anatomy.shape, int(rng.integers(4, 9)), rng)
         )
     more_coils = int(rng.integers(2, max(kind.coils, 2) + 1))  # which are compressed away
     count = kind.coils + more_coils * (kind.coils >= 8 and rng.random() < 0.4)
     coil_images = _through_slice(anatomy, _coils(count, anatomy.shape, view, rng), rng)
 
-    mixing = np.eye(count) + rng.uniform(0, 0.35) * _white((count, count), rng) / np.sqrt(count)
+    mixing = np.eye(count) + rng.uniform(0, 0.35) * white((count, count), rng) / np.sqrt(count)
     level = bright * log_uniform(rng, 0.002, 0.06) / np.sqrt(count / 2)
 
     def scanned(coil_images: np.ndarray) -> np.ndarray:
-        noise = np.tensordot(np.complex64(level * mixing), _white((count, *view), rng), 1)
+        noise = np.tensordot(np.complex64(level * mixing), white((count, *view), rng), 1)
         images = (_folded(coil_images, view) if rows or columns else coil_images) + noise
         return centred_fft(images).astype(np.complex64)
 

@@ -1,5 +1,6 @@
 """A run neither loses what it has, nor passes on what is spoilt."""
 
+import dataclasses
 import shutil
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pytest
 
 from jointdiff_jax import load_prior, save_prior
 from jointdiff_jax.errors import InputError
+from jointdiff_jax.prior.critic import default_critic
 from jointdiff_jax.training.run.checkpoints import Checkpoints
 from tests.training.builders import STEPS, blob, finish, start_process, train, train_words
 
@@ -33,12 +35,14 @@ def test_a_flipped_bit_in_a_checkpoint_is_named(tmp_path, part):
 
 def test_a_finished_run_keeps_its_findings_when_it_is_started_again(images, copy):
     prior = load_prior(copy / "prior.npz")
+    critic = {**default_critic(), "coverage": np.float32(7)}
     save_prior(
-        prior.described(error_bar=[1, 2, 3], card=prior.card | {"held_out_psnr": 5}), copy / "prior.npz"
+        dataclasses.replace(prior.described(card=prior.card | {"held_out_psnr": 5}), critic=critic),
+        copy / "prior.npz",
     )
     assert train(images, copy, "card.name=new") == 0
     prior = load_prior(copy / "prior.npz")
-    assert (prior.error_bar_weights, prior.card["held_out_psnr"], prior.card["name"]) == ((1, 2), 5, "new")
+    assert (prior.critic["coverage"], prior.card["held_out_psnr"], prior.card["name"]) == (7, 5, "new")
 
 
 def test_images_of_the_same_size_and_time_are_not_taken_from_the_cache(images, copy, tmp_path, capsys):

@@ -8,13 +8,14 @@ import numpy as np
 import orbax.checkpoint as ocp
 import pytest
 
-from jointdiff_jax import load_prior, reconstruct
+from jointdiff_jax import load_prior
 from jointdiff_jax.cli.main import main
+from jointdiff_jax.prior.critic import default_critic
 from jointdiff_jax.prior.file import save_prior
 from jointdiff_jax.training.data.catalogue import find_files
 from jointdiff_jax.training.overrides import resolve_config
 from jointdiff_jax.training.parallel import Placement
-from jointdiff_jax.training.run.assessment import announce, fit_weights
+from jointdiff_jax.training.run.assessment import announce
 from jointdiff_jax.training.scans import sources
 from jointdiff_jax.training.scans.files import find_slices
 from jointdiff_jax.training.scans.simulation import Kind
@@ -54,9 +55,7 @@ def scans(tmp_path_factory):
 @pytest.fixture(scope="module")
 def unbroken(scans, tmp_path_factory):
     run = tmp_path_factory.mktemp("unbroken")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jointdiff_jax.training.run.assessment._SAMPLES", 2)
-        assert train(scans, run, *FAST, "report.scans=1", flags=MODEL) == 0
+    assert train(scans, run, *FAST, "report.scans=1", "report.critic_scans=2", flags=MODEL) == 0
     return run
 
 
@@ -67,7 +66,8 @@ def test_it_learns_and_its_prior_has_a_guide_a_comparison_and_an_error_bar(unbro
         np.abs(prior.guide[name] - first).max() > 0 for name, first in first_guide(prior.network, 0).items()
     )
     ((pattern, (bundled, ours)),) = prior.card["held_out_psnr"].items()
-    assert pattern == "cartesian2_acl20" and bundled > ours + 1 > 37 and len(prior.error_bar_weights) == 2
+    assert pattern == "cartesian2_acl20" and bundled > ours + 1 > 37
+    assert 0 < relative_error(prior.critic["tail"], default_critic()["tail"]) < 0.01
 
 
 def test_a_killed_run_resumes_exactly(scans, unbroken, tmp_path):
@@ -156,22 +156,3 @@ def test_a_result_that_is_no_better_is_said_to_be(recwarn):
     assert not recwarn and lines[1] == "  a: 30.00 dB and 30.50 dB (+0.50)"
     with pytest.warns(UserWarning, match="no better than --init for b, c"):
         announce({"a": [30, 30.5], "b": [30, 30.01], "c": [30, np.nan]}, "PSNR", "--init", lines.append)
-
-
-def test_the_error_bars_weights_are_those_of_gaussian_errors():
-    rng, deviations = np.random.default_rng(0), np.array([3.0, 0.5])
-    parts = rng.uniform(0, 1, (2, 2, 20_000)) ** 3
-    cases = [(part, np.abs(rng.normal(0, np.sqrt(deviations**2 @ part**2)))) for part in parts]
-    np.testing.assert_allclose(fit_weights(cases), 1.645 * deviations, rtol=0.06)
-
-
-def test_a_priors_own_weights_set_its_error_bar(tmp_path):
-    bars = []
-    for factor in (1, 3):
-        save_prior(
-            load_prior().described(error_bar=[factor, 2 * factor, factor]), path := tmp_path / "prior.npz"
-        )
-        bars.append(
-            reconstruct(small_scan() * regular_lines(60, 2, 12), prior=path, steps=2, samples=2).error_bar
-        )
-    np.testing.assert_allclose(bars[1], 3 * bars[0], rtol=1e-4)

@@ -1,0 +1,114 @@
+"""Scans with a known truth, for the critic: on and off the grid, alone and in series, sound and flawed."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from jointdiff_jax.compilation import tuned_jit
+from jointdiff_jax.physics.fourier import centred_fft, centred_ifft, offsets_from_centre
+from jointdiff_jax.physics.gridding import to_samples
+from jointdiff_jax.sampling.trajectories import golden_angle_radial
+from jointdiff_jax.training.data.patches import log_uniform
+from jointdiff_jax.training.scans.masks import random_mask
+from jointdiff_jax.training.scans.simulation import Kind, TrainingScan, smooth_field, white
+
+_FLAWED, _FRAMES, _SPOKES = 0.3, 4, 48
+_to_samples = tuned_jit(to_samples)
+
+
+class Trial(NamedTuple):
+    arguments: dict[str, Any]  # of `prepare`
+    truth: np.ndarray  # (frame, row, column)
+
+
+def _bump(shape: tuple[int, ...], width: float, rng: np.random.Generator, reach: float = 0.3) -> np.ndarray:
+    rows, columns = (
+        at - rng.uniform(-reach, reach) * size
+        for at, size in zip(offsets_from_centre(shape), shape, strict=True)
+    )
+    return np.exp(-np.minimum((rows**2 + columns**2) / width**2, 30))
+
+
+def _with_hazard(images: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A sound scan that is hard: it has a steep field as beside a sinus, or a small bright marker."""
+    if rng.random() < 0.7:
+        return images * np.exp(
+            1j * log_uniform(rng, 5, 40) * _bump(images.shape[1:], rng.uniform(8, 20), rng)
+        )
+    return images * (1 + log_uniform(rng, 2, 20) * _bump(images.shape[1:], rng.uniform(1, 2), rng))
+
+
+def _with_flaw(kspace: np.ndarray, mask: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Lines are columns here."""
+    (rows, columns), shape, flaw = offsets_from_centre(mask.shape), mask.shape, rng.integers(6)
+    along, size = 2 * np.pi * rows / shape[0], log_uniform(rng, 0.05, 1)
+    if flaw == 0:  # breathing, more or less slowly
+        turns = ndimage.gaussian_filter1d(rng.normal(size=(2, shape[1])), log_uniform(rng, 0.2, 4))
+        return kspace * np.exp(1j * size * (turns[0] + turns[1] * along) / turns.std())
+    if flaw == 1:  # a ghost
+        return kspace * np.exp(
+            0.5j * size * (-1) ** mask.any(0).cumsum() * (rng.normal() + rng.normal() * along)
+        )
+    if flaw == 2:  # sparks, also near the centre
+        odds = (mask / (1 + rows**2 + columns**2) ** rng.uniform(0, 1.5)).ravel()
+        hit = np.isin(range(mask.size), rng.choice(mask.size, rng.integers(1, 5), p=odds / odds.sum()))
+        return kspace + 0.4 * size * np.abs(kspace).max() * hit.reshape(shape) * white(
+            (len(kspace), 1, 1), rng
+        )
+    if flaw == 3:  # a second slice, or anatomy from beyond the edge
+        other = np.roll(centred_ifft(kspace)[::-1, ::-1], rng.integers(shape[1]), 2)
+        return kspace + size * centred_fft(
+            other * (_bump(shape, 2, rng, 0.5) * 3 if rng.random() < 0.5 else 1)
+        )
+    # A patient who moves for some lines, or for good.
+    shift = rng.normal(0, 4 * size, 2)
+    during = columns > rng.normal(0, 8) if flaw == 4 else rng.random(shape[1]) < rng.uniform(0.05, 0.25)
+    return np.where(
+        during, kspace * np.exp(1j * (shift[0] * along + 2 * np.pi * shift[1] * columns / shape[1])), kspace
+    )
+
+
+def _as_series(images: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each tissue decays, fills or turns in its own way."""
+    tissue = ndimage.gaussian_filter(magnitude := np.linalg.norm(images, axis=0), 1) / magnitude.max()
+    rates = [np.sin(rng.uniform(2, 8) * tissue + 2 * smooth_field(tissue.shape, 4, rng)) for _ in range(2)]
+    rate = log_uniform(rng, 0.03, 0.3) * rates[0] + 1j * log_uniform(rng, 0.03, 2) * rates[1]
+    frames = images * np.exp(np.arange(_FRAMES)[:, None, None, None] * rate)
+    return frames + log_uniform(rng, 0.001, 0.01) * magnitude.max() * white(frames.shape, rng)
+
+
+def trial_of(scan: TrainingScan, kind: Kind, rng: np.random.Generator) -> Trial:
+    """From a fully sampled scan. Its kind decides what it can become, so that few programs are compiled."""
+    images, mask, shape = centred_ifft(scan.kspace), scan.mask, scan.mask.shape
+    images = _with_hazard(images, rng) if rng.random() < 0.15 and scan.calibration is None else images
+    if kind.layout == "points" and kind.coils < 8:
+        choice = rng.random()
+        if choice < 0.35:
+            points = golden_angle_radial(_SPOKES, shape)[np.arange(_SPOKES) % rng.integers(10, _SPOKES + 1)]
+            samples = np.asarray(_to_samples(points, images.astype(np.complex64))) / images[0].size ** 0.5
+            arguments = {"kspace": samples, "trajectory": points, "matrix": shape, "correct_delays": False}
+            return Trial(arguments, np.linalg.norm(images, axis=0)[None])
+        if choice < 0.55:
+            frames = _as_series(images, rng)
+            masks = np.stack([random_mask("", shape, "columns", rng) for _ in frames])
+            return Trial(
+                {"kspace": centred_fft(frames), "mask": masks, "series": True}, np.linalg.norm(frames, axis=1)
+            )
+        if choice < 0.75:  # partial Fourier along the readout too
+            mask = random_mask("", shape, "columns", rng) & (
+                offsets_from_centre(shape)[0] > -shape[0] * rng.uniform(0.1, 0.35)
+            )
+    if kind.coils == 2 and rng.random() < 0.6:  # one coil, often with all its lines
+        images, mask = images[:1], mask | (rng.random() < 0.5)
+    kspace, calibration = centred_fft(images), scan.calibration
+    if rng.random() < _FLAWED:
+        turned = (lambda x: x.swapaxes(-1, -2)) if kind.layout == "rows" else (lambda x: x)
+        if calibration is not None and rng.random() < 0.6:  # of coils that have moved
+            ramp = offsets_from_centre(calibration.shape)[1] * rng.normal(0, 0.1, (len(calibration), 1, 1))
+            calibration = calibration * np.exp(1j * log_uniform(rng, 0.2, 3) * ramp)
+        else:
+            kspace = turned(_with_flaw(turned(kspace), turned(mask), rng))
+    return Trial(
+        {"kspace": kspace, "mask": mask, "calibration": calibration}, np.linalg.norm(images, axis=0)[None]
+    )
