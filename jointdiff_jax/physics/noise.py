@@ -4,6 +4,7 @@ import numpy as np
 
 _OUTER_SHARE = 0.1
 _FINE_DETAIL = 0.2  # cycles per pixel
+_IN_AIR = 1.5  # makes up for the low quantile of a small window
 _SPIKE = 20  # times the median magnitude
 
 
@@ -37,7 +38,7 @@ def outer_noise(samples: np.ndarray, radius: np.ndarray) -> float:
 
 
 def visible_noise(kspace: np.ndarray, mask: np.ndarray) -> float:
-    """As `estimate_noise`, but from the fine detail in the quietest fifth of the zero-filled image.
+    """As `estimate_noise`, but from the quietest fifth of the zero-filled image, or of its fine detail.
 
     That is slower, but sees the noise of a scan whose outermost samples a k-space filter has emptied.
     """
@@ -47,9 +48,15 @@ def visible_noise(kspace: np.ndarray, mask: np.ndarray) -> float:
         return estimate_noise(kspace, mask)
     magnitude = np.abs(kspace).max(0)
     is_fine &= magnitude <= _SPIKE * middle(magnitude[is_fine])
-    detail = np.fft.ifft2(kspace.astype(complex) * is_fine, norm="ortho")
-    power = gaussian_filter((np.abs(detail) ** 2).mean(0), 5.0, mode="wrap")
-    return float(np.sqrt(np.quantile(power, 0.2) / is_fine.mean()))
+
+    def quietest(kept: np.ndarray, width: float) -> float:
+        image = np.fft.ifft2(kspace.astype(complex) * kept, norm="ortho")
+        return (
+            np.quantile(gaussian_filter((np.abs(image) ** 2).mean(0), width, mode="wrap"), 0.2) / kept.mean()
+        )
+
+    # Sharp edges ring in the detail, far into the air.
+    return float(np.sqrt(min(quietest(is_fine, 5.0), _IN_AIR * quietest(mask, 1.5))))
 
 
 def estimate_noise(kspace: np.ndarray, mask: np.ndarray) -> float:

@@ -25,12 +25,12 @@ CAUSES = {
     "or measure centre lines in one frame",
     "shift": "the object seems shifted by half the field of view, as after fftshift(fft2(image)). "
     "Pass --shift with rows, columns or both, or use fftshift(fft2(ifftshift(image)))",
-    "lines": "lines disagree in phase, so expect ghosts. This is motion, flow or uncorrected echoes that "
-    "mending could not undo, or was not asked to. Use the method fast with mending, or repeat the scan",
+    "lines": "lines disagree, so expect ghosts or doubled edges. This is motion, flow or uncorrected echoes "
+    "that mending could not undo, or was not asked to. Use the method fast with mending, or scan again",
     "residual": "the model does not explain the data. Look for motion, spikes, a reference scan that does "
     "not match, wrongly read axes or trajectories, or too few --steps",
-    "shading": "much of the signal lies in gaps near the centre of k-space, so dark or bright patches may "
-    "be false, or aliasing remain. Measure more centre lines, or give a reference scan with --calibration",
+    "shading": "a false spot or patch is likely, where the preview has a red outline. Look at the error bar, "
+    "and measure more lines, most of all near the centre of k-space",
     "method": "this method may be no better than zero filling here: the real image of paper cannot hold all "
     "phase, and varnet knows only the sampling of its training. Use the method fast",
 }
@@ -99,16 +99,12 @@ CHECKS = (
     Check("lines", "line_phase", 0.024),
     Check("lines", "dropped", 0.25),
     Check("lines", "turned", 0.7),  # radians RMS: from so far off, mending may settle on a wrong image
-    # Of an error that lasts for many lines, the coils show only the beginning and the end.
-    Check("lines", "lasting", 0.05),
-    Check("lines", "dropped_in_runs", 0.06),
+    Check("lines", "displacement", 0.1),  # 1 in 100 sound simulated scans reaches half of that
     Check("lines", "unmended_ghost", 0.05),
     Check("residual", "spikes", 0.2),
     Check("residual", "ring_residual", 0.15, lambda case: case.is_ring_above_noise),
     # Wrong coils unfold regular lines wrongly while leaving little more than 0.04; sound scans reach 0.02.
     Check("residual", "ring_residual", 0.033, lambda case: case.fits_closely & case.may_mismatch),
-    # The coils absorb large errors of the lines' phase too. Without a reference, sound scans reach 0.043.
-    Check("lines", "ring_residual", 0.033, lambda case: case.statistics["turned"] > 0),
     Check("residual", "ring_residual", 0.05, lambda case: case.fits_closely & ~case.is_noticeable),
     Check("lines", "line_excess", 0.07),  # sound scans reach 0.012, and a wrong reference far more
     Check("method", "second_opinion", 1),

@@ -97,7 +97,9 @@ def _loss(critic: Critic, case: Case) -> jax.Array:
     """The error is exponentially distributed. Odds are learnt for each place, and for the slice's worst."""
     evidence, error, falseness, anatomy = jax.tree.map(jnp.float32, case)
     expected, odds = critique(critic, evidence)
-    ratio, mean_log = (jnp.average(x, weights=anatomy + 0.05) for x in (blur(error, 1.0) / expected, jnp.log(expected)))
+    ratio, mean_log = (
+        jnp.average(x, weights=anatomy + 0.05) for x in (blur(error, 1.0) / expected, jnp.log(expected))
+    )
     # The second term ignores the slice's level of error, whose gradient would drown that of its places.
     of_error = ratio + mean_log + 10 * (jnp.log(ratio + 1e-6) + mean_log)
     is_false = jax.nn.sigmoid(jnp.log(falseness + 1e-6) / _IN_DOUBT)

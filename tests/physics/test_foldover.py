@@ -5,7 +5,14 @@ import pytest
 from jointdiff_jax.evaluation.simulation import sample_head, simulate_scan
 from jointdiff_jax.physics.foldover import FoldOver, touches_edges
 from jointdiff_jax.physics.fourier import CartesianFourier
-from tests.reference import direct_dft, grid_trajectory, random_complex, relative_error, to_kspace
+from tests.reference import (
+    direct_dft,
+    grid_trajectory,
+    random_complex,
+    regular_lines,
+    relative_error,
+    to_kspace,
+)
 
 
 @pytest.mark.parametrize("shares", [(0, 0), (0.2, 0), (0, 0.15), (0.25, 0.25)])
@@ -40,3 +47,12 @@ def test_edges_are_reported_by_axis():
 def test_aliasing_from_a_sparse_centre_is_not_taken_for_fold_over():
     kspace = simulate_scan(sample_head())
     assert touches_edges(kspace * (np.arange(256) % 2 == 0)) == (False, False)
+
+
+@pytest.mark.parametrize("brightness", [0, 1])
+def test_a_speck_across_the_edge_is_seen_between_skipped_lines(brightness):
+    rows, columns = np.mgrid[-64:64, -64:64]
+    image = (np.hypot(rows, columns) < 45) + brightness * (
+        np.hypot(rows - 9, np.abs(columns + 0.5) - 64) < 1.8
+    )
+    assert touches_edges(to_kspace(image[None]) * regular_lines(128, 3, 24)) == (False, bool(brightness))

@@ -4,9 +4,10 @@ import pytest
 from jointdiff_jax import InputError, reconstruct
 from jointdiff_jax.pipeline.options import Options
 from jointdiff_jax.pipeline.prepare.coils import compression, enough_coils, principal_components, whitening
+from jointdiff_jax.pipeline.prepare.corrections import find_echo
 from jointdiff_jax.pipeline.prepare.inputs import from_arrays
 from jointdiff_jax.sampling.patterns import make_mask
-from tests.reference import grid_trajectory, random_complex, small_scan
+from tests.reference import grid_trajectory, random_complex, small_head, small_scan, to_kspace
 
 KSPACE = random_complex((2, 8, 9))
 GRID = grid_trajectory((8, 9))
@@ -106,3 +107,11 @@ def test_a_covariance_whitens_as_its_samples_do():
     np.testing.assert_allclose(
         whitening(np.cov(noise, bias=True), 5), whitening(noise - noise.mean(1)[:, None], 5), atol=1e-6
     )
+
+
+def test_an_echo_is_centred_but_one_peak_of_a_scattered_one_is_not():
+    rows, columns = np.mgrid[-31:32, -30:30]
+    head = small_head()
+    assert find_echo(np.abs(to_kspace(head * np.exp(2j * np.pi * 5 * rows / 63)))) == (5, 0)
+    field = 0.03 * (rows - 9) ** 2 + 0.03 * columns**2
+    assert find_echo(np.abs(to_kspace(head * np.exp(1j * field)))) == (0, 0)

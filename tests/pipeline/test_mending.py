@@ -126,10 +126,28 @@ def test_the_ghost_of_an_accelerated_scan_is_found_from_its_reference():
 
 
 def test_mending_does_not_hide_a_move_that_lasts():
-    """After the first, the lines at the move are dropped; after the second, their phases are turned."""
-    moved = np.stack([to_kspace(np.roll(coil_images(FULL), by, 2)) for by in (2, 3)])
+    moves = (2, 2), (3, 2), (4, 1), (2, 1), (0, 1)  # by pixels, along an axis
+    moved = np.stack([to_kspace(np.roll(coil_images(FULL), *move)) for move in moves])
     result = quietly(np.where(np.arange(60) > 33, moved, FULL) * KEPT)
-    assert result.dropped.any((1, 2)).all() and result.poor_fit_cause.tolist() == ["lines"] * 2
+    assert result.poor_fit_cause.tolist() == ["lines"] * 4 + [""]
+
+
+@pytest.mark.parametrize("apart", [False, True])
+def test_two_objects_under_the_same_coils_are_no_ghost_and_a_true_one_moves_no_object(apart):
+    rows, columns = np.mgrid[-32:32, -32:32]
+    discs = [np.hypot(rows, columns - at) < 11 for at in (-16, 16)]
+    coils = np.exp(-(((rows - np.linspace(-25, 25, 6)[:, None, None]) / 16) ** 2))
+    kspace = to_kspace((discs[1] + apart * discs[0]) * np.exp(0.03j * columns) * coils)
+    kspace += 1e-3 * random_complex(kspace.shape)
+    with warnings.catch_warnings(action="ignore"):
+        if apart:
+            assert (
+                relative_error(jd.reconstruct(kspace, method="tv", steps=1).image, rss_image(kspace)) < 1e-4
+            )
+        else:  # under coils that vary along the lines
+            kspace = to_kspace(coil_images(kspace) * np.exp(0.05j * np.arange(6)[:, None, None] * columns))
+            result = jd.reconstruct(kspace * np.exp(0.45j * (-1.0) ** columns), method="tv", steps=1)
+            assert relative_error(result.image, rss_image(kspace)) < 0.01
 
 
 def test_a_bad_line_shows_though_the_fit_spreads_it_and_noise_fills_the_readouts_ends():
@@ -202,12 +220,28 @@ def test_a_lone_coil_is_denoised_too():
     assert_above(jd.psnr(quietly(noisy, denoise=True).image, clean) - jd.psnr(rss_image(noisy), clean), 8.4)
 
 
-def test_a_lone_coil_loses_its_spikes():
+def test_denoising_keeps_a_clean_grid_of_one_coil():
+    rows, columns = np.mgrid[-31:32, -30:30]
+    grid = (np.hypot(rows, columns) < 24) * (rows % 5 > 0) * (columns % 5 > 0) * 1.0
+    kspace = to_kspace(grid[None]) + 0.004 * random_complex((1, 63, 60))
+    assert_above(jd.psnr(quietly(kspace, denoise=True).image, grid) - jd.psnr(rss_image(kspace), grid), 0)
+
+
+@pytest.mark.parametrize(("spikes", "height"), [(SPIKES, 0.1), (([33], [32]), 0.5)])
+def test_a_lone_coil_loses_its_spikes_also_beside_the_echo(spikes, height):
     spiked = (sound := small_scan(coils=1)).copy()
-    spiked[:, *SPIKES] += 0.1 * np.abs(sound).max()
+    spiked[:, *spikes] += height * np.abs(sound).max()
     result = quietly(spiked)
-    assert result.dropped[*SPIKES].all()
+    assert result.dropped[*spikes].all()
     assert_above(jd.psnr(result.image, rss_image(sound)), 64)
+
+
+def test_a_false_hole_beside_a_steep_field_is_marked_and_outlined():
+    rows, columns = np.mgrid[-31:32, -30:30]
+    full = to_kspace(coil_images(FULL) * np.exp(25j * np.exp(-((rows + 12) ** 2 + columns**2) / 90)))
+    result = quietly(full * KEPT * (rows >= -12) * (columns >= -15))
+    error = scipy.ndimage.gaussian_filter(np.abs(result.image - rss_image(full)), 2)
+    assert result.poor_fit_cause == "shading" and error[result.doubtful].mean() > 0.4 * error.max() > 0.02
 
 
 def test_a_very_clean_real_head_loses_its_three_bad_lines_however_it_is_rounded(real_data):

@@ -91,12 +91,18 @@ def finish(run: Run, window: Window, method: Method, critic: Critic) -> tuple[Ou
             )
         coil_images, sensitivities = completed.coil_images[kept], sensitivities[kept]
         spectrum = central_spectrum(coil_images, phase.spectrum_shape(window.matrix))
+        combined = combine(sensitivities, coil_images)
         noise_level, found = frame.noise_level, dict.fromkeys(STATISTICS, 0.0) | frame.statistics
         found["not_finite"] = jnp.mean(~jnp.isfinite(image := completed.image()))
         spikes, axis = jnp.zeros((), bool), jnp.zeros((), jnp.int32)
         if method.iterates:
             noise_level, more, (spikes, axis) = statistics.assess(completed, frame, physical.scale, window)
             found |= more
+            if axes := window.line_axes or (0, 1) * (canvas.is_cartesian and len(coil_images) == 1):
+                still = jax.lax.stop_gradient(combined)
+                found["displacement"] = jnp.stack(
+                    [statistics.displacement(still, axis) for axis in axes]
+                ).max()
         if method.needs_second_opinion:
             found["second_opinion"] = _second_opinion(image, *jax.lax.stop_gradient((run, window)))
         has_signal, has_reference = frame.noise_level > 0, _has_reference(window, frame)
@@ -120,7 +126,7 @@ def finish(run: Run, window: Window, method: Method, critic: Critic) -> tuple[Ou
         ghost = jnp.asarray(frame.ghost) * (numbers["ghost"] == 0)
         solution = Solution(
             image=jnp.where(has_signal, image[kept] * unit, 0),  # a prior makes something of an empty frame
-            phase=combine(sensitivities, coil_images) * phase.echo_ramp(window.matrix, frame.echo_offset),
+            phase=combined * phase.echo_ramp(window.matrix, frame.echo_offset),
             sensitivities=sensitivities,
             data_fit=numbers["data_fit"],
             verdict=judge(case),

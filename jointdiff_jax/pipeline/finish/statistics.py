@@ -7,7 +7,7 @@ import numpy as np
 from jointdiff_jax.aliases import Array
 from jointdiff_jax.physics.fourier import centred_fft, offsets_from_centre
 from jointdiff_jax.physics.masks import central_block
-from jointdiff_jax.physics.model import energy, quantile
+from jointdiff_jax.physics.model import energy, quantile, root
 from jointdiff_jax.physics.noise import frequencies
 from jointdiff_jax.pipeline.finish.completion import Completed
 from jointdiff_jax.pipeline.mending import signs
@@ -18,6 +18,7 @@ _NOISE_BAND = (0.1, 0.2)  # cycles per pixel: past most of the signal, and befor
 _RING = (3, 12)  # samples from the centre: far above the noise, yet too many for the model to bend to
 _LINES, _BEYOND_CHANCE = 33, 2.5
 _SURE_PHASE = 0.03  # radians: lines whose phase is known better than this count alike
+_ABOVE_SHADING, _BY_CHANCE = 0.03, 6  # cycles per pixel; and what noise gains, times the root of the pixels
 _BETTER = 10 ** (-0.5 / 20)
 
 
@@ -56,6 +57,22 @@ def _line_phase(kspace: jax.Array, residual: jax.Array) -> jax.Array:
     return jnp.sqrt(jnp.maximum(jnp.stack(found), 0))
 
 
+def displacement(image: jax.Array, axis: int) -> jax.Array:
+    """How much better the edges that the two halves of the lines show would match if one were moved.
+
+    A patient who moves and stays there leaves data that a complex image fits, so no residual shows that.
+    """
+    offsets, spectrum = np.expand_dims(np.fft.fftfreq(image.shape[axis]), 1 - axis), jnp.fft.fft2(image)
+    halves = np.maximum([offsets, -offsets], 0) * np.cos(np.pi * offsets) ** 2
+    edges = jnp.fft.rfft2(root(energy(jnp.fft.ifft2(spectrum * halves.astype(np.float32)))))
+    edges *= np.fft.ifftshift(frequencies(image.shape) > _ABOVE_SHADING)[:, : edges.shape[-1]]
+    first, second, between = jnp.fft.irfft2(
+        edges[np.array([0, 1, 0])] * edges[np.array([0, 1, 1])].conj(), image.shape
+    )
+    gain = (between.max() - between[0, 0]) * jax.lax.rsqrt(first[0, 0] * second[0, 0] + 1e-30)
+    return jnp.maximum(gain - _BY_CHANCE / image.size**0.5, 0)
+
+
 def second_opinion(image: jax.Array, zero_filled: jax.Array, other: jax.Array) -> jax.Array:
     """Above 1, `image` is no nearer to another method's than zero filling is, within 0.5 dB."""
     ours, plain, whole = (jnp.linalg.norm(candidate - other) for candidate in (image, zero_filled, 0))
@@ -77,6 +94,9 @@ def assess(
         power = energy(residual).sum(0) * mask
         spikes = signs.spikes(power, energy(jnp.asarray(frame.kspace) * (1 / scale)).sum(0), mask)
         found["spikes"] = (power * spikes).sum() / (power.sum() + 1e-20)
+        if len(residual) == 1:
+            is_stripe = (signs.stripes(completed.coil_images[0]) > 0.5) & mask
+            spikes, found["spikes"] = spikes | is_stripe, jnp.maximum(found["spikes"], is_stripe.any())
         if window.line_axes:
             excess = [signs.line_excess(power, mask, along) for along in window.line_axes]
             found["line_excess"] = jnp.stack(excess).max()

@@ -34,7 +34,6 @@ _FIRST_MISMATCH, _FIRST_SPREAD = 0.03, 0.3  # of a line's size; and of the phase
 _LEAST_MISMATCH, _LEAST_POWER = 0.01, 0.1
 _FACTORS, _SPREADS = (0.1, 30.0), (1e-3, 0.5)  # the ranges of a variance's change in a round, and of a spread
 _ALIKE = 0.05  # two sets of maps that are nearer than this, squared, cannot be told apart
-_BY_CHANCE = 0.4  # the correlation that independent turns of neighbouring lines may show
 _WELL_KNOWN = 0.1  # radians or pixels
 _GHOST_EVIDENCE, _MOST_GHOST_ROUNDS = 10.0, 15  # the first is a gain in log-likelihood
 _FAR_NOISIER, _LEAK = 3.0, 0.25  # than the lines around it; and what a bad line's error adds to the next
@@ -56,21 +55,9 @@ class LineErrors(NamedTuple):
             1j * (self.turns[0] + self.turns[1] * readout_places(kspace.shape[1])[:, None])
         )
 
-    def sizes(self, counts: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """(2,) each, over the lines that count: the turns' RMS, and that of what lasts from line to line."""
-        following = jax.vmap(neighbours, (0, None, None))(self.turns, counts, 1)[:, 2]
-        power, shared = (
-            jnp.average(self.turns * other, 1, jnp.float32(counts) + 1e-9)
-            for other in (self.turns, following)
-        )
-        return jnp.sqrt(power), jnp.sqrt(jnp.maximum(shared - _BY_CHANCE * power, 0))
-
-    def share_in_runs(self, is_measured: jax.Array) -> jax.Array:
-        """Of the variance, in outliers that follow each other."""
-        _, own, following = neighbours(self.variance * self.outliers(is_measured), is_measured, 1)
-        return (jnp.minimum(own, following) * is_measured).sum() / (
-            (self.variance * is_measured).sum() + 1e-20
-        )
+    def sizes(self, counts: jax.Array) -> jax.Array:
+        """(2,): the turns' RMS over the lines that count."""
+        return jnp.sqrt(jnp.average(self.turns**2, 1, jnp.float32(counts) + 1e-9))
 
     def outliers(self, is_measured: jax.Array) -> jax.Array:
         """(line,): those that are better dropped."""

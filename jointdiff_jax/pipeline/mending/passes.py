@@ -53,17 +53,14 @@ def _mended(
     """The frame without its flaws, the samples that were dropped, and numbers for the user."""
     kspace, mask, dropped = jnp.asarray(frame.kspace) * ~flaws.spikes, frame.operator.mask, flaws.spikes
     report = {"dropped_lines": jnp.zeros(()), "spikes": flaws.spikes.sum().astype(jnp.float32)}
-    sizes, ghost = jnp.zeros((2, 2)), frame.ghost * (frame.statistics["ghost"] == 0)
-    in_runs = jnp.zeros(())
+    turns, ghost = jnp.zeros(2), frame.ghost * (frame.statistics["ghost"] == 0)
     for axis in window.line_axes:
         errors, is_measured = flaws.lines[axis], mask.any(1 - axis)
         kspace = errors.undone(kspace.swapaxes(2, 1 + axis)).swapaxes(2, 1 + axis)
         outliers = errors.outliers(is_measured)
         dropped |= jnp.expand_dims(outliers, 1 - axis) & mask
         report["dropped_lines"] += outliers.sum()
-        sizes += jnp.stack(errors.sizes(is_measured & ~outliers))
-        ghost, in_runs = ghost + errors.ghost, in_runs + errors.share_in_runs(is_measured)
-    turns, lasting = sizes
+        turns, ghost = turns + errors.sizes(is_measured & ~outliers), ghost + errors.ghost
     report |= dict(
         zip(("line_phase", "line_shift", "ghost_phase", "ghost_delay"), [*turns, *ghost], strict=True)
     )
@@ -77,8 +74,6 @@ def _mended(
         "dropped": dropped.sum() / jnp.maximum(mask.sum(), 1),
         "ghost": jnp.zeros(()),
         "turned": turns[0],
-        "lasting": lasting.max(),
-        "dropped_in_runs": in_runs,
     }
     operator = frame.operator.with_mask(jnp.float32(kept))
     frame = frame._replace(operator=operator, kspace=kspace * kept, statistics=statistics, filled=filled)

@@ -1,8 +1,11 @@
-"""What a flaw leaves in the residual. Each function takes powers (row, column), summed over the coils."""
+"""What a flaw leaves in the residual. Powers are (row, column), summed over the coils."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jointdiff_jax.physics.fourier import centred_fft, offsets_from_centre
+from jointdiff_jax.physics.model import energy
 
 _REACH = 8  # samples on each side that show a residual's usual level
 _FEWEST_NEIGHBOURS = 4
@@ -33,6 +36,18 @@ def spikes(residual: jax.Array, data: jax.Array, mask: jax.Array) -> jax.Array:
         is_spike &= count * (terms[0] - np.log(_FAR_ABOVE)) >= total
         compared += count
     return is_spike & (compared >= _FEWEST_NEIGHBOURS) & (residual > _OF_THE_SAMPLE * data)
+
+
+def stripes(image: jax.Array) -> jax.Array:
+    """(row, column): for each sample off the echo, the share of the power at the view's border in its wave.
+
+    One coil's image can hold a spike's stripes as if they were anatomy, but they go on through the air.
+    """
+    rows, columns = offsets_from_centre(image.shape)
+    border = np.maximum(np.abs(rows) / image.shape[0], np.abs(columns) / image.shape[1]) > 0.45
+    power = energy(centred_fft(image * border))
+    is_own = (power == power.max()) & (np.hypot(rows, columns) > 1.5)
+    return is_own * power / (power.sum() * border.mean() + 1e-20)
 
 
 def line_excess(residual: jax.Array, mask: jax.Array, axis: int) -> jax.Array:

@@ -9,6 +9,7 @@ from jointdiff_jax.physics.noise import middle
 
 _ECHO_RADIUS = 6  # samples
 _HARMLESS_OFFSET = 1.25  # smooth coils hold such a phase ramp, and tissue alone can cause one
+_LEAST_GAIN = 0.05  # of the signal's power, which centring must bring within reach of smooth coils
 _LEAST_PROMINENCE = 4.0  # of an echo's magnitude over the typical one
 
 _CORE = 8  # samples on each side of the centre that a spoke needs
@@ -39,7 +40,19 @@ def find_echo(magnitude: np.ndarray) -> tuple[int, int]:
     along_rows, along_columns = offsets_from_centre(magnitude.shape)
     centroid = power.sum(1) @ along_rows[near[0], 0], power.sum(0) @ along_columns[near[1]]
     rows, columns = (round(at) if abs(at) > _HARMLESS_OFFSET else 0 for at in centroid / power.sum())
-    return rows, columns
+    if not (rows or columns):
+        return 0, 0
+    # A late gradient echo scatters over k-space. Centring one of its peaks would only put the others off.
+    signal = (
+        np.minimum(magnitude / max(levels), 1) ** 2 - (magnitude > 0) * (middle(values) / max(levels)) ** 2
+    )
+    before, after = (
+        np.sum(
+            signal * np.exp(-2 * ((along_rows - row) ** 2 + (along_columns - column) ** 2) / _ECHO_RADIUS**2)
+        )
+        for row, column in ((0, 0), (rows, columns))
+    )
+    return (rows, columns) if after - before > _LEAST_GAIN * signal.sum() else (0, 0)
 
 
 def _mean_steps(trajectory: np.ndarray) -> np.ndarray:
