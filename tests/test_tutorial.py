@@ -27,4 +27,9 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
         (names["again"].image, 46.9),  # the fine-tuning gains 0.4 dB on `images`
     ):
         assert_above(psnr(np.asarray(images), rss_image(full)), floor)
-    assert (tmp_path / "image.nii.gz").exists()
+    assert (tmp_path / "image.nii.gz").exists() and np.mean(names["losses"][-10:]) < 0.7 * names["losses"][0]
+    ours, plain = (
+        psnr(np.asarray(image), rss_image(full[0]))
+        for image in (names["image"], names["first"] * names["data"].scale)
+    )
+    assert_above(ours - plain, 2)

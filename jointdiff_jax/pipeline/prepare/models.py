@@ -1,7 +1,6 @@
 """What is known of the signal: a field map, the times of echoes, or a basis over the frames."""
 
 import functools
-import os
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -17,9 +16,7 @@ MODELS: tuple[str, ...] = ("field_map", "sample_times", "basis", "echo_times")
 _MOST_SEGMENTS = 128
 _LONGEST_READOUT, _LATEST_ECHO, _WEAKEST_FIELD = 0.5, 1.0, 0.01  # seconds, seconds and hertz
 _STRAY = 0.1  # percent of a field map's pixels at either end, which are noise and would cost segments
-_RIDGE = float(
-    os.environ.get("RIDGE", 0.1)
-)  # a sample that tells less than this of an image gets less weight
+_RIDGE = 0.1  # a sample that tells less than this of an image gets less weight
 
 
 def _real(name: str, values: ArrayLike, shapes: Sequence[tuple[int, ...]], unit: str) -> np.ndarray:

@@ -1,0 +1,38 @@
+"""Train the critic of the bundled prior, which also serves every prior that has none.
+
+python -m scripts.train_critic IMAGES jointdiff_jax/prior/critic.npz [--scans 4000] [--steps 70000]
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from jointdiff_jax import load_prior
+from jointdiff_jax.prior.critic import new_critic
+from jointdiff_jax.training.critic import calibrated, cases, trained
+from jointdiff_jax.training.data.catalogue import find_files
+from jointdiff_jax.training.data.image_cache import ImageCache, build_cache
+from jointdiff_jax.training.overrides import resolve_config
+from jointdiff_jax.training.scans.sources import Images
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("images", type=Path)
+    parser.add_argument("output", type=Path)
+    parser.add_argument("--scans", type=int, default=4000)
+    parser.add_argument("--steps", type=int, default=70_000)
+    args, prior = parser.parse_args(), load_prior()
+    data = resolve_config(Path(__file__).parents[1] / "configs/bundled.py", model="fast").data
+    with tempfile.TemporaryDirectory() as folder:
+        build_cache(cache := Path(folder, "images"), find_files(args.images), data, quiet=True)
+        source = Images(ImageCache(cache), data)
+        critic = trained(new_critic(0), list(cases(source, prior, range(args.scans))), args.steps, 1e-3)
+        held_out = cases(source, prior, range(args.scans, args.scans + 1 + args.scans // 10), held_out=True)
+        np.savez(args.output, **calibrated(critic, list(held_out)))
+
+
+if __name__ == "__main__":
+    main()
