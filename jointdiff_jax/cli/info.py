@@ -63,6 +63,9 @@ def _summaries(values: Mapping[str, np.ndarray]) -> dict[str, object]:
         words["poor_fit_cause"] = ", ".join(marks) or "none"
     if "statistics" in values:
         words["statistics"] = ", ".join(values["statistics"].dtype.names or ())
+    if "mended" in values:
+        done = [name for name in values["mended"].dtype.names or () if values["mended"][name].any()]
+        words["mended"] = ", ".join(done) or "nothing"
     return words
 
 

@@ -158,7 +158,8 @@ def touches_edges(kspace: np.ndarray, noise_level: float = 0.0) -> tuple[bool, b
     def touches(axis: int, *widths: float) -> bool:
         # Across skipped lines, detail is aliasing. The centre alone has little, and so shows a faint speck.
         lines = np.flatnonzero(measured.any(1 - axis))
-        widths, least = (widths[::-1], _TOUCHING / 2) if np.ptp(lines) >= len(lines) else (widths, _TOUCHING)
+        skips = np.ptp(lines) >= len(lines) and measured.sum() == len(lines) * measured.any(axis).sum()
+        widths, least = (widths[::-1], _TOUCHING / 2) if skips else (widths, _TOUCHING)
         reach = central_block(measured.shape, tuple(8 * int(width) + 1 for width in widths))
         down, across = (
             waves(near := offsets[part], len(offsets))

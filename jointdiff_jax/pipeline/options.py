@@ -40,7 +40,7 @@ LEAST = {"seed": 0, "samples": 1, "replicas": 2, "virtual_coils": 1}
 _MAY_BE_ZERO = (
     "noise_weight corrector_steps snr fine_phase window temperature row_margin column_margin mu_pixels peak"
 )
-_NOT_IN_PRESETS = {"window", "corrects_ahead", "peak"}
+_NOT_IN_PRESETS = {"window", "capped_coils", "corrects_ahead", "peak"}
 _LARGEST_COUNT = 1_000_000
 
 

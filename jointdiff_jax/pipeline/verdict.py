@@ -143,15 +143,14 @@ def suspects_lines(case: Symptoms, steps: Array | int) -> jax.Array:
 
 def judge_shared_coils(verdicts: jax.Array, has_reference: Array) -> jax.Array:
     """The cause that holds for all frames under one set of coils, or 0. Wrong coils show in only some."""
-    residual, shading = _NUMBERS["residual"], _NUMBERS["shading"]
-    is_mismatched = has_reference & (jnp.mean(verdicts == residual) >= _MANY_FRAMES)
-    return jnp.where(is_mismatched, residual, shading * (verdicts == shading).any()).astype(jnp.int32)
+    is_mismatched = has_reference & (jnp.mean(verdicts == _NUMBERS["residual"]) >= _MANY_FRAMES)
+    return (is_mismatched * _NUMBERS["residual"]).astype(jnp.int32)
 
 
 def with_shared_cause(verdicts: jax.Array, on_coils: jax.Array) -> jax.Array:
-    """A frame's own cause comes first, except that a wrong reference makes lines disagree too."""
-    is_explained = (verdicts == _NUMBERS["lines"]) & (on_coils == _NUMBERS["residual"])
-    return jnp.where((verdicts == 0) | is_explained, on_coils, verdicts)
+    """A frame's own cause comes first, except that a wrong reference explains flaws in lines and shading."""
+    is_explained = jnp.isin(verdicts, np.array([0, _NUMBERS["lines"], _NUMBERS["shading"]]))
+    return jnp.where(is_explained & (on_coils > 0), on_coils, verdicts)
 
 
 def cause_names(verdicts: Array) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Algorithm 1 of Erlacher and Zach: predictor-corrector sampling with gradient steps on image and coils.
 
-docs/method.md lists where this departs from the printed algorithm, and why.
+docs/paper.md lists where this departs from the printed algorithm, and why.
 """
 
 import dataclasses
@@ -105,17 +105,18 @@ def coil_step(
     adaptive: ArrayLike = False,
     turn: ArrayLike = 1.0,
     mu_pixels: ArrayLike = 0,
+    capped: ArrayLike = True,
 ) -> jax.Array:
     """A gradient step on the data fit in the coils, then the smoothing prox: prox_mu(c - mu dD/dc).
 
-    The step has size mu, capped where it would diverge. If `adaptive`, each pixel's step is the inverse of
+    The step has size mu, `capped` where it overshoots. If `adaptive`, each pixel's step is the inverse of
     its curvature `x^2 / |c|^2`, and the coils are brought back to unit root sum of squares. The prox's mu
     holds for `mu_pixels` and grows with the image's number of pixels; 0 means this image's, or 256 x 256 if
     `adaptive`. `turn` is a phase factor of the image.
     """
     power = energy(coils).sum(0)
-    capped = jnp.minimum(mu, power / jnp.maximum(jnp.max(image**2), 1e-20))
-    size = jnp.where(adaptive, power / jnp.maximum(image**2, _LEAST_CURVATURE), capped)
+    size = jnp.where(capped, jnp.minimum(mu, power / jnp.maximum(jnp.max(image**2), 1e-20)), mu)
+    size = jnp.where(adaptive, power / jnp.maximum(image**2, _LEAST_CURVATURE), size)
     coils = smooth_coils(
         coils - size * jnp.conj(turn) * coil_gradient(measurement, image, coils * turn),
         _smoothing(mu, image, adaptive, mu_pixels),
@@ -159,6 +160,7 @@ class PaperSettings(Method):
     mu_end: float = 0.2
     mu_pixels: int = 0  # see `coil_step`
     adaptive_coils: bool = True  # likewise
+    capped_coils: bool = True  # likewise
     corrects_ahead: bool = True  # at the noise level that the predictor has reached, not at the one it left
     peak: float = 0.0  # where the zero-filled image's peak is put; 0 leaves its bright tissue at 0.7
     fine_phase: float = 0.5  # the width in pixels of a phase map beside the smooth coils; 0 for none
@@ -169,7 +171,9 @@ class PaperSettings(Method):
     def resolved(self, prior: Any, situation: Situation) -> Self:
         this = self.unless_chosen(situation, window=getattr(prior, "window", None) or 0)
         if situation.faithful:
-            this = this.unless_chosen(situation, fine_phase=0.0, corrects_ahead=False, peak=1.0)
+            this = this.unless_chosen(
+                situation, fine_phase=0.0, capped_coils=False, corrects_ahead=False, peak=1.0
+            )
         # A guided prior knows complex images, but only under moderate noise.
         is_usual = (
             this.fine_phase == PaperSettings.fine_phase and this.sigma_start <= PaperSettings.sigma_start
@@ -227,7 +231,12 @@ class PaperSettings(Method):
         image = pad_and_fit(padding_keys[1], centre)
         mu = geometric(self.mu_start, self.mu_end, now)
         step_coils = functools.partial(
-            coil_step, measurement=data, mu=mu, adaptive=self.adaptive_coils, mu_pixels=self.mu_pixels
+            coil_step,
+            measurement=data,
+            mu=mu,
+            adaptive=self.adaptive_coils,
+            mu_pixels=self.mu_pixels,
+            capped=self.capped_coils,
         )
         if self.complex_image:
             return PaperState(

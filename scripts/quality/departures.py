@@ -17,8 +17,8 @@ from jointdiff_jax.physics.model import energy, rss, unit_rss
 from scripts.scans import simulated
 
 _TABLE, _SPREAD = jd.PRESETS["cartesian-pd"], 0.03
-FORMS = ("filter", "first coils", "angles", "coil gradient", "coil step", "padding", "stale", "last step")
-FORMS += ("corrector ahead", "peak", "unscaled mu")
+FORMS = ("filter", "first coils", "angles", "coil gradient", "padding", "stale", "last step")
+FORMS += ("capped step", "corrector ahead", "peak", "unscaled mu")
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -72,7 +72,9 @@ def image_with(form: str, data: jd.Measurement, truth: jax.Array) -> jax.Array:
             keys[2],
             jnp.where(ahead == 0, image, jd.corrector_step(keys[3], image, oracle, level, _TABLE.snr)),
         )
-        size = mus[n] if form == "coil step" else jnp.minimum(mus[n], energy(coils).sum(0) / (image**2).max())
+        size = jnp.minimum(
+            mus[n], energy(coils).sum(0) / (image**2).max() if form == "capped step" else jnp.inf
+        )
         return image, smooth(coils - size * gradient(image, coils), mus[n])
 
     coils = unit_rss(data.zero_filled) / (truth.size if form == "first coils" else 1)

@@ -154,9 +154,23 @@ def test_every_way_through_solve(name, card):
     assert "f64[" not in text and "c128[" not in text and "by_tiles" not in text
 
 
-def test_two_sets_of_given_maps():
-    maps = random_complex((1, 2, *LINES.shape[1:]))
-    problem = jd.prepare(LINES, sensitivities=maps, mend=False)
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"sensitivities": random_complex((1, 2, *LINES.shape[1:]))},
+        {
+            "band_phases": np.outer(range(2), range(60)),
+            "calibration": np.tile(LINES[..., 24:36], (2, 1, 1, 1)),
+        },
+        {"field_map": np.ones((63, 1)) * np.arange(60), "sample_times": 5e-4 * np.arange(60)},
+        {"basis": np.array([[1.0], [0.5]])},
+        {"echo_times": [0.002, 0.004], "series": True},
+        {"replicas": 2, "method": "tv"},
+    ],
+    ids=lambda arguments: next(iter(arguments)),
+)
+def test_given_maps_and_models(arguments):
+    problem = jd.prepare(LINES, **arguments, mend=False)
     text = compiled_solve("A100", problem, jd.load_prior(), 3).as_text()
     assert "f64[" not in text and "c128[" not in text and "by_tiles" not in text
 

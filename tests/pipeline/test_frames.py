@@ -138,12 +138,11 @@ def test_frames_fill_each_others_gaps_beside_a_thin_centre(turn, cause):
     assert set(result.poor_fit_cause) == {cause}
 
 
-@pytest.mark.parametrize(("options", "first"), [({}, ""), ({"frames": True}, "shading")])
-def test_doubtful_shading_in_one_frame_marks_all_under_the_same_coils(options, first):
+def test_a_false_patch_marks_its_own_slice():
     kspace, mask = scanned(np.array([HEAD, HEAD * np.exp(8j * X**2)] * 2)), regular_lines(60, 9, 4)
-    with pytest.warns(DataFitWarning, match="patches"):
-        result = reconstruct(kspace, mask, **options, **PLAIN)
-    assert list(result.poor_fit_cause) == [first, "shading"] * 2
+    with pytest.warns(DataFitWarning, match="slices 1,3: a false spot or patch"):
+        result = reconstruct(kspace, mask, **PLAIN)
+    assert result.doubtful.any((1, 2)).tolist() == [False, True] * 2
 
 
 @pytest.mark.parametrize(("rate", "cause"), [(0.15, ""), (0.8, "frames")])
@@ -194,13 +193,14 @@ def test_a_spike_marks_only_its_own_frame(count, has_reference):
     assert np.flatnonzero(result.poor_fit).tolist() == [2]
 
 
-@pytest.mark.parametrize(("odd_frame", "marked"), [(1, range(12)), (5, range(4, 8))])
-def test_doubt_about_the_coils_lasts_as_long_as_they_are_held(monkeypatch, odd_frame, marked):
+@pytest.mark.filterwarnings("ignore")
+def test_doubt_about_the_coils_lasts_as_long_as_they_are_held(monkeypatch):
     monkeypatch.setattr(frames, "LONGEST_WINDOW", 4)
-    images = HEAD * np.exp(8j * X**2 * (np.arange(12) == odd_frame)[:, None, None])
-    with pytest.warns(DataFitWarning, match="patches"):
-        result = reconstruct(scanned(images), regular_lines(60, 9, 4), frames=True, **PLAIN)
-    assert np.flatnonzero(result.poor_fit).tolist() == list(marked)
+    kspace = scanned(np.array([HEAD] * 12))
+    reference = kspace[:, :, 19:43, 18:42].copy()
+    kspace[:2, :, 37, 36] += np.abs(kspace).max() / 2  # which in so many frames could be wrong coils
+    result = reconstruct(kspace, regular_lines(60, 2), calibration=reference, frames=True, **PLAIN)
+    assert result.poor_fit_cause.tolist() == ["residual"] * 12
 
 
 def test_later_windows_keep_the_coils_and_the_phase(monkeypatch):

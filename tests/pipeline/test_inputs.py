@@ -113,5 +113,7 @@ def test_an_echo_is_centred_but_one_peak_of_a_scattered_one_is_not():
     rows, columns = np.mgrid[-31:32, -30:30]
     head = small_head()
     assert find_echo(np.abs(to_kspace(head * np.exp(2j * np.pi * 5 * rows / 63)))) == (5, 0)
-    field = 0.03 * (rows - 9) ** 2 + 0.03 * columns**2
-    assert find_echo(np.abs(to_kspace(head * np.exp(1j * field)))) == (0, 0)
+    shifts = np.select([columns < -8, columns < 2, columns < 10], [-9, 0, 9], 18)  # of each tissue's echo
+    assert find_echo(
+        np.abs(to_kspace(head * np.exp(2j * np.pi * shifts * rows / 63) * (1 + 0.6 * (shifts == 0))))
+    ) == (0, 0)

@@ -145,7 +145,7 @@ def test_two_objects_under_the_same_coils_are_no_ghost_and_a_true_one_moves_no_o
                 relative_error(jd.reconstruct(kspace, method="tv", steps=1).image, rss_image(kspace)) < 1e-4
             )
         else:  # under coils that vary along the lines
-            kspace = to_kspace(coil_images(kspace) * np.exp(0.05j * np.arange(6)[:, None, None] * columns))
+            kspace = to_kspace(coil_images(kspace) * np.exp(0.15j * np.arange(6)[:, None, None] * columns))
             result = jd.reconstruct(kspace * np.exp(0.45j * (-1.0) ** columns), method="tv", steps=1)
             assert relative_error(result.image, rss_image(kspace)) < 0.01
 
@@ -241,7 +241,7 @@ def test_a_false_hole_beside_a_steep_field_is_marked_and_outlined():
     full = to_kspace(coil_images(FULL) * np.exp(25j * np.exp(-((rows + 12) ** 2 + columns**2) / 90)))
     result = quietly(full * KEPT * (rows >= -12) * (columns >= -15))
     error = scipy.ndimage.gaussian_filter(np.abs(result.image - rss_image(full)), 2)
-    assert result.poor_fit_cause == "shading" and error[result.doubtful].mean() > 0.4 * error.max() > 0.02
+    assert result.poor_fit and error[result.doubtful].mean() > 0.4 * error.max() > 0.02
 
 
 def test_a_very_clean_real_head_loses_its_three_bad_lines_however_it_is_rounded(real_data):

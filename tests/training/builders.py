@@ -129,7 +129,8 @@ def flat(tree):
 
 
 def weights(run):
-    return flat(load_prior(run / "prior.npz"))
+    prior = load_prior(run / "prior.npz")
+    return flat((prior.network, prior.guide))
 
 
 def metrics(run):

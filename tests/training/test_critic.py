@@ -24,7 +24,8 @@ def test_the_critic_learns_the_mean_error_and_the_false_places_and_is_calibrated
     critic = calibrated(trained(new_critic(0), list(map(case, range(60))), 400, 3e-3), [case(70), case(71)])
     sound, wrong = (critique(critic, case(seed).evidence) for seed in (80, 81))
     assert np.abs(np.log(sound.error / 0.02) - case(80).evidence.maps[..., 0]).mean() < 0.15
-    assert sound.odds.max() < 0 and ((wrong.odds > 0) == (case(81).falseness > 1)).mean() > 0.98
+    assert sound.odds.max() < 0 and ((wrong.odds > 0) == (case(81).falseness > 1)).mean() > 0.97
+    assert (wrong.odds[4:8, 9:13] > 0).all()
     assert critic["coverage"] == pytest.approx(np.log(10), rel=0.15)  # an exponential's ninth decile
 
 

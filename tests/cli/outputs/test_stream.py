@@ -107,6 +107,6 @@ def test_the_first_slice_leaves_before_the_second_has_arrived():
             process.kill()
 
 
-def test_a_stream_says_that_it_has_no_room_for_an_error_bar(send, capsys):
+def test_a_stream_says_that_it_has_no_room_for_a_spread(send, capsys):
     send(header_message() + CLOSE, "--samples", 2, method="fast")
-    assert "a stream loses them" in capsys.readouterr().err
+    assert "only an .h5 result stores" in capsys.readouterr().err
