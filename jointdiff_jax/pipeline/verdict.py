@@ -144,7 +144,7 @@ def suspects_lines(case: Symptoms, steps: Array | int) -> jax.Array:
 def judge_shared_coils(verdicts: jax.Array, has_reference: Array) -> jax.Array:
     """The cause that holds for all frames under one set of coils, or 0. Wrong coils show in only some."""
     is_mismatched = has_reference & (jnp.mean(verdicts == _NUMBERS["residual"]) >= _MANY_FRAMES)
-    return (is_mismatched * _NUMBERS["residual"]).astype(jnp.int32)
+    return jnp.int32(is_mismatched * _NUMBERS["residual"])
 
 
 def with_shared_cause(verdicts: jax.Array, on_coils: jax.Array) -> jax.Array:
