@@ -34,7 +34,7 @@ LIMITS = (
 
 def get_config() -> ConfigDict:
     config = fast_config()
-    config.update(seed=5, steps=6_000)
+    config.update(seed=5, steps=7_000)
     config.card.update(name="jointdiff bundled prior 0.4", credits=CREDITS, limits=LIMITS)
     data = config.data
     data.update(zoom=(1.0, 2.6), subject_balance=0.2, gradient_echo_fraction=0.4)

@@ -15,7 +15,7 @@ from jointdiff_jax.aliases import PyTree
 
 SPLIT, WHOLE = PartitionSpec("slice"), PartitionSpec()
 # Fitted to what XLA reports for an A100; tests/gpu holds them to it.
-_COIL_IMAGE_COPIES, _COIL_IMAGE_COPIES_OFF_GRID = 9, 13
+_COIL_IMAGE_COPIES, _COIL_IMAGE_COPIES_OFF_GRID = 11, 13
 _BYTES_PER_PIXEL = {"compact": 200, "varnet": 1000}  # of a network
 _BYTES_PER_PIXEL_OTHERWISE = 6000  # enough for the paper's
 _CPU_BYTES, _USUAL_GPU_BYTES = 2**28, 12 * 2**30

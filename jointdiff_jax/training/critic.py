@@ -27,6 +27,7 @@ from jointdiff_jax.training.scans.trials import trial_of
 COVERAGE = 0.9
 # A structure is false from these shares of the tissue's brightness on: a spot, and a broad patch.
 _SPOT, _PATCH, _PATCH_WIDTH = 0.16, 0.06, 4.0
+_LEAST_ERROR = 1e-4  # a full scan has none, and would draw its logarithm down without end
 _IN_DOUBT = 0.12  # the width of the band between sound and wrong, as a logarithm
 
 
@@ -98,7 +99,8 @@ def _loss(critic: Critic, case: Case) -> jax.Array:
     evidence, error, falseness, anatomy = jax.tree.map(jnp.float32, case)
     expected, odds = critique(critic, evidence)
     ratio, mean_log = (
-        jnp.average(x, weights=anatomy + 0.05) for x in (blur(error, 1.0) / expected, jnp.log(expected))
+        jnp.average(x, weights=anatomy + 0.05)
+        for x in ((blur(error, 1.0) + _LEAST_ERROR) / expected, jnp.log(expected))
     )
     # The second term ignores the slice's level of error, whose gradient would drown that of its places.
     of_error = ratio + mean_log + 10 * (jnp.log(ratio + 1e-6) + mean_log)
@@ -115,6 +117,7 @@ def trained(critic: Critic, examples: Sequence[Case], steps: int, learning_rate:
             optax.warmup_cosine_decay_schedule(0, learning_rate, steps // 20, steps), 0.95, weight_decay=0.05
         ),
     )
+    optimizer = optax.apply_if_finite(optimizer, steps)
     gradient, rng, moments = tuned_jit(jax.grad(_loss)), np.random.default_rng(0), optimizer.init(critic)
 
     @tuned_jit

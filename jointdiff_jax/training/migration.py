@@ -13,6 +13,7 @@ from jointdiff_jax.training.config import flatten
 RETIRED_PRIORS = (
     "fe22efada18909a20497476ba28087599b0515df29ebee1266a9696dbf9bbe6c",
     "4830e7af89002cd1d958c4201e1557df3b6fdd0b58e30836902d43b765865cda",
+    "a7a1dc96c16106b55225c1356f1b2971d455eba561bdd168336c5e5d8b62cff0",
 )
 
 

@@ -109,7 +109,7 @@ def compiled_solve(card, problem, network, size):
 
 
 def launches(program):
-    """Every instruction that does work, as often as its loops repeat it. A choice counts its first branch."""
+    """Every instruction that does work, as often as its loops repeat it. A choice counts its least."""
     text = program.as_text()
     blocks = {
         block.split("%")[1].split()[0]: block
@@ -122,11 +122,10 @@ def launches(program):
         for line in blocks[name].strip().splitlines()[1:-1]:
             operation = re.search(r" ([a-z][a-z\-]*)\(", line)[1]
             if operation == "while":
-                total += int(re.search(r'trip_count":\{"n":"(\d+)', line)[1]) * inside(
-                    re.search(r"body=%([^,]+)", line)[1]
-                )
+                trips = re.search(r'trip_count":\{"n":"(\d+)', line)  # a loop that retries has none
+                total += int(trips[1] if trips else 1) * inside(re.search(r"body=%([^,]+)", line)[1])
             elif operation == "conditional":
-                total += inside(re.search(r"%([\w.\-]+)", line.split("computation", 1)[1])[1])
+                total += min(map(inside, re.findall(r"%([\w.\-]+)", line.split("computation", 1)[1])))
             else:
                 total += operation not in _IS_FREE
         return total
