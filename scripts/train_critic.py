@@ -1,6 +1,6 @@
 """Train the critic of the bundled prior, which also serves every prior that has none.
 
-python -m scripts.train_critic IMAGES jointdiff_jax/prior/critic.npz [--scans 4000] [--steps 70000]
+python -m scripts.train_critic IMAGES jointdiff_jax/prior/critic.npz [--scans 5000] [--steps 140000]
 """
 
 import argparse
@@ -22,8 +22,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("images", type=Path)
     parser.add_argument("output", type=Path)
-    parser.add_argument("--scans", type=int, default=4000)
-    parser.add_argument("--steps", type=int, default=70_000)
+    parser.add_argument("--scans", type=int, default=5000)
+    parser.add_argument("--steps", type=int, default=140_000)
     args, prior = parser.parse_args(), load_prior()
     data = resolve_config(Path(__file__).parents[1] / "configs/bundled.py", model="fast").data
     with tempfile.TemporaryDirectory() as folder:

@@ -28,6 +28,7 @@ COVERAGE = 0.9
 # A structure is false from these shares of the tissue's brightness on: a spot, and a broad patch.
 _SPOT, _PATCH, _PATCH_WIDTH = 0.16, 0.06, 4.0
 _LEAST_ERROR = 1e-4  # a full scan has none, and would draw its logarithm down without end
+_CAUTION = 1.0  # added to the odds: held-out scans then have as few misses as false alarms
 _IN_DOUBT = 0.12  # the width of the band between sound and wrong, as a logarithm
 
 
@@ -104,7 +105,7 @@ def _loss(critic: Critic, case: Case) -> jax.Array:
     )
     # The second term ignores the slice's level of error, whose gradient would drown that of its places.
     of_error = ratio + mean_log + 10 * (jnp.log(ratio + 1e-6) + mean_log)
-    is_false = jax.nn.sigmoid(jnp.log(falseness + 1e-6) / _IN_DOUBT)
+    is_false, odds = jax.nn.sigmoid(jnp.log(falseness + 1e-6) / _IN_DOUBT), odds - _CAUTION
     anywhere = optax.sigmoid_binary_cross_entropy(jax.lax.top_k(odds.ravel(), 8)[0].mean(), is_false.max())
     in_place = jnp.mean(optax.sigmoid_binary_cross_entropy(odds, is_false) * (1 + 20 * is_false))
     return of_error + 0.3 * anywhere + in_place

@@ -13,7 +13,7 @@ from jointdiff_jax.training.data.patches import log_uniform
 from jointdiff_jax.training.scans.masks import random_mask
 from jointdiff_jax.training.scans.simulation import Kind, TrainingScan, smooth_field, white
 
-_FLAWED, _FRAMES, _SPOKES = 0.3, 4, 48
+_FLAWED, _HAZARDOUS, _FRAMES, _SPOKES = 0.3, 0.3, 4, 48
 _to_samples = tuned_jit(to_samples)
 
 
@@ -32,11 +32,17 @@ def _bump(shape: tuple[int, ...], width: float, rng: np.random.Generator, reach:
 
 def _with_hazard(images: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A sound scan that is hard: it has a steep field as beside a sinus, or a small bright marker."""
-    if rng.random() < 0.7:
+    if rng.random() < 0.5:
         return images * np.exp(
             1j * log_uniform(rng, 5, 40) * _bump(images.shape[1:], rng.uniform(8, 20), rng)
         )
-    return images * (1 + log_uniform(rng, 2, 20) * _bump(images.shape[1:], rng.uniform(1, 2), rng))
+    place, magnitude = _bump(images.shape[1:], 1.0, rng, 0.47), np.linalg.norm(images, axis=0)
+    # It may lie in the air, and is then seen by the coils as the nearest anatomy is.
+    nearby = (images / (ndimage.distance_transform_edt(place < place.max()) + 2) ** 2).reshape(
+        len(images), -1
+    )
+    coils = np.linalg.eigh(nearby @ nearby.conj().T)[1][:, -1, None, None]
+    return images + log_uniform(rng, 2, 25) * np.percentile(magnitude, 99) * coils * (place > 0.05)
 
 
 def _with_flaw(kspace: np.ndarray, mask: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -81,7 +87,7 @@ def _as_series(images: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 def trial_of(scan: TrainingScan, kind: Kind, rng: np.random.Generator) -> Trial:
     """From a fully sampled scan. Its kind decides what it can become, so that few programs are compiled."""
     images, mask, shape = centred_ifft(scan.kspace), scan.mask, scan.mask.shape
-    images = _with_hazard(images, rng) if rng.random() < 0.15 and scan.calibration is None else images
+    images = _with_hazard(images, rng) if rng.random() < _HAZARDOUS and scan.calibration is None else images
     if kind.layout == "points" and kind.coils < 8:
         choice = rng.random()
         if choice < 0.35:
