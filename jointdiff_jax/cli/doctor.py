@@ -21,7 +21,7 @@ from jointdiff_jax.pipeline.driver import solve
 from jointdiff_jax.prior.file import load_prior
 from jointdiff_jax.sampling.patterns import make_mask
 
-EXPECTED_DB, _TOLERANCE_DB = 34.28, 0.15  # on a CPU; a test holds it
+EXPECTED_DB, _TOLERANCE_DB = 34.33, 0.15  # on a CPU; a test holds it
 _SCALES = np.array([1, 1e-6], np.float32)
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "h5py", "ismrmrd", "pydicom")
 _BACKENDS = ("cpu", "cuda", "rocm", "tpu")

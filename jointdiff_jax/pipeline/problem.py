@@ -114,12 +114,6 @@ class Solution(NamedTuple):
     std: jax.Array | None = None
     error_bar: jax.Array | None = None
     """Like `image`, with the method fast: a bound on each pixel's error that holds 9 times in 10."""
-    doubtful: jax.Array | None = None
-    """Like `image`, with the method fast: True where a false structure is likely."""
-    noise_std: jax.Array | None = None
-    """Like `image`, with replicas: the deviation that the scan's noise gives each pixel."""
-    g_factor: jax.Array | None = None
-    """With replicas: `noise_std` over a full scan's, and over the root of the acceleration."""
     second_sensitivities: jax.Array | None = None
     """Like `sensitivities`, for anatomy that folds in, and zero elsewhere. None without fold-over."""
     zero_filled: jax.Array | None = None
@@ -128,6 +122,12 @@ class Solution(NamedTuple):
     """(row, column) of k-space: True for the samples that were left out as flawed. None off the grid."""
     mended: dict[str, jax.Array] | None = None
     """What was dropped or corrected, as numbers that are all zero for a sound scan."""
+    doubtful: jax.Array | None = None
+    """Like `image`, with the method fast: True where a false structure is likely."""
+    noise_std: jax.Array | None = None
+    """Like `image`, with replicas: the deviation that the scan's noise gives each pixel."""
+    g_factor: jax.Array | None = None
+    """With replicas: `noise_std` over a full scan's, and over the root of the acceleration."""
     noise_floor: jax.Array | None = None
     """With a basis: what is added to the frames' magnitudes, as a root sum of squares."""
     coefficients: jax.Array | None = None

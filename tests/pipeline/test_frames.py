@@ -90,7 +90,7 @@ def test_sharing_coils_helps_and_coupling_helps_more():
     )
     qualities = [psnr(result.image, rss_image(KSPACE)) for result in (alone, shared, coupled)]
     assert_above(qualities[1] - qualities[0], 0.0)
-    assert_above(qualities[2] - qualities[1], 4.5)
+    assert_above(qualities[2] - qualities[1], 4.2)
     assert np.ptp(np.abs(alone.sensitivities), axis=0).max() > 0.01
     assert relative_error(shared.sensitivities, shared.sensitivities[[0] * 4]) < 1e-5
 

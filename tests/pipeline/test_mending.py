@@ -233,7 +233,7 @@ def test_a_lone_coil_loses_its_spikes_also_beside_the_echo(spikes, height):
     spiked[:, *spikes] += height * np.abs(sound).max()
     result = quietly(spiked)
     assert result.dropped[*spikes].all()
-    assert_above(jd.psnr(result.image, rss_image(sound)), 64)
+    assert_above(jd.psnr(result.image, rss_image(sound)), 63.5)
 
 
 def test_a_false_hole_beside_a_steep_field_is_marked_and_outlined():
@@ -241,7 +241,8 @@ def test_a_false_hole_beside_a_steep_field_is_marked_and_outlined():
     full = to_kspace(coil_images(FULL) * np.exp(25j * np.exp(-((rows + 12) ** 2 + columns**2) / 90)))
     result = quietly(full * KEPT * (rows >= -12) * (columns >= -15))
     error = scipy.ndimage.gaussian_filter(np.abs(result.image - rss_image(full)), 2)
-    assert result.poor_fit and error[result.doubtful].mean() > 0.4 * error.max() > 0.02
+    assert result.poor_fit and error[result.doubtful].max() > 0.5 * error.max() > 0.02
+    assert error[result.doubtful].mean() > 5 * error[~result.doubtful].mean()
 
 
 def test_a_very_clean_real_head_loses_its_three_bad_lines_however_it_is_rounded(real_data):

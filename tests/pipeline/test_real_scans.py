@@ -10,6 +10,7 @@ from jointdiff_jax.physics.filters import blur
 from jointdiff_jax.pipeline.prepare.corrections import find_delays
 from jointdiff_jax.samplers.method import phase_to_spare
 from jointdiff_jax.sampling.patterns import make_mask
+from jointdiff_jax.training.critic import falseness_of
 from tests.reference import assert_above, coil_images, regular_lines, relative_error, rss_image, to_kspace
 
 pytestmark = pytest.mark.usefixtures("full_compilation")
@@ -20,10 +21,12 @@ def test_real_heads_gain_much_at_any_scale(real_data, scan, least):
     kspace = np.load(real_data / "kspace" / f"{scan}.npz")["kspace"]
     reference = rss_image(kspace)
     measured = kspace * make_mask("cartesian4", reference.shape)
-    result = reconstruct(measured)
+    with warnings.catch_warnings(action="ignore"):
+        result, tiny = reconstruct(measured), reconstruct(measured * np.float32(1e-12))
     assert_above(psnr(result.image, reference) - psnr(rss_image(measured), reference), least)
-    assert not result.poor_fit
-    assert relative_error(reconstruct(measured * np.float32(1e-12)).image * 1e12, result.image) < 1e-4
+    is_nearly_false = falseness_of(result.image, reference, 0).max() > 0.8
+    assert result.poor_fit_cause == tiny.poor_fit_cause == "shading" * bool(is_nearly_false)
+    assert relative_error(tiny.image * 1e12, result.image) < 1e-4
 
 
 def test_four_centre_lines_give_a_good_image(real_data):
@@ -84,7 +87,7 @@ def test_paper_beats_zero_filling_on_a_head_that_touches_the_edges(real_data):
 def test_a_gradient_echo_that_goes_dark_in_a_wide_gap_is_warned_of(real_data, is_random):
     echo = np.load(real_data / "body/neck_5echo.npz")["images"][4]
     kspace = simulate_scan(echo / np.abs(echo).max(), distance=1.5, noise=0.006)
-    mask = make_mask("cartesian4", echo.shape) if is_random else regular_lines(208, 4, 18)
+    mask = make_mask("cartesian4", echo.shape) if is_random else regular_lines(208, 3, 18)
     with warnings.catch_warnings(action="ignore"):
         result = reconstruct(kspace, mask)
     truth = rss_image(kspace)

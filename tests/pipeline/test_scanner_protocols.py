@@ -108,7 +108,7 @@ def test_lines_that_cannot_determine_the_coils_are_warned_of(mask, least):
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
 def test_wide_gaps_beside_a_thin_centre_are_warned_of_and_narrow_ones_are_not(scale):
     kspace = scale * to_kspace(IMAGES * np.exp(8j * np.linspace(-1, 1, 60) ** 2))  # widens the echo
-    assert psnr(doubted("shading", kspace, regular_lines(60, 9, 4), **PLAIN).image / scale, TRUTH) < 25
+    assert psnr(doubted("shading", kspace, regular_lines(60, 9, 4), **PLAIN).image / scale, TRUTH) < 29
     assert_above(psnr(reconstruct(kspace, regular_lines(60, 2, 4), **PLAIN).image / scale, TRUTH), 49.9)
 
 

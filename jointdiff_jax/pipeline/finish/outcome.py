@@ -117,6 +117,8 @@ def finish(run: Run, window: Window, method: Method, critic: Critic) -> tuple[Ou
             )
             evidence = evidence_of(completed, physical.zero_filled, traces, found, setting)
             error, odds = (values[kept] for values in critique(critic, evidence))
+            # What the scan's own noise would hide is no structure. Without this, slices of air are marked.
+            odds = jnp.where(error * physical.scale > frame.noise_level, odds, -jnp.abs(odds))
             error_bar, doubtful = error * critic["coverage"] * has_signal * unit, (odds > 0) & has_signal
             found["false_structure"] = odds.max()
         numbers = {name: jnp.where(has_signal, jax.lax.stop_gradient(found[name]), 0) for name in found}

@@ -8,9 +8,12 @@ import jax
 import jax.numpy as jnp
 
 from jointdiff_jax.aliases import Array
+from jointdiff_jax.physics.filters import blur
 from jointdiff_jax.physics.model import root, rss
 from jointdiff_jax.pipeline.finish.phase import angle
 from jointdiff_jax.pipeline.problem import Frame, Solution, Window
+
+_BAR_OVER_SPREAD = 8.2  # the median of what eight simulated scans need
 
 
 class Sample(NamedTuple):
@@ -51,6 +54,9 @@ def pool(first: Solution, samples: Sample) -> Solution:
     if first.noise_std is not None:  # replicas, of which the first has no noise added
         spread = unit * root(images[1:].var(0, ddof=1))
         return first._replace(noise_std=spread, g_factor=spread / jnp.maximum(first.noise_std, 1e-30))
+    if first.error_bar is not None:  # the runs may show a doubt that the critic has not seen
+        bar = _BAR_OVER_SPREAD * unit * root(blur(images.var(0, ddof=1), 1.5))
+        first = first._replace(error_bar=jnp.maximum(first.error_bar, bar))
     return first._replace(
         image=samples.image.mean(0),
         phase=angle((images * jnp.exp(1j * samples.phase)).sum(0)),
