@@ -42,7 +42,8 @@ def comparison(folder: Path) -> None:
     full = simulate_scan(sample_head())
     truth, measured = rss(full), full * jd.make_mask("cartesian4", full.shape[1:])
     peers = (np.linalg.norm(coil_images[0], axis=0) for _, coil_images in peer_coil_images(measured[None]))
-    (folder / "result.png").write_bytes((result := jd.reconstruct(measured))._repr_png_())
+    result, turned = jd.reconstruct(measured), centred_ifft(full) * np.exp(3j * np.linspace(-1, 1, 256) ** 3)
+    (folder / "result.png").write_bytes(jd.reconstruct(centred_fft(turned) * (measured != 0))._repr_png_())
     images = {
         "zero-filled": result.zero_filled,
         "BART, tuned": max(peers, key=lambda image: jd.psnr(image, truth)),
@@ -87,9 +88,9 @@ def operators(folder: Path) -> None:
     epi = np.stack([kspace[..., line] for line, kspace in enumerate(by_line)], -1)
 
     echoes = np.arange(16)
-    decay = np.exp(-echoes[:, None, None, None] * (0.02 + 0.1 * rss(FULL)))
+    decay = np.exp(-echoes[:, None, None, None] * (0.13 - 0.1 * rss(FULL)))
     basis = np.linalg.svd(np.exp(-np.outer(echoes, np.linspace(0.02, 0.13, 9))))[0][:, :2]
-    masks = (np.random.default_rng(0).random((16, 1, 1, SIDE)) < 0.08) | (np.abs(LINES) < 3)
+    masks = (np.random.default_rng(0).random((16, 1, 1, SIDE)) < 0.06) | (np.abs(LINES) < 2)
     frames = centred_fft(centred_ifft(FULL) * decay) * masks
     panels = {
         "two bands, mixed": rss(mixed),

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jointdiff_jax.aliases import static
 from jointdiff_jax.linear_algebra import conjugate_gradient
 from jointdiff_jax.physics.factors import Overlap
+from jointdiff_jax.physics.filters import blur
 from jointdiff_jax.physics.foldover import FoldOver
-from jointdiff_jax.physics.model import unit_rss
+from jointdiff_jax.physics.model import root, rss, unit_rss
 from jointdiff_jax.samplers import least_squares as linear
 from jointdiff_jax.samplers.coils import Coils, first_coils, over_norm, refit_coils
 from jointdiff_jax.samplers.fast import FastSettings, FastState, for_first_coils, relative_scales
@@ -65,6 +66,13 @@ class MixtureSettings(FastSettings):
         maps = jnp.broadcast_to(unit_rss(coils.maps(data)), data.zero_filled.shape)
         images = jax.vmap(linear.first_image)(data, maps)
         zero, weights = jnp.zeros_like(images), self.coupling * jax.vmap(linear.precision)(images)
+        if known.reference and not self.shares_coils:
+            # Where the coils cannot tell two bands apart, their references say which has the signal.
+            brightness = rss(known.reference.zero_filled) * relative_scales(known.reference)[:, None, None]
+            shares = root(blur(brightness, 1.0) / (brightness.max() + 1e-20))
+            images = shares * _corrections(
+                data, known.overlap, maps * shares[:, None], zero, zero, 0 * weights
+            )
         corrections = _corrections(data, known.overlap, maps, images, zero, weights)
         residuals = data.zero_filled - _normal(data, known.overlap, maps * (images + corrections)[:, None])
         misfits = jax.vmap(linear.misfit_of)(data, residuals)

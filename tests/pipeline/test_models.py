@@ -7,7 +7,7 @@ import pytest
 
 import jointdiff_jax as jd
 from jointdiff_jax.cli.main import main
-from jointdiff_jax.evaluation.simulation import sample_head
+from jointdiff_jax.evaluation.simulation import ring_of_coils, sample_head
 from jointdiff_jax.physics.factors import OffResonant, Overlap, segments_for
 from jointdiff_jax.physics.fourier import CartesianFourier
 from jointdiff_jax.physics.nufft import NonUniformFourier
@@ -25,8 +25,8 @@ LINES = np.arange(SIDE) - SIDE // 2
 FIELD = 60 * X + 40 * np.exp(-40 * (Y - 0.1) ** 2 - 40 * X**2)
 
 
-def coils(turn=0.0):
-    maps = np.exp((2 + 1j) * (Y * np.cos(ANGLES + turn) + X * np.sin(ANGLES + turn)) + 1j * ANGLES)
+def coils(turn=0.0, steepness=2):
+    maps = np.exp((steepness + 1j) * (Y * np.cos(ANGLES + turn) + X * np.sin(ANGLES + turn)) + 1j * ANGLES)
     return maps / np.linalg.norm(maps, axis=0)
 
 
@@ -76,7 +76,7 @@ def test_the_operators_equal_their_sums(is_cartesian):
 
 DISC = np.hypot(Y - 0.1, X) < 0.07
 BANDS = np.stack([HEAD * (1 + 0.6 * DISC), HEAD[::-1].T])
-SINGLE = b.fft(BANDS[:, None] * np.stack([coils(), coils(1.5)]))
+SINGLE = b.fft(BANDS[:, None] * np.stack([coils(0, 5), coils(1.5, 5)]))
 PHASES = 2 * np.pi * np.outer(range(2), LINES) / 4
 MULTIBAND = {
     "kspace": noisy((SINGLE * np.exp(1j * PHASES)[:, None, None]).sum(0)) * (LINES % 2 == 0),
@@ -85,17 +85,25 @@ MULTIBAND = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*a false spot")
 def test_bands_come_apart_and_a_disc_stays_in_its_own():
     result = jd.reconstruct(**MULTIBAND)
-    assert_above(jd.psnr(result.image, BANDS), 29.6)
-    plain = (SINGLE[0] - b.fft(0.6 * DISC * HEAD * coils())) + SINGLE[1] * np.exp(1j * PHASES[1])
+    assert_above(jd.psnr(result.image, BANDS), 38.4)
+    plain = (SINGLE[0] - b.fft(0.6 * DISC * HEAD * coils(0, 5))) + SINGLE[1] * np.exp(1j * PHASES[1])
     change = result.image - jd.reconstruct(**MULTIBAND | {"kspace": noisy(plain) * (LINES % 2 == 0)}).image
     contrast = (0.6 * HEAD)[DISC].mean()
     leaks = [abs(np.roll(change[1], shift, 1)[DISC].mean()) for shift in range(0, SIDE, SIDE // 4)]
     assert change[0][DISC].mean() > 0.9 * contrast and max(leaks) < 0.05 * contrast
-    assert set(result.poor_fit_cause) <= {"", "shading"}  # at 30 dB, the critic is rightly in doubt
+    assert not result.poor_fit.any()
     assert relative_error(solved(**MULTIBAND).image[0], result.image) < 0.01
+
+
+def test_where_the_coils_cannot_part_two_bands_their_references_do():
+    head, ring = sample_head().reshape(64, 4, 64, 4).mean((1, 3)), ring_of_coils(8, (64, 64))
+    truth, phases = np.stack([head, head[::-1].T]), np.pi * np.outer(range(2), range(-32, 32))
+    single = b.fft(truth[:, None] * np.stack([ring, np.roll(ring, 2, 0)]))
+    mixed = noisy((single * np.exp(1j * phases)[:, None, None]).sum(0))
+    image = jd.reconstruct(mixed, band_phases=phases, calibration=single[..., 20:44, 20:44]).image
+    assert np.abs(image - truth).max() < 0.1
 
 
 def test_a_wrong_shift_is_marked():

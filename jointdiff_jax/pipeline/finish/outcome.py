@@ -167,6 +167,8 @@ def finish(run: Run, window: Window, method: Method, critic: Critic) -> tuple[Ou
             solution, spectra
         )
         solution, carry = jax.tree.map(lambda leaf: leaf[:, 0], alone[0]), frame_of(alone[1], 0)
+        own = solution.verdict  # a doubt about one band is about signal that may belong to another
+        solution = solution._replace(verdict=jnp.where(own > 0, own, own.max()))
     else:
         solution, carry = _across_frames(solution, spectra, run, window)
     if any(canvas.margins):
