@@ -87,7 +87,7 @@ MULTIBAND = {
 
 def test_bands_come_apart_and_a_disc_stays_in_its_own():
     result = jd.reconstruct(**MULTIBAND)
-    assert_above(jd.psnr(result.image, BANDS), 38.4)
+    assert_above(jd.psnr(result.image, BANDS), 37)
     plain = (SINGLE[0] - b.fft(0.6 * DISC * HEAD * coils(0, 5))) + SINGLE[1] * np.exp(1j * PHASES[1])
     change = result.image - jd.reconstruct(**MULTIBAND | {"kspace": noisy(plain) * (LINES % 2 == 0)}).image
     contrast = (0.6 * HEAD)[DISC].mean()

@@ -89,9 +89,10 @@ class Plan:
         pilots = [found for at in self.positions for found in ([at.pilot] if at.pilot else at.surveys)]
 
         self._coils = coils or enough_coils([found.components for found in pilots if found.components])
-        self._situation = options.situation(slices.is_cartesian, max(found.step_factor for found in pilots))
-        self._situation = self._situation._replace(mixture=self._mixture)
         self._has_reference = any(found.uses_reference for found in frames)
+        # The bands' references settle their coils, though they fill no gaps.
+        factor = 1 if slices.bands and self._has_reference else max(found.step_factor for found in pilots)
+        self._situation = options.situation(slices.is_cartesian, factor)._replace(mixture=self._mixture)
         has_coils = slices.has_sensitivities or all(found.uses_reference for found in frames)
         if slices.bands and not has_coils and (slices.is_cartesian or self._has_reference):
             raise InputError(
