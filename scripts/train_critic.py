@@ -7,15 +7,23 @@ import argparse
 import tempfile
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jointdiff_jax import load_prior
-from jointdiff_jax.prior.critic import new_critic
-from jointdiff_jax.training.critic import calibrated, cases, trained
+from jointdiff_jax.prior.critic import Critic, critique, new_critic
+from jointdiff_jax.training.critic import Case, calibrated, cases, trained
 from jointdiff_jax.training.data.catalogue import find_files
 from jointdiff_jax.training.data.image_cache import ImageCache, build_cache
 from jointdiff_jax.training.overrides import resolve_config
 from jointdiff_jax.training.scans.sources import Images
+
+
+@jax.jit
+def _worst(critic: Critic, case: Case) -> jax.Array:
+    case = jax.tree.map(jnp.float32, case)
+    return jnp.stack([case.falseness.max(), critique(critic, case.evidence).odds.max()])
 
 
 def main() -> None:
@@ -30,8 +38,13 @@ def main() -> None:
         build_cache(cache := Path(folder, "images"), find_files(args.images), data, quiet=True)
         source = Images(ImageCache(cache), data)
         critic = trained(new_critic(0), list(cases(source, prior, range(args.scans))), args.steps, 1e-3)
-        held_out = cases(source, prior, range(args.scans, args.scans + 1 + args.scans // 10), held_out=True)
-        np.savez(args.output, **calibrated(critic, list(held_out)))
+        seeds = range(args.scans, args.scans + 1 + args.scans // 6)
+        held_out = list(cases(source, prior, seeds, held_out=True))
+    np.savez(args.output, **calibrated(critic, held_out))
+    falseness, odds = np.array([_worst(critic, case) for case in held_out]).T
+    print(
+        f"missed {np.mean(odds[falseness > 1.28] <= 0):.0%}, falsely marked {np.mean(odds[falseness < 0.72] > 0):.0%}"
+    )
 
 
 if __name__ == "__main__":

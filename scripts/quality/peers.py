@@ -105,7 +105,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("scans", type=Path)
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="FOLDER")
-    parser.add_argument("--masks", type=int, default=2, help="draws of each pattern for each scan")
+    parser.add_argument("--masks", type=int, default=1, help="draws of each pattern for each scan")
     parser.add_argument("--patterns", default="paper", help=f"{', '.join(GROUPS)}, or a list with commas")
     parser.add_argument("--method", default="fast")
     parser.add_argument("--prior")
