@@ -42,9 +42,8 @@ def main() -> None:
         held_out = list(cases(source, prior, seeds, held_out=True))
     np.savez(args.output, **calibrated(critic, held_out))
     falseness, odds = np.array([_worst(critic, case) for case in held_out]).T
-    print(
-        f"missed {np.mean(odds[falseness > 1.28] <= 0):.0%}, falsely marked {np.mean(odds[falseness < 0.72] > 0):.0%}"
-    )
+    missed, marked = np.mean(odds[falseness > 1.28] <= 0), np.mean(odds[falseness < 0.72] > 0)
+    print(f"{missed:.0%} of the wrong slices are missed, and {marked:.0%} of the sound ones are marked")
 
 
 if __name__ == "__main__":
