@@ -24,7 +24,10 @@ def _without_field_numbers(app, what, name, value, options, lines):
 def _as_mathml(translator, node):
     formula = node.astext().replace(r"\tag{", r"\qquad \text{(").replace("\n", " ").strip()
     formula = f"{formula[:-1]})}}" if r"\text{(" in formula else formula
-    translator.body.append(tex2mathml(formula, isinstance(node, nodes.math_block)))
+    is_block = isinstance(node, nodes.math_block)
+    translator.body.append(
+        tex2mathml(formula, is_block).replace("<math ", f'<math style="padding: {0.6 * is_block}em 0" ')
+    )
     raise nodes.SkipNode
 
 

@@ -29,7 +29,7 @@ CAUSES = {
     "that mending could not undo, or was not asked to. Use the method fast with mending, or scan again",
     "residual": "the model does not explain the data. Look for motion, spikes, a reference scan that does "
     "not match, wrongly read axes or trajectories, or too few --steps",
-    "shading": "a false spot or patch is likely, where the preview has a red outline. Look at the error bar, "
+    "shading": "a false spot or patch is likely. Look at the preview's red outline and at the error bar, "
     "and measure more lines, most of all near the centre of k-space",
     "method": "this method may be no better than zero filling here: the real image of paper cannot hold all "
     "phase, and varnet knows only the sampling of its training. Use the method fast",
