@@ -106,6 +106,13 @@ def test_where_the_coils_cannot_part_two_bands_their_references_do():
     assert np.abs(image - truth).max() < 0.1
 
 
+def test_bands_whose_phases_are_not_just_signs_come_apart():
+    mixed = noisy((SINGLE * np.exp(0.5j * PHASES)[:, None, None]).sum(0)) * (LINES % 2 == 0)
+    assert_above(
+        jd.psnr(jd.reconstruct(**MULTIBAND | {"kspace": mixed, "band_phases": PHASES / 2}).image, BANDS), 38
+    )
+
+
 def test_a_wrong_shift_is_marked():
     with pytest.warns(jd.DataFitWarning):
         assert jd.reconstruct(**MULTIBAND | {"band_phases": PHASES / 2}).poor_fit.all()
