@@ -54,11 +54,12 @@ def pool(first: Solution, samples: Sample) -> Solution:
     if first.noise_std is not None:  # replicas, of which the first has no noise added
         spread = unit * root(images[1:].var(0, ddof=1))
         return first._replace(noise_std=spread, g_factor=spread / jnp.maximum(first.noise_std, 1e-30))
+    variance = images.var(0, ddof=1)
     if first.error_bar is not None:  # the runs may show a doubt that the critic has not seen
-        bar = _BAR_OVER_SPREAD * unit * root(blur(images.var(0, ddof=1), 1.5))
+        bar = _BAR_OVER_SPREAD * unit * root(blur(variance, 1.5))
         first = first._replace(error_bar=jnp.maximum(first.error_bar, bar))
     return first._replace(
         image=samples.image.mean(0),
         phase=angle((images * jnp.exp(1j * samples.phase)).sum(0)),
-        std=unit * root(images.var(0, ddof=1)),
+        std=unit * root(variance),
     )
