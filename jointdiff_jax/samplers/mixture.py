@@ -23,7 +23,7 @@ from jointdiff_jax.samplers.least_squares import CoilProblem, Data
 from jointdiff_jax.samplers.method import Known, as_stack, frame_of, over_frames
 from jointdiff_jax.samplers.proposal import Iterate, propose
 
-_ITERATIONS = 6
+_ITERATIONS = 10  # with fewer, a spot leaks into the other band where the coils are alike
 
 
 def _normal(data: Data, overlap: Overlap, coil_images: jax.Array) -> jax.Array:

@@ -25,8 +25,8 @@ LINES = np.arange(SIDE) - SIDE // 2
 FIELD = 60 * X + 40 * np.exp(-40 * (Y - 0.1) ** 2 - 40 * X**2)
 
 
-def coils(turn=0.0, steepness=2):
-    maps = np.exp((steepness + 1j) * (Y * np.cos(ANGLES + turn) + X * np.sin(ANGLES + turn)) + 1j * ANGLES)
+def coils(turn=0.0):
+    maps = np.exp((2 + 1j) * (Y * np.cos(ANGLES + turn) + X * np.sin(ANGLES + turn)) + 1j * ANGLES)
     return maps / np.linalg.norm(maps, axis=0)
 
 
@@ -76,7 +76,7 @@ def test_the_operators_equal_their_sums(is_cartesian):
 
 DISC = np.hypot(Y - 0.1, X) < 0.07
 BANDS = np.stack([HEAD * (1 + 0.6 * DISC), HEAD[::-1].T])
-SINGLE = b.fft(BANDS[:, None] * np.stack([coils(0, 5), coils(1.5, 5)]))
+SINGLE = b.fft(BANDS[:, None] * np.stack([coils(), coils(1.5)]))
 PHASES = 2 * np.pi * np.outer(range(2), LINES) / 4
 MULTIBAND = {
     "kspace": noisy((SINGLE * np.exp(1j * PHASES)[:, None, None]).sum(0)) * (LINES % 2 == 0),
@@ -87,8 +87,8 @@ MULTIBAND = {
 
 def test_bands_come_apart_and_a_disc_stays_in_its_own():
     result = jd.reconstruct(**MULTIBAND)
-    assert_above(jd.psnr(result.image, BANDS), 37)
-    plain = (SINGLE[0] - b.fft(0.6 * DISC * HEAD * coils(0, 5))) + SINGLE[1] * np.exp(1j * PHASES[1])
+    assert_above(jd.psnr(result.image, BANDS), 32.7)
+    plain = (SINGLE[0] - b.fft(0.6 * DISC * HEAD * coils())) + SINGLE[1] * np.exp(1j * PHASES[1])
     change = result.image - jd.reconstruct(**MULTIBAND | {"kspace": noisy(plain) * (LINES % 2 == 0)}).image
     contrast = (0.6 * HEAD)[DISC].mean()
     leaks = [abs(np.roll(change[1], shift, 1)[DISC].mean()) for shift in range(0, SIDE, SIDE // 4)]
@@ -109,7 +109,7 @@ def test_where_the_coils_cannot_part_two_bands_their_references_do():
 def test_bands_whose_phases_are_not_just_signs_come_apart():
     mixed = noisy((SINGLE * np.exp(0.5j * PHASES)[:, None, None]).sum(0)) * (LINES % 2 == 0)
     assert_above(
-        jd.psnr(jd.reconstruct(**MULTIBAND | {"kspace": mixed, "band_phases": PHASES / 2}).image, BANDS), 38
+        jd.psnr(jd.reconstruct(**MULTIBAND | {"kspace": mixed, "band_phases": PHASES / 2}).image, BANDS), 33
     )
 
 
