@@ -65,7 +65,6 @@ class Window:
     frames: Frame  # with a leading frame axis
     mixing: CoilMixing | None
     reference: Array | None  # (coil, row, column): a separate reference scan; zeros if no frame needs it
-    may_mismatch: Array  # (): whether the reference could show other coils than the frames do
     lead: Array  # (): the frame that sets the phase of the coils
     carry: Carry | None = None
     sensitivities: Array | None = None  # (coil, canvas row, canvas column): the user's, which are held fixed

@@ -36,7 +36,6 @@ CAUSES = {
 }
 
 _NUMBERS = {cause: number for number, cause in enumerate(["", *CAUSES])}
-NOTICEABLE = 0.08  # residual over data
 _MANY_FRAMES = 0.25  # a share: fewer may have spikes or motion of their own
 
 
@@ -46,27 +45,7 @@ class Symptoms(NamedTuple):
     method: Method
     statistics: Mapping[str, Array]
     has_reference: Array
-    may_mismatch: Array
     is_cartesian: bool
-
-    @property
-    def fits_closely(self) -> bool:
-        """A sound scan then leaves little residual, so the checks can be stricter."""
-        return isinstance(self.method, FastSettings)
-
-    @property
-    def is_noticeable(self) -> Array:
-        return self.statistics["unexplained"] > NOTICEABLE
-
-    @property
-    def noise_share(self) -> Array:
-        """The noise's norm over the data's: near 1 in a slice of air."""
-        return self.statistics["unexplained"] / jnp.maximum(self.statistics["data_fit"], 1e-9)
-
-    @property
-    def is_ring_above_noise(self) -> Array:
-        """A prior smooths away weak signal, so a noisy slice leaves some of that in its residual."""
-        return self.statistics["ring_residual"] > 0.6 * self.noise_share
 
 
 class Check(NamedTuple):
@@ -76,6 +55,25 @@ class Check(NamedTuple):
     applies: Callable[[Symptoms], Array | bool] = lambda case: case.method.iterates
 
 
+def _is_far_beyond_noise(case: Symptoms) -> Array:
+    """Off the grid, flow and off-resonance leave more in sound scans."""
+    return case.method.iterates & (case.is_cartesian | (case.statistics["data_fit"] > 2.5))
+
+
+# Signs of a flaw in the samples. Under 1 in 100 sound simulated slices shows even a faint one, as
+# scripts/train_critic.py prints.
+SIGNS = (
+    Check("residual", "beyond_noise", 0.04, _is_far_beyond_noise),
+    Check("residual", "beyond_noise", 0.2),
+    Check("lines", "line_phase", 0.027),
+    Check("lines", "displacement", 0.1),
+    Check("residual", "spikes", 0.2),
+    Check("residual", "ring_beyond_noise", 0.049),
+    Check("lines", "line_excess", 0.07),
+)
+SPIKES_TO_MEND = 0.02
+_FAINT = 0.4  # of a bound: such a sign sets off mending, and is the cause of what the critic doubts
+_OTHER_METHODS = 2.0  # fit a sound scan less closely than fast does
 # The first check whose statistic exceeds its bound gives the cause.
 CHECKS = (
     Check("diverged", "not_finite", 0, lambda case: True),
@@ -84,66 +82,56 @@ CHECKS = (
     Check("frames", "mean_error", 0.33),
     # Without repeats a still image with ghosts fits the data too, so not even the residual would tell.
     Check("frames", "unrepeated", 0.499),
-    # A trunk that fills the view reaches 3 along one axis.
     Check("shift", "edge_brightness", 4.0, lambda case: True),
     Check("shift", "corner_brightness", 2.5, lambda case: True),
     Check("residual", "reference_shift", 0.099),  # the search ends there
-    Check("residual", "unexplained", 0.5, lambda case: case.statistics["data_fit"] > 1.4),
-    Check("residual", "unexplained", 0.3, lambda case: case.statistics["data_fit"] > 1.8),
-    Check("residual", "ring_residual", 0.5, lambda case: case.is_ring_above_noise),
-    Check("residual", "data_fit", 1.8, lambda case: case.is_noticeable & case.is_cartesian),
-    # Off the grid, flow and off-resonance leave more: sound scans of hearts reach 2.05.
-    Check("residual", "data_fit", 2.5, lambda case: case.is_noticeable),
-    # The model absorbs nine tenths of such errors, and sound scans reach 0.009.
-    Check("lines", "line_phase", 0.012, lambda case: case.fits_closely),
-    Check("lines", "line_phase", 0.024),
+    *SIGNS,
     Check("lines", "dropped", 0.25),
     Check("lines", "turned", 0.7),  # radians RMS: from so far off, mending may settle on a wrong image
-    Check("lines", "displacement", 0.1),  # 1 in 100 sound simulated scans reaches half of that
     Check("lines", "unmended_ghost", 0.05),
-    Check("residual", "spikes", 0.2),
-    Check("residual", "ring_residual", 0.15, lambda case: case.is_ring_above_noise),
-    # Wrong coils unfold regular lines wrongly while leaving little more than 0.04; sound scans reach 0.02.
-    Check("residual", "ring_residual", 0.033, lambda case: case.fits_closely & case.may_mismatch),
-    Check("residual", "ring_residual", 0.05, lambda case: case.fits_closely & ~case.is_noticeable),
-    Check("lines", "line_excess", 0.07),  # sound scans reach 0.012, and a wrong reference far more
     Check("method", "second_opinion", 1),
     Check("shading", "false_structure", 0),
 )
-# Mending is tried for these, and for fainter signs than mark a slice.
-SPIKES_TO_MEND = 0.02
-_IN_LINES = (
-    *(
-        check
-        for check in CHECKS
-        if check.statistic in ("unexplained", "data_fit", "ring_residual", "line_phase")
-    ),
-    Check("lines", "line_excess", 0.035),
-    Check("lines", "ghost", 0),
+STATISTICS = (
+    *dict.fromkeys(check.statistic for check in CHECKS),
+    "unexplained",
+    "data_fit",
+    "ring_residual",
+    "ghost",
 )
-STATISTICS = tuple(dict.fromkeys(check.statistic for check in (*CHECKS, *_IN_LINES)))
+
+
+def _exceeds(case: Symptoms, check: Check, share: Array | float = 1.0) -> Array:
+    if check in SIGNS:
+        return check.applies(case) & (
+            case.statistics[check.statistic]
+            > check.bound * (share if isinstance(case.method, FastSettings) else _OTHER_METHODS)
+        )
+    return check.applies(case) & (case.statistics[check.statistic] > check.bound)
 
 
 def judge(case: Symptoms) -> jax.Array:
     """The number of a frame's cause, or 0."""
-    verdict = jnp.zeros((), jnp.int32)
-    for cause, statistic, bound, applies in reversed(CHECKS):
-        verdict = jnp.where(applies(case) & (case.statistics[statistic] > bound), _NUMBERS[cause], verdict)
+    verdict, share = jnp.zeros((), jnp.int32), jnp.where(case.statistics["false_structure"] > 0, _FAINT, 1)
+    for check in reversed(CHECKS):
+        verdict = jnp.where(_exceeds(case, check, share), _NUMBERS[check.cause], verdict)
     return verdict
 
 
 def suspects_lines(case: Symptoms, steps: Array | int) -> jax.Array:
     """One or two steps leave a residual near the centre by themselves, which no mending would lower."""
     found = [
-        applies(case) & (case.statistics[name] > bound) & (name != "ring_residual" or steps > 2)
-        for _, name, bound, applies in _IN_LINES
+        _exceeds(case, check, _FAINT) & (check.statistic != "ring_beyond_noise" or steps > 2)
+        for check in SIGNS
+        if check.statistic not in ("spikes", "displacement")
     ]
-    return jnp.stack(found).any(0)
+    return jnp.stack([*found, case.statistics["ghost"] > 0]).any(0)
 
 
 def judge_shared_coils(verdicts: jax.Array, has_reference: Array) -> jax.Array:
     """The cause that holds for all frames under one set of coils, or 0. Wrong coils show in only some."""
-    is_mismatched = has_reference & (jnp.mean(verdicts == _NUMBERS["residual"]) >= _MANY_FRAMES)
+    misfits = jnp.isin(verdicts, np.array([_NUMBERS["residual"], _NUMBERS["lines"]]))
+    is_mismatched = has_reference & (misfits.mean() >= _MANY_FRAMES)
     return jnp.int32(is_mismatched * _NUMBERS["residual"])
 
 

@@ -20,6 +20,7 @@ from jointdiff_jax.pipeline.prepare.survey import mask_of
 from jointdiff_jax.prior.critic import Critic, Evidence, critique
 from jointdiff_jax.prior.model import Prior, critic_of
 from jointdiff_jax.samplers.fast import SAMPLING_TEMPERATURE
+from jointdiff_jax.samplers.method import frame_of
 from jointdiff_jax.training.scans.examples import compressed
 from jointdiff_jax.training.scans.sources import Source
 from jointdiff_jax.training.scans.trials import trial_of
@@ -39,6 +40,7 @@ class Case(NamedTuple):
     error: Any  # at the scale of the prior's images
     falseness: Any  # above 1 in a false structure
     anatomy: Any
+    statistics: Any  # of the verdict
 
 
 def falseness_of(image: np.ndarray, truth: np.ndarray, noise: float) -> np.ndarray:
@@ -62,13 +64,15 @@ def _reconstructed(stages: Traced) -> tuple:
     return outcome.solution, run.physical.scale, evidence
 
 
-def cases(source: Source, prior: Prior, seeds: range, *, held_out: bool = False) -> Iterator[Case]:
+def cases(
+    source: Source, prior: Prior, seeds: range, *, held_out: bool = False, flawed: float = 0.3
+) -> Iterator[Case]:
     """One scan for each seed, unless it is undersampled, and so has no truth."""
     for seed in seeds:
         kind, draw = source.choose("", rng := np.random.default_rng(seed), held_out=held_out)
         if not is_fully_sampled(mask_of((scan := draw(rng).scan).kspace)):
             continue
-        arguments, truths = trial_of(compressed(scan, kind), kind, rng)
+        arguments, truths = trial_of(compressed(scan, kind), kind, flawed, rng)
         settings = dict(zip(("row_margin", "column_margin"), kind.margins, strict=True))
         settings["temperature"] = SAMPLING_TEMPERATURE * (rng.random() < 0.08)
         steps = int(rng.choice([2, 4, 12])) if rng.random() < 0.08 else None
@@ -92,10 +96,11 @@ def cases(source: Source, prior: Prior, seeds: range, *, held_out: bool = False)
                 )
             )
             if all(np.isfinite(part).all() for part in (seen, error, falseness)):
-                yield Case(Evidence(seen, evidence.numbers[frame]), error, falseness, anatomy)
+                statistics = frame_of(solution.statistics, frame)
+                yield Case(Evidence(seen, evidence.numbers[frame]), error, falseness, anatomy, statistics)
 
 
-def _loss(critic: Critic, case: Case) -> jax.Array:
+def _loss(critic: Critic, case: tuple) -> jax.Array:
     """The error is exponentially distributed. Odds are learnt for each place, and for the slice's worst."""
     evidence, error, falseness, anatomy = jax.tree.map(jnp.float32, case)
     expected, odds = critique(critic, evidence)
@@ -128,7 +133,7 @@ def trained(critic: Critic, examples: Sequence[Case], steps: int, learning_rate:
 
     for number in rng.integers(len(examples), size=steps):
         axes, case = tuple(np.flatnonzero(rng.integers(2, size=2))), examples[number]
-        flipped = jax.tree.map(lambda part, axes=axes: np.flip(part, axes) if part.ndim > 1 else part, case)
+        flipped = jax.tree.map(lambda x, axes=axes: np.flip(x, axes) if x.ndim > 1 else x, case[:4])
         critic, moments = update(critic, moments, gradient(critic, flipped))
     return jax.device_get(critic)
 

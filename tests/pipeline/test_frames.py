@@ -161,7 +161,7 @@ def test_a_mean_with_lines_that_were_measured_once_is_not_trusted(count, unrepea
     kspace = scanned(HEAD * np.exp(0.1j * np.arange(count)[:, None, None] * (1 + X)))
     masks = np.array([np.roll(regular_lines(60, 4), frame) for frame in range(count)])[:, None, None]
     _, reference = frames.self_reference(from_arrays(kspace * masks).read, range(count))
-    assert (reference.unrepeated, reference.may_mismatch) == (unrepeated, unrepeated > 0)
+    assert reference.unrepeated == unrepeated
 
 
 def test_two_interleaved_echoes_are_warned_of_though_their_ghosts_fit_the_data():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jointdiff_jax.pipeline.finish.statistics import _line_phase
+from jointdiff_jax.pipeline.finish.statistics import _line_phase, beyond_noise
 from jointdiff_jax.pipeline.options import METHODS
 from jointdiff_jax.pipeline.verdict import STATISTICS, Symptoms, cause_names, judge, suspects_lines
 
@@ -20,14 +20,24 @@ MEASURED = {
 }
 
 
+def symptoms(is_cartesian=True, **found):
+    found = dict.fromkeys(STATISTICS, 0.0) | found
+    return Symptoms(METHODS["fast"], found | beyond_noise(found), np.False_, is_cartesian)
+
+
 @pytest.mark.parametrize("name", MEASURED)
 def test_the_bounds_part_sound_scans_from_flawed_ones(name):
-    is_cartesian, *values, cause = MEASURED[name]
-    found = dict(zip(("unexplained", "data_fit", "ring_residual"), values, strict=True))
-    case = Symptoms(
-        METHODS["fast"], dict.fromkeys(STATISTICS, 0.0) | found, np.False_, np.False_, is_cartesian
-    )
+    is_cartesian, unexplained, fit, ring, cause = MEASURED[name]
+    case = symptoms(is_cartesian, unexplained=unexplained, data_fit=fit, ring_residual=ring)
     assert cause_names(judge(case)) == cause
+
+
+@pytest.mark.parametrize(
+    ("line_phase", "odds", "cause"),
+    [(0.015, -1, ""), (0.015, 1, "lines"), (0.0, 1, "shading"), (0.04, -1, "lines")],
+)
+def test_a_faint_sign_names_the_cause_of_what_the_critic_doubts(line_phase, odds, cause):
+    assert cause_names(judge(symptoms(line_phase=line_phase, false_structure=odds))) == cause
 
 
 @pytest.mark.parametrize(("samples", "least", "most"), [(1, 0, 0.015), (12, 0.05, 0.1)])
@@ -40,7 +50,6 @@ def test_a_turned_line_counts_but_a_stray_sample_does_not(samples, least, most):
 
 
 def test_the_residual_of_two_steps_marks_a_slice_but_sets_off_no_mending():
-    found = dict.fromkeys(STATISTICS, 0.0) | {"ring_residual": 0.057, "unexplained": 0.067, "data_fit": 0.82}
-    case = Symptoms(METHODS["fast"], found, np.False_, np.False_, True)
+    case = symptoms(ring_residual=0.057, unexplained=0.067, data_fit=0.82, false_structure=1)
     assert cause_names(judge(case)) == "residual"
     assert [bool(suspects_lines(case, steps)) for steps in (2, 3)] == [False, True]

@@ -16,7 +16,7 @@ def case(seed):
     maps[4:8, 9:13, 1] = seed % 2
     error = rng.exponential(0.02 * np.exp(maps[..., 0]))
     return Case(
-        Evidence(maps, np.zeros(NUMBERS, np.float32)), error, 3 * maps[..., 1], np.ones((19, 18), bool)
+        Evidence(maps, np.zeros(NUMBERS, np.float32)), error, 3 * maps[..., 1], np.ones((19, 18), bool), {}
     )
 
 

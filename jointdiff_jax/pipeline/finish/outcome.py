@@ -106,7 +106,7 @@ def finish(run: Run, window: Window, method: Method, critic: Critic) -> tuple[Ou
         if method.needs_second_opinion:
             found["second_opinion"] = _second_opinion(image, *jax.lax.stop_gradient((run, window)))
         has_signal, has_reference = frame.noise_level > 0, _has_reference(window, frame)
-        may_mismatch, evidence, error_bar, doubtful = has_reference & window.may_mismatch, None, None, None
+        evidence = error_bar = doubtful = None
         if traces is not None:
             setting = (
                 2 * has_reference,
@@ -122,7 +122,7 @@ def finish(run: Run, window: Window, method: Method, critic: Critic) -> tuple[Ou
             error_bar, doubtful = error * critic["coverage"] * has_signal * unit, (odds > 0) & has_signal
             found["false_structure"] = odds.max()
         numbers = {name: jnp.where(has_signal, jax.lax.stop_gradient(found[name]), 0) for name in found}
-        case = Symptoms(method, numbers, has_reference, may_mismatch, frame.operator.is_cartesian)
+        case = Symptoms(method, numbers, has_reference, frame.operator.is_cartesian)
         in_lines = suspects_lines(case, method.steps) & bool(window.line_axes)
         signs = Signs(spikes, numbers["spikes"] > SPIKES_TO_MEND, in_lines, axis)
         ghost = jnp.asarray(frame.ghost) * (numbers["ghost"] == 0)

@@ -1,5 +1,7 @@
 """The verdict's statistics that need a reconstruction. All arrays are at the scale of the prior's images."""
 
+from collections.abc import Mapping
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,13 +14,15 @@ from jointdiff_jax.physics.noise import frequencies
 from jointdiff_jax.pipeline.finish.completion import Completed
 from jointdiff_jax.pipeline.mending import signs
 from jointdiff_jax.pipeline.problem import Frame, Window
-from jointdiff_jax.pipeline.verdict import NOTICEABLE
 
 _NOISE_BAND = (0.1, 0.2)  # cycles per pixel: past most of the signal, and before a filter sets in
 _RING = (3, 12)  # samples from the centre: far above the noise, yet too many for the model to bend to
 _LINES, _BEYOND_CHANCE = 33, 2.5
 _SURE_PHASE = 0.03  # radians: lines whose phase is known better than this count alike
 _ABOVE_SHADING, _BY_CHANCE = 0.03, 6  # cycles per pixel; and what noise gains, times the root of the pixels
+_MOST_FILTERED = 0.16  # residual over data: more than this is not the noise that a filter has hidden
+# The power that a sound scan's noise leaves. A prior smooths weak signal away, so some lies in the ring too.
+_OF_NOISE = {"beyond_noise": ("unexplained", 2.0), "ring_beyond_noise": ("ring_residual", 0.36)}
 _BETTER = 10 ** (-0.5 / 20)
 
 
@@ -79,6 +83,15 @@ def second_opinion(image: jax.Array, zero_filled: jax.Array, other: jax.Array) -
     return ours / jnp.maximum(jnp.maximum(_BETTER * plain, 0.01 * whole), 1e-20)
 
 
+def beyond_noise(found: Mapping[str, Array]) -> dict[str, jax.Array]:
+    """The residual over the data, in all and in the ring, without the share that noise explains."""
+    noise = (found["unexplained"] / jnp.maximum(found["data_fit"], 1e-9)) ** 2
+    return {
+        name: jnp.sqrt(jnp.maximum(found.get(whole, 0) ** 2 - share * noise, 0))
+        for name, (whole, share) in _OF_NOISE.items()
+    }
+
+
 def assess(
     completed: Completed, frame: Frame, scale: jax.Array, window: Window
 ) -> tuple[Array, dict[str, jax.Array], tuple[jax.Array, jax.Array]]:
@@ -102,7 +115,7 @@ def assess(
             found["line_excess"] = jnp.stack(excess).max()
         noise_power = _band_power(residual, mask)
         # A k-space filter empties the outermost samples, which otherwise show the noise best.
-        is_noise = completed.unexplained < 2 * NOTICEABLE
+        is_noise = completed.unexplained < _MOST_FILTERED
         noise_level = jnp.maximum(noise_level, jnp.where(is_noise, jnp.sqrt(noise_power), 0))
         kspace, residual, mask = map(_centre_of, (frame.kspace * (1 / scale), residual * mask, mask))
         found["ring_residual"] = _ring_residual(kspace, residual, mask, noise_power)
@@ -110,4 +123,4 @@ def assess(
             found["line_phase"] = (by_axis := _line_phase(kspace, residual)).max()
             axis = (by_axis + jnp.stack(excess)).argmax() if len(window.line_axes) > 1 else axis
     found["data_fit"] = completed.misfit / jnp.maximum(noise_level, 1e-20)
-    return noise_level * scale, found, (spikes, axis)
+    return noise_level * scale, found | beyond_noise(found), (spikes, axis)

@@ -27,7 +27,8 @@ from jointdiff_jax.physics.ghost import ALONG_READOUT, aligning, polarities, rea
 from jointdiff_jax.physics.model import energy, quantile, root, unit_rss
 from jointdiff_jax.pipeline.mending.signs import is_outside_centre, neighbours
 
-_ROWS, _ROUNDS, _NEWTON_STEPS = 32, 5, 5
+_ROWS, _ROUNDS = 32, 5
+_TRENDS, _LINES_FOR_A_TREND = 5, 16
 _WIDTH, _AIR = 2.0, 0.003  # of m: its blur in pixels, and its floor
 _COIL_ORDERS, _COIL_KNEE = 12, 3.0
 _FIRST_MISMATCH, _FIRST_SPREAD = 0.03, 0.3  # of a line's size; and of the phases and shifts
@@ -160,21 +161,22 @@ def _likeliest(form: jax.Array, errors: LineErrors) -> jax.Array:
         curvature_root = inverse_root(turned.real + jnp.diag(prior))
         return change - matmul(curvature_root.T, matmul(curvature_root, slope))
 
-    return errors.turns + jax.lax.fori_loop(0, _NEWTON_STEPS, step, jnp.zeros_like(form[0].real)).reshape(
-        2, size
-    )
+    return errors.turns + jax.lax.fori_loop(0, _ROUNDS, step, jnp.zeros_like(form[0].real)).reshape(2, size)
 
 
 def _about_their_trend(turns: jax.Array, counts: jax.Array) -> jax.Array:
-    """A common phase or shift, or a phase that grows with the line, only moves the image."""
+    """A common phase or shift, or a phase that grows with the line, only moves the image.
 
-    def centred(values: jax.Array, weights: jax.Array) -> jax.Array:
-        return values - (values * weights).sum() / jnp.maximum(weights.sum(), 1)
-
-    phases, shifts = jax.vmap(centred)(turns, counts)
-    places = centred(jnp.arange(len(phases), dtype=jnp.float32), counts[0])
-    phases -= places * (counts[0] * places * phases).sum() / jnp.maximum((counts[0] * places**2).sum(), 1)
-    return jnp.stack([phases, shifts])
+    One that bends slowly only blurs it, so its estimate drifts. Among many lines, little of that is true.
+    """
+    weights, places = counts / jnp.maximum(counts.sum(1, keepdims=True), 1), np.arange(counts.shape[1])
+    places = places - (weights[0] * places).sum()
+    places /= jnp.sqrt(3 * (weights[0] * places**2).sum() + 1)
+    trends = jnp.cos(np.arange(_TRENDS)[:, None] * jnp.arccos(places.clip(-1, 1))).at[1].set(places)
+    trends = matmul(inverse_root(matmul(trends * weights[0], trends.T) + 1e-5 * jnp.eye(_TRENDS)), trends)
+    sizes = (trends * weights[0] * turns[0]).sum(1)
+    sizes *= np.arange(_TRENDS) < jnp.maximum(counts[0].sum() // _LINES_FOR_A_TREND, 2)
+    return jnp.stack([turns[0] - (sizes[:, None] * trends).sum(0), turns[1] - (weights[1] * turns[1]).sum()])
 
 
 def estimate(

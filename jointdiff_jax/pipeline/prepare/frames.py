@@ -14,9 +14,6 @@ from jointdiff_jax.pipeline.prepare.survey import Survey
 LONGEST_WINDOW = MOST_IMAGES
 _LONGEST_UNCOUPLED = 5  # under coils that are known. Several windows are under way at once, and take memory.
 _REFERENCE_SIDE, _DELAY_PROBES = 32, 7
-# A relative standard error of the mean over time. Lines that are measured once, or in step with the change,
-# show none, so a smaller one proves nothing.
-_NO_CHANGE_SEEN = 0.03
 _LEAST_SPREAD = 0.03  # of the repeats in time, as a share of the series, for their slope to count
 _BRIGHT_ENOUGH = 0.25  # of the brightest frame, for a frame to lead
 
@@ -27,7 +24,6 @@ class SelfReference(NamedTuple):
     calibration: np.ndarray | None = None  # (coil, row, column)
     mean_error: float = 0.0  # the relative standard error of a mean over time
     unrepeated: float = 0.0  # the share of its central samples that were measured only once
-    may_mismatch: bool = True
 
 
 class Position(NamedTuple):
@@ -71,7 +67,7 @@ def self_reference(
     for number in [*range(lead, len(places)), *range(lead)]:
         frame = read(places[number])
         if (calibration := _centre(frame.kspace)) is not None:
-            return frame, SelfReference(calibration, may_mismatch=False)
+            return frame, SelfReference(calibration)
         time, kspace = (number + 0.5) / len(places) - 0.5, frame.kspace.astype(complex)
         weight, mask = np.cos(np.pi * time) ** 2, np.asarray(kspace.any(0))
         total, power = total + weight * kspace, power + weight * np.abs(kspace) ** 2
@@ -83,10 +79,9 @@ def self_reference(
     variance = np.maximum(power / weights - np.abs(mean) ** 2, 0) * squared_weights / weights**2
     error = np.sqrt(variance[..., *centre].sum() / (np.sum(np.abs(mean[..., *centre]) ** 2) or 1))
     unrepeated = np.count_nonzero(visits[centre] == 1) / (np.count_nonzero(visits[centre]) or 1)
-    shows_change = error > _NO_CHANGE_SEEN and not unrepeated
     times = times / weights
     mean -= times * (timed / weights - times * mean) / (squared_times / weights - times**2 + _LEAST_SPREAD**2)
-    return Slice(mean.astype(np.complex64)), SelfReference(_centre(mean), error, unrepeated, not shows_change)
+    return Slice(mean.astype(np.complex64)), SelfReference(_centre(mean), error, unrepeated)
 
 
 def read_frame(slices: Slices, place: int, reference: SelfReference) -> Slice:

@@ -151,7 +151,7 @@ class Plan:
             known = with_centre(kspace, mask_of(kspace), piece.calibration)
             filled = (self._mask(kspace), kspace) if known is None else (self._mask(known), known)
         rows, columns = np.logical_or(pilot.touches, self._chosen_margins)
-        _, mean_error, unrepeated, _ = position.reference
+        _, mean_error, unrepeated = position.reference
         found_here = found.statistics | {"mean_error": mean_error, "unrepeated": unrepeated}
         found_here["reference_shift"] = max(map(abs, pilot.reference_shift))
         may_be_ghost = self.mends and not found.ghost.is_sure and found.ghost.axis in self._line_axes
@@ -252,7 +252,6 @@ class Plan:
             frames=stacked(frames),
             mixing=compression(pilot.components, self._white, self._coils) if mixes else None,
             reference=references[each] if self._has_reference else None,
-            may_mismatch=np.array(position.reference.may_mismatch),
             lead=np.array(span.index(position.lead) if position.lead in span else 0, np.int32),
             sensitivities=np.stack(maps)[each] if maps else None,
             overlap=overlap,

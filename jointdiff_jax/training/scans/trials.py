@@ -13,7 +13,7 @@ from jointdiff_jax.training.data.patches import log_uniform
 from jointdiff_jax.training.scans.masks import random_mask
 from jointdiff_jax.training.scans.simulation import Kind, TrainingScan, smooth_field, white
 
-_FLAWED, _HAZARDOUS, _FRAMES, _SPOKES = 0.3, 0.3, 4, 48
+_HAZARDOUS, _FRAMES, _SPOKES = 0.3, 4, 48
 _to_samples = tuned_jit(to_samples)
 
 
@@ -75,6 +75,36 @@ def _with_flaw(kspace: np.ndarray, mask: np.ndarray, rng: np.random.Generator) -
     )
 
 
+def _spokes(images: np.ndarray, flawed: float, rng: np.random.Generator) -> dict[str, Any]:
+    """Some are repeated, so that any number of them has one shape."""
+    shape, order = images.shape[1:], np.arange(_SPOKES) % rng.integers(10, _SPOKES + 1)
+    points, flaw = golden_angle_radial(_SPOKES, shape), rng.integers(4) if rng.random() < 2 * flawed else -1
+    size, draws = log_uniform(rng, 0.05, 2), rng.normal(size=(3, _SPOKES, 1))
+
+    def measured(images: np.ndarray, points: np.ndarray = points) -> np.ndarray:
+        samples = _to_samples(points.astype(np.float32), images.astype(np.complex64))
+        return np.asarray(samples) / images[0].size ** 0.5
+
+    samples = measured(images)
+    if flaw == 0:  # breathing
+        samples = samples * np.exp(
+            0.5j * size * (draws[0] + 20 * (points * draws[1:].T.swapaxes(0, 1)).sum(-1))
+        )
+    elif flaw == 1:  # wrong angles
+        turned = (points @ [1, 1j]) * np.exp(0.2j * size * draws[0])
+        samples = measured(images, np.stack([turned.real, turned.imag], -1))
+    elif flaw > 1:  # a part is off resonance, or changes from spoke to spoke as blood does
+        turns = 5 * np.linspace(-1, 1, points.shape[1]) if flaw == 2 else draws[0]
+        part = measured(images * _bump(shape, rng.uniform(5, 40), rng))
+        samples = samples + (np.exp(1j * size * turns) - 1) * part
+    return {
+        "kspace": samples[:, order],
+        "trajectory": points[order],
+        "matrix": shape,
+        "correct_delays": False,
+    }
+
+
 def _as_series(images: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Each tissue decays, fills or turns in its own way."""
     tissue = ndimage.gaussian_filter(magnitude := np.linalg.norm(images, axis=0), 1) / magnitude.max()
@@ -84,17 +114,17 @@ def _as_series(images: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return frames + log_uniform(rng, 0.001, 0.01) * magnitude.max() * white(frames.shape, rng)
 
 
-def trial_of(scan: TrainingScan, kind: Kind, rng: np.random.Generator) -> Trial:
-    """From a fully sampled scan. Its kind decides what it can become, so that few programs are compiled."""
+def trial_of(scan: TrainingScan, kind: Kind, flawed: float, rng: np.random.Generator) -> Trial:
+    """From a fully sampled scan, with a flaw by the chance `flawed`.
+
+    Its kind decides what it can become, so that few programs are compiled.
+    """
     images, mask, shape = centred_ifft(scan.kspace), scan.mask, scan.mask.shape
     images = _with_hazard(images, rng) if rng.random() < _HAZARDOUS and scan.calibration is None else images
     if kind.layout == "points" and kind.coils < 8:
         choice = rng.random()
         if choice < 0.35:
-            points = golden_angle_radial(_SPOKES, shape)[np.arange(_SPOKES) % rng.integers(10, _SPOKES + 1)]
-            samples = np.asarray(_to_samples(points, images.astype(np.complex64))) / images[0].size ** 0.5
-            arguments = {"kspace": samples, "trajectory": points, "matrix": shape, "correct_delays": False}
-            return Trial(arguments, np.linalg.norm(images, axis=0)[None])
+            return Trial(_spokes(images, flawed, rng), np.linalg.norm(images, axis=0)[None])
         if choice < 0.55:
             frames = _as_series(images, rng)
             masks = np.stack([random_mask("", shape, "columns", rng) for _ in frames])
@@ -108,7 +138,7 @@ def trial_of(scan: TrainingScan, kind: Kind, rng: np.random.Generator) -> Trial:
     if kind.coils == 2 and rng.random() < 0.6:  # one coil, often with all its lines
         images, mask = images[:1], mask | (rng.random() < 0.5)
     kspace, calibration = centred_fft(images), scan.calibration
-    if rng.random() < _FLAWED:
+    if rng.random() < flawed:
         turned = (lambda x: x.swapaxes(-1, -2)) if kind.layout == "rows" else (lambda x: x)
         if calibration is not None and rng.random() < 0.6:  # of coils that have moved
             ramp = offsets_from_centre(calibration.shape)[1] * rng.normal(0, 0.1, (len(calibration), 1, 1))
