@@ -72,7 +72,7 @@ SIGNS = (
     Check("lines", "line_excess", 0.07),
 )
 SPIKES_TO_MEND = 0.02
-_FAINT = 0.4  # of a bound: such a sign sets off mending, and is the cause of what the critic doubts
+_FAINT = 0.4  # of a bound on lines: that sets off mending, and is the cause of what the critic doubts
 _OTHER_METHODS = 2.0  # fit a sound scan less closely than fast does
 # The first check whose statistic exceeds its bound gives the cause.
 CHECKS = (
@@ -101,29 +101,24 @@ STATISTICS = (
 )
 
 
-def _exceeds(case: Symptoms, check: Check, share: Array | float = 1.0) -> Array:
-    if check in SIGNS:
-        return check.applies(case) & (
-            case.statistics[check.statistic]
-            > check.bound * (share if isinstance(case.method, FastSettings) else _OTHER_METHODS)
-        )
-    return check.applies(case) & (case.statistics[check.statistic] > check.bound)
+def _exceeds(case: Symptoms, check: Check, faint_will_do: Array | bool) -> Array:
+    share = jnp.where(faint_will_do & (check in SIGNS and check.cause == "lines"), _FAINT, 1)
+    if check in SIGNS and not isinstance(case.method, FastSettings):
+        share *= _OTHER_METHODS
+    return check.applies(case) & (case.statistics[check.statistic] > share * check.bound)
 
 
 def judge(case: Symptoms) -> jax.Array:
     """The number of a frame's cause, or 0."""
-    verdict, share = jnp.zeros((), jnp.int32), jnp.where(case.statistics["false_structure"] > 0, _FAINT, 1)
+    verdict, is_doubted = jnp.zeros((), jnp.int32), case.statistics["false_structure"] > 0
     for check in reversed(CHECKS):
-        verdict = jnp.where(_exceeds(case, check, share), _NUMBERS[check.cause], verdict)
+        verdict = jnp.where(_exceeds(case, check, is_doubted), _NUMBERS[check.cause], verdict)
     return verdict
 
 
-def suspects_lines(case: Symptoms, steps: Array | int) -> jax.Array:
-    """One or two steps leave a residual near the centre by themselves, which no mending would lower."""
+def suspects_lines(case: Symptoms) -> jax.Array:
     found = [
-        _exceeds(case, check, _FAINT) & (check.statistic != "ring_beyond_noise" or steps > 2)
-        for check in SIGNS
-        if check.statistic not in ("spikes", "displacement")
+        _exceeds(case, check, True) for check in SIGNS if check.statistic not in ("spikes", "displacement")
     ]
     return jnp.stack([*found, case.statistics["ghost"] > 0]).any(0)
 

@@ -49,7 +49,8 @@ def test_a_turned_line_counts_but_a_stray_sample_does_not(samples, least, most):
     assert least <= float(_line_phase(kspace, kspace - model).max()) < most
 
 
-def test_the_residual_of_two_steps_marks_a_slice_but_sets_off_no_mending():
-    case = symptoms(ring_residual=0.057, unexplained=0.067, data_fit=0.82, false_structure=1)
-    assert cause_names(judge(case)) == "residual"
-    assert [bool(suspects_lines(case, steps)) for steps in (2, 3)] == [False, True]
+@pytest.mark.parametrize(("ring", "is_suspect"), [(0.057, False), (0.09, True)])
+def test_what_the_prior_smooths_away_sets_off_no_mending(ring, is_suspect):
+    case = symptoms(ring_residual=ring, unexplained=0.067, data_fit=0.82, false_structure=1)
+    assert cause_names(judge(case)) == ("residual" if is_suspect else "shading")
+    assert suspects_lines(case) == is_suspect

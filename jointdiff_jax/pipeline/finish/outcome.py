@@ -123,7 +123,7 @@ def finish(run: Run, window: Window, method: Method, critic: Critic) -> tuple[Ou
             found["false_structure"] = odds.max()
         numbers = {name: jnp.where(has_signal, jax.lax.stop_gradient(found[name]), 0) for name in found}
         case = Symptoms(method, numbers, has_reference, frame.operator.is_cartesian)
-        in_lines = suspects_lines(case, method.steps) & bool(window.line_axes)
+        in_lines = suspects_lines(case) & bool(window.line_axes)
         signs = Signs(spikes, numbers["spikes"] > SPIKES_TO_MEND, in_lines, axis)
         ghost = jnp.asarray(frame.ghost) * (numbers["ghost"] == 0)
         solution = Solution(
