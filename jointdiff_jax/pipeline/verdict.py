@@ -64,7 +64,7 @@ def _is_far_beyond_noise(case: Symptoms) -> Array:
 # scripts/train_critic.py prints.
 SIGNS = (
     Check("residual", "beyond_noise", 0.04, _is_far_beyond_noise),
-    Check("residual", "beyond_noise", 0.2),
+    Check("residual", "beyond_noise", 0.25),
     Check("lines", "line_phase", 0.027),
     Check("lines", "displacement", 0.1),
     Check("residual", "spikes", 0.2),
