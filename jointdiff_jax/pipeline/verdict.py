@@ -69,7 +69,7 @@ SIGNS = (
     Check("lines", "displacement", 0.1),
     Check("residual", "spikes", 0.2),
     Check("residual", "ring_beyond_noise", 0.049),
-    Check("lines", "line_excess", 0.07),
+    Check("lines", "line_excess", 0.09),
 )
 SPIKES_TO_MEND = 0.02
 _FAINT = 0.4  # of a bound on lines: that sets off mending, and is the cause of what the critic doubts
