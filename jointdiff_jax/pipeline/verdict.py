@@ -61,7 +61,7 @@ def _is_far_beyond_noise(case: Symptoms) -> Array:
 
 
 # Signs of a flaw in the samples. Under 1 in 100 sound simulated slices shows even a faint one, as
-# scripts/train_critic.py prints.
+# scripts/train_critic.py prints. Real scans raised the bounds on lines, and those off the grid.
 SIGNS = (
     Check("residual", "beyond_noise", 0.04, _is_far_beyond_noise),
     Check("residual", "beyond_noise", 0.25),
@@ -102,9 +102,11 @@ STATISTICS = (
 
 
 def _exceeds(case: Symptoms, check: Check, faint_will_do: Array | bool) -> Array:
-    share = jnp.where(faint_will_do & (check in SIGNS and check.cause == "lines"), _FAINT, 1)
-    if check in SIGNS and not isinstance(case.method, FastSettings):
-        share *= _OTHER_METHODS
+    share: Array | float = 1.0
+    if check in SIGNS and check.cause == "lines":
+        share = jnp.where(faint_will_do, _FAINT, 1)
+    elif check in SIGNS and not isinstance(case.method, FastSettings):
+        share = _OTHER_METHODS
     return check.applies(case) & (case.statistics[check.statistic] > share * check.bound)
 
 
@@ -112,7 +114,9 @@ def judge(case: Symptoms) -> jax.Array:
     """The number of a frame's cause, or 0."""
     verdict, is_doubted = jnp.zeros((), jnp.int32), case.statistics["false_structure"] > 0
     for check in reversed(CHECKS):
-        verdict = jnp.where(_exceeds(case, check, is_doubted), _NUMBERS[check.cause], verdict)
+        # A wrong reference leaves the same signs as motion does, and the words for the residual name both.
+        cause = jnp.where(case.has_reference & (check in SIGNS), _NUMBERS["residual"], _NUMBERS[check.cause])
+        verdict = jnp.where(_exceeds(case, check, is_doubted), cause, verdict)
     return verdict
 
 
@@ -125,8 +129,7 @@ def suspects_lines(case: Symptoms) -> jax.Array:
 
 def judge_shared_coils(verdicts: jax.Array, has_reference: Array) -> jax.Array:
     """The cause that holds for all frames under one set of coils, or 0. Wrong coils show in only some."""
-    misfits = jnp.isin(verdicts, np.array([_NUMBERS["residual"], _NUMBERS["lines"]]))
-    is_mismatched = has_reference & (misfits.mean() >= _MANY_FRAMES)
+    is_mismatched = has_reference & (jnp.mean(verdicts == _NUMBERS["residual"]) >= _MANY_FRAMES)
     return jnp.int32(is_mismatched * _NUMBERS["residual"])
 
 

@@ -21,6 +21,9 @@ from jointdiff_jax.prior.convolution import with_quick_gradients
 from jointdiff_jax.prior.model import Prior
 
 _KSPACE_SHARE = 0.1  # of the error in k-space, which holds the phase and the coils, beside that of the image
+# The result gets the measured samples back, so nothing else holds the sampler's own image to them. Left to
+# stray, it would spoil the verdict, mending and denoising.
+_MISFIT_SHARE = 0.25
 # A squared error alone is least where faint lesions fade. So their pixels count more, and their means most.
 _LESION_WEIGHT, _CONTRAST_WEIGHT, _LESION_WIDTH = 5.0, 200.0, 2.0
 
@@ -51,6 +54,7 @@ def error_in_db(
     in_lesions = errors * lesions
     lost = _LESION_WEIGHT * in_lesions**2 + _CONTRAST_WEIGHT * blur(in_lesions, _LESION_WIDTH) ** 2
     loss = 10 * jnp.log10(jnp.mean(errors**2 + _KSPACE_SHARE * in_kspace + lost) + 1e-12)
+    loss += _MISFIT_SHARE * 10 * jnp.log10(jnp.maximum(outcome.misfit[0], 1))
     return loss, Errors(errors, 1 / unit, is_full)
 
 
@@ -59,7 +63,8 @@ def reconstruction_loss(key: jax.Array, problem: Problem, prior: Network, kspace
     """How far `solve` ends from the full scan: in dB, and close to minus the PSNR.
 
     This is a pure function for `jax.grad` and `jax.vmap`. It is 10 log10 of the image's mean squared error
-    plus a tenth of that in k-space, over the squared peak of the true image.
+    plus a tenth of that in k-space, over the squared peak of the true image. A `data_fit` above 1 adds
+    5 log10 of itself.
 
     Args:
         key, problem, prior: as for `solve`, for one slice.

@@ -198,6 +198,14 @@ def test_the_likelihoods_form_is_that_of_a_dense_gaussian_model(margin, precisio
     assert relative_error(form[:size, :size], dense) < tolerance
 
 
+@pytest.mark.parametrize(("size", "degree"), [(31, 1), (49, 2), (121, 4)])
+def test_the_more_lines_there_are_the_more_of_their_slow_phase_is_left_alone(size, degree):
+    turns, places = np.random.default_rng(0).normal(size=(2, size)).astype(np.float32), np.arange(size)
+    found = lines._about_their_trend(turns, np.ones((2, size), bool))
+    trend = np.polynomial.Polynomial.fit(places, turns[0], degree)(places)
+    np.testing.assert_allclose(found, [turns[0] - trend, turns[1] - turns[1].mean()], atol=2e-3)
+
+
 def test_a_linear_phase_is_found_among_places_without_signal():
     places = np.linspace(-3, 3, 90)
     values = np.where(

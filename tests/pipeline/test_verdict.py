@@ -40,6 +40,12 @@ def test_a_faint_sign_names_the_cause_of_what_the_critic_doubts(line_phase, odds
     assert cause_names(judge(symptoms(line_phase=line_phase, false_structure=odds))) == cause
 
 
+def test_lines_that_disagree_mark_every_method_alike_and_may_be_due_to_a_reference():
+    case = symptoms(line_phase=0.031)
+    assert cause_names(judge(case._replace(method=METHODS["tv"]))) == "lines"
+    assert cause_names(judge(case._replace(has_reference=np.True_))) == "residual"
+
+
 @pytest.mark.parametrize(("samples", "least", "most"), [(1, 0, 0.015), (12, 0.05, 0.1)])
 def test_a_turned_line_counts_but_a_stray_sample_does_not(samples, least, most):
     mask = np.zeros((12, 12), bool)

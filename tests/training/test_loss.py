@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 import jointdiff_jax as jd
+from jointdiff_jax.pipeline.driver import run_once, stages_of
 from jointdiff_jax.sampling.patterns import make_mask
 from jointdiff_jax.sampling.trajectories import golden_angle_radial
+from jointdiff_jax.training.loss import error_in_db
 from tests.reference import coil_images, direct_dft, rss_image, small_scan
 
 KEY, FULL, MASK = jax.random.key(0), small_scan(), make_mask("cartesian3_acl15", (63, 60))
@@ -42,6 +44,23 @@ def test_off_the_grid_it_is_near_minus_the_psnr():
         < jax.jit(jd.reconstruction_loss)(KEY, problem, None, FULL) - 10 * np.log10(np.mean(errors**2))
         < 1.5
     )
+
+
+def test_an_image_that_strays_from_the_measured_samples_is_drawn_back():
+    problem = first(jd.prepare(FULL, MASK, steps=2, mend=False))
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(gain):
+        outcome = run_once(stages_of(KEY, problem, lambda image, sigma: gain * image))
+        held, free = (
+            error_in_db(one, problem.window, FULL)[0]
+            for one in (outcome, outcome._replace(misfit=np.ones(1)))
+        )
+        return held - free
+
+    (below, _), (value, slope), (above, _) = map(loss, (0.09, 0.1, 0.11))
+    assert value > 3 and float(slope) == pytest.approx(float(above - below) / 0.02, rel=0.2) and slope < 0
 
 
 def test_it_refuses_what_does_not_fit():

@@ -50,6 +50,7 @@ class Outcome(NamedTuple):
     carry: Carry
     signs: Signs
     coil_images: jax.Array  # (frame, coil, row, column), in the units of the input, with the echo centred
+    misfit: jax.Array  # (frame,): the square of `data_fit`, with the gradient that training needs
 
 
 def _has_reference(window: Window, frame: Frame) -> jax.Array:
@@ -144,7 +145,9 @@ def finish(run: Run, window: Window, method: Method, critic: Critic) -> tuple[Ou
         if frame.noise_colour is not None:  # which `pool` holds the replicas against
             plain = noise_without_amplification(frame, sensitivities, window.matrix)
             solution = solution._replace(noise_std=plain)
-        return solution, spectrum, evidence, signs, coil_images * unit
+        power = energy(completed.residual).mean()
+        misfit = numbers["data_fit"] ** 2 * power / jax.lax.stop_gradient(power + 1e-15)
+        return solution, spectrum, evidence, signs, coil_images * unit, misfit
 
     estimates, physical, given = method.estimate(run.state, run.virtual), run.physical, window.sensitivities
     if window.overlap is not None:  # each image is finished with the data that the others leave
@@ -158,7 +161,7 @@ def finish(run: Run, window: Window, method: Method, critic: Critic) -> tuple[Ou
         Traces(run.state.iterates, run.virtual, maps_of_each(run.state, run.virtual)) if is_fast else None
     )
     has_help = window.basis is not None or (getattr(method, "coupled", False) and len(units) > 1)
-    solution, spectra, evidence, signs, coil_images = over_frames(
+    solution, spectra, evidence, signs, coil_images, misfits = over_frames(
         conclude, estimates if is_fast else as_stack(estimates), physical, window.frames, units, given, traces
     )
     solution = solution._replace(zero_filled=rss(run.physical.zero_filled)[kept] * units[:, None, None])
@@ -175,7 +178,7 @@ def finish(run: Run, window: Window, method: Method, critic: Critic) -> tuple[Ou
         maps = jax.vmap(functools.partial(to_physical, window))(second_sensitivities(run.state, run.virtual))
         solution = solution._replace(second_sensitivities=unit_rss(maps))
     solution = solution if window.basis is None else _in_frames(solution, window)
-    return Outcome(solution, carry, signs, coil_images), evidence
+    return Outcome(solution, carry, signs, coil_images, misfits), evidence
 
 
 def _in_frames(images: Solution, window: Window) -> Solution:

@@ -169,9 +169,9 @@ def _about_their_trend(turns: jax.Array, counts: jax.Array) -> jax.Array:
 
     One that bends slowly only blurs it, so its estimate drifts. Among many lines, little of that is true.
     """
-    weights, places = counts / jnp.maximum(counts.sum(1, keepdims=True), 1), np.arange(counts.shape[1])
-    places = places - (weights[0] * places).sum()
-    places /= jnp.sqrt(3 * (weights[0] * places**2).sum() + 1)
+    weights, lines = counts / jnp.maximum(counts.sum(1, keepdims=True), 1), np.arange(counts.shape[1])
+    offsets = lines - (weights[0] * lines).sum()
+    places = offsets / jnp.sqrt(3 * (weights[0] * offsets**2).sum() + 1)
     trends = jnp.cos(np.arange(_TRENDS)[:, None] * jnp.arccos(places.clip(-1, 1))).at[1].set(places)
     trends = matmul(inverse_root(matmul(trends * weights[0], trends.T) + 1e-5 * jnp.eye(_TRENDS)), trends)
     sizes = (trends * weights[0] * turns[0]).sum(1)
